@@ -15,6 +15,7 @@ from typing import Any, TypeVar
 from bidsdl.errors import BidsdlError, MissingObjectError, StorageError
 from bidsdl.storage import web
 from bidsdl.storage.retry import PastEndError, retrying, without_secrets
+from bidsdl.storage.sessions import give_session
 
 CONCURRENT_READS = 32
 PARTIAL = ".partial"
@@ -117,6 +118,9 @@ class Location:
         def attempt() -> Any:
             filesystem, root = self._client()
             try:
+                if self._is_s3:
+                    with self._locks[os.getpid()]:
+                        give_session(filesystem)
                 return call(filesystem, f"{root}/{name}".rstrip("/") or "/")
             except Exception as error:
                 if type(error).__name__ != "NoCredentialsError" or self._options.get("anon"):
