@@ -22,7 +22,7 @@ MAY_IMPORT = {
     "training": {"storage", "store", "stream", "models", "sources"},
     "reporting": {"storage", "preprocess", "store", "training"},
 }
-HEAVY = {"torch", "mne", "hed", "bids", "pandas", "numpy", "zarr", "distributed", "matplotlib"}
+HEAVY = {"torch", "mne", "hed", "bids", "pandas", "numpy", "zarr", "distributed", "matplotlib", "scipy.signal"}
 
 
 def loaded_by(source, *arguments):
@@ -53,6 +53,11 @@ def test_selecting_and_converting_never_load_torch(resting, out):
     loaded = loaded_by(source, resting, out)
     assert {"mne", "hed"} <= loaded
     assert "torch" not in loaded
+
+
+def test_only_the_workers_load_the_filters(resting, out):
+    source = "import bidsdl; bidsdl.convert(*sys.argv[1:], label='value', jobs=1)"
+    assert "scipy.signal" not in loaded_by(source, resting, out)
 
 
 def test_streaming_never_loads_mne_or_hedtools(out):

@@ -14,6 +14,8 @@ from bidsdl.cli import commands, learning  # noqa: F401
 from bidsdl.cli.app import app
 from bidsdl.errors import BidsdlError, BidsdlWarning
 
+_SEARCHES_PER_FULL_ONE = 100
+
 
 def main() -> None:
     run(lambda: app(prog_name="bidsdl"))
@@ -39,6 +41,8 @@ def run(program: Callable[[], object]) -> None:
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     # Python's last search for garbage takes over half a second once PyTorch is imported.
     atexit.register(gc.freeze)
+    # The imports would set off one full search after another, which takes a sixth of their time and finds nothing.
+    gc.set_threshold(*gc.get_threshold()[:2], _SEARCHES_PER_FULL_ONE)
     try:
         program()
     except BidsdlError as error:

@@ -92,6 +92,7 @@ def _prepare(parent: str) -> None:
     # What the imports make lives for ever, and searching it for garbage takes a sixth of their time.
     gc.disable()
     import mne_bids  # noqa: F401
+    import scipy.signal  # noqa: F401
 
     import bidsdl.conversion.task  # noqa: F401
 

@@ -1,5 +1,6 @@
 """Where a store's data came from, and what made it."""
 
+from functools import cache
 from importlib.metadata import version
 from typing import Any
 
@@ -35,4 +36,9 @@ def without_paths(fate: Fate, dataset: Dataset) -> Fate:
 
 def versions(pipeline: Pipeline) -> dict[str, str]:
     added = {f"step {name}": package for name, package in pipeline.packages().items()}
-    return {"bidsdl": bidsdl.__version__} | {name: version(name) for name in _LIBRARIES} | added
+    return {"bidsdl": bidsdl.__version__} | _library_versions() | added
+
+
+@cache
+def _library_versions() -> dict[str, str]:
+    return {name: version(name) for name in _LIBRARIES}

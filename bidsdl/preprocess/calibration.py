@@ -4,7 +4,6 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import signal
 
 from bidsdl.preprocess.amplitudes import clean_distribution, nearest_int, window_starts, windowed_rms
 from bidsdl.preprocess.yule_walker import artifact_emphasis
@@ -58,6 +57,8 @@ def chunks(x: np.ndarray) -> Iterator[np.ndarray]:
 
 def emphasise(parts: Iterable[np.ndarray], rate: float, state: np.ndarray, out: np.ndarray) -> np.ndarray:
     """Filter the parts, as one signal, into the start of `out`. Return the filter's state after them."""
+    from scipy import signal
+
     done = 0
     for part in parts:
         if part.size:

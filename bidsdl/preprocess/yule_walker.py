@@ -7,7 +7,7 @@ thresholds depend on the exact fit, so the grid and the orders are those of MATL
 from functools import cache
 
 import numpy as np
-from scipy import linalg, signal
+from scipy import linalg
 
 _ORDER = 8
 _LAGS = 4 * _ORDER
@@ -17,6 +17,8 @@ _GRID = 513
 @cache
 def artifact_emphasis(rate: float) -> np.ndarray:
     """Return second-order sections that damp 3 to 13 Hz, where the brain is loud, and stress drift and muscle."""
+    from scipy import signal
+
     top = min(80.0, rate / 2 - 1)
     corners: list[tuple[float, float]] = [(0, 3), (2, 0.75), (3, 0.33), (13, 0.33), (16, 1), (40, 1)]
     corners = [corner for corner in corners if corner[0] < top] + [(top, 3), (rate / 2, 3)]
@@ -30,6 +32,8 @@ def _sampled(corners: list[tuple[float, float]], nyquist: float) -> np.ndarray:
 
 
 def _fit(magnitude: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    from scipy import signal
+
     size = 2 * (len(magnitude) - 1)
     autocorrelation = np.fft.irfft(magnitude**2)[:_LAGS] * np.hamming(2 * _LAGS - 1)[_LAGS - 1 :]
 

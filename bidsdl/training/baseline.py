@@ -1,7 +1,7 @@
 """A linear model on log band power: what a network has to beat."""
 
 import numpy as np
-from scipy import signal, special
+from scipy import special
 
 from bidsdl.store.reader import Store
 from bidsdl.training.objective import Classify, Objective
@@ -18,6 +18,8 @@ _NEVER = -1e4
 
 def log_band_power(store: Store, rows: np.ndarray) -> np.ndarray:
     """Return [row, channel × band]. Epochs that are too short for every band give their whole power."""
+    from scipy import signal
+
     size = min(store.n_times, max(round(store.sfreq), 2))
     hertz = np.fft.rfftfreq(size, 1 / store.sfreq)
     bands = [inside for low, high in _BANDS if (inside := (low <= hertz) & (hertz < high)).any()] or [hertz >= 0]

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from scipy import stats
+from scipy import special
 
 from bidsdl.training.objective import Classify, Objective, Regress
 
@@ -82,8 +82,8 @@ class Resampling:
         resamples = _RESAMPLES if intervals and count > 1 else 0
         self._draws = np.random.default_rng(0).multinomial(count, np.full(count, 1 / count), resamples).astype(float)
         # With few subjects the plain percentiles are too narrow. Hesterberg (2015) widens them as Student's t does.
-        spread = np.sqrt(count / (count - 1)) * stats.t.ppf(0.975, count - 1) if count > 1 else 0
-        self._tail = float(stats.norm.cdf(-spread))
+        spread = np.sqrt(count / (count - 1)) * special.stdtrit(count - 1, 0.975) if count > 1 else 0
+        self._tail = float(special.ndtr(-spread))
 
     def measure(self, metric: Metric) -> np.ndarray:
         """Return the score, and then that of each resample."""
