@@ -1,6 +1,7 @@
 import gc
 import os
 import tarfile
+from contextlib import ExitStack
 from pathlib import Path
 
 import pytest
@@ -49,10 +50,32 @@ def hbn_sidecars(shared, tmp_path_factory):
     return root
 
 
+@pytest.fixture(scope="session", autouse=True)
+def servers(request, tmp_path_factory):
+    """Launch the S3 servers that the chosen tests need, so that they get ready while other tests run."""
+    servers = {
+        "s3": seaweed.Seaweed(tmp_path_factory.mktemp("seaweed")),
+        "other_s3": seaweed.Seaweed(tmp_path_factory.mktemp("seaweed"), key="other-key", secret="other-secret"),
+    }
+    with ExitStack() as stack:
+        for name, server in servers.items():
+            stack.callback(server.stop)
+            if any(name in item.fixturenames for item in request.session.items):
+                server.launch()
+        yield servers
+
+
 @pytest.fixture(scope="session")
-def s3(tmp_path_factory):
-    with seaweed.Seaweed(tmp_path_factory.mktemp("seaweed")) as server:
+def s3(servers):
+    with servers["s3"] as server:
         seaweed.isolate(server.endpoint)
+        yield server
+
+
+@pytest.fixture
+def other_s3(servers):
+    """A second server, with keys of its own."""
+    with servers["other_s3"] as server:
         yield server
 
 

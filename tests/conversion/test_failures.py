@@ -30,6 +30,7 @@ from tests.support.conversions import (
     with_hook,
 )
 from tests.support.datasets import resting_dataset
+from tests.support.launcher import launcher
 from tests.support.proxy import Proxy
 
 
@@ -123,18 +124,22 @@ def test_a_signal_stops_the_jobs_where_they_are_and_leaves_no_process(resting, t
     assert scratch(out) == []
 
 
-def test_after_kill_9_at_twenty_random_moments_the_same_command_ends_as_an_undisturbed_one(tmp_path):
+@pytest.fixture
+def running():
+    with launcher() as running:
+        yield running
+
+
+def test_after_kill_9_at_twenty_random_moments_the_same_command_ends_as_an_undisturbed_one(tmp_path, running):
     """A moment is a random delay after a random object appears, so that every phase is hit on any machine."""
     ds, rng = resting_dataset(tmp_path / "ds", subjects=4), random.Random(0)
     expected, halfway = quick(ds, tmp_path / "undisturbed"), 0
     for trial in range(20):
         out, objects = tmp_path / f"out{trial}", rng.randint(1, 15)
-        process = start("convert", ds, "-o", out, "--jobs", int(trial % 4 == 0), *QUICK_FLAGS)
-        while process.poll() is None and sum(len(files) for _, _, files in os.walk(out)) < objects:
-            time.sleep(0.0005)
-        time.sleep(rng.uniform(0, 0.003))
-        process.kill()
-        process.communicate()
+        with running("convert", ds, "-o", out, "--jobs", int(trial % 4 == 0), *QUICK_FLAGS) as is_alive:
+            while is_alive() and sum(len(files) for _, _, files in os.walk(out)) < objects:
+                time.sleep(0.0005)
+            time.sleep(rng.uniform(0, 0.003))
         if (out / "bidsdl.json").exists():
             assert_same(bidsdl.open_store(out), expected)
         else:

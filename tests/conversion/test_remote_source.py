@@ -19,7 +19,6 @@ from tests.support.commands import assert_refused, bidsdl_command
 from tests.support.conversions import QUICK_FLAGS, assert_same, quick, snapshot
 from tests.support.datasets import FORMATS, add_subject, resting_dataset
 from tests.support.proxy import Proxy
-from tests.support.seaweed import Seaweed
 
 
 @pytest.fixture(scope="module")
@@ -74,13 +73,12 @@ def test_each_format_converts_with_no_sidecar_to_say_its_length_or_channels(ds, 
     assert_same(quick(url, tmp_path / "a"), quick(ds, tmp_path / "b"))
 
 
-def test_source_and_store_on_different_servers_and_no_key_is_left_anywhere(resting, local, s3, tmp_path, capfd, caplog):
+def test_source_and_store_on_different_servers_and_no_key_is_left_anywhere(resting, local, s3, other_s3, capfd, caplog):
     caplog.set_level("INFO")
-    with Seaweed(tmp_path, key="other-key", secret="other-secret") as other:
-        url = other.upload(resting)
-        store = quick(url, s3.url(), jobs=2, source_options=other.options, storage_options=s3.options)
-        with pytest.raises(BidsdlError, match="access is refused") as refusal:
-            quick(url, s3.url(), source_options=other.options | {"secret": "other-secret-misspelt"})
+    url = other_s3.upload(resting)
+    store = quick(url, s3.url(), jobs=2, source_options=other_s3.options, storage_options=s3.options)
+    with pytest.raises(BidsdlError, match="access is refused") as refusal:
+        quick(url, s3.url(), source_options=other_s3.options | {"secret": "other-secret-misspelt"})
     assert_same(store, local)
     stored = b"".join(s3.fs.cat_file(f"{store.url}/{name}") for name in snapshot(store.url))
     said = [

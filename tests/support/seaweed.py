@@ -52,8 +52,10 @@ class Seaweed:
         self.endpoint = f"http://127.0.0.1:{self.port}"
         self.options = {"endpoint_url": self.endpoint, "key": key, "secret": secret}
         self.fs = s3fs.S3FileSystem(**self.options, use_listings_cache=False, skip_instance_cache=True)
+        self._process = None
 
-    def __enter__(self):
+    def launch(self):
+        """Start the process without waiting for it. Version 4.18 holds up writes for its first 15 seconds."""
         owner = {"accessKey": self.options["key"], "secretKey": self.options["secret"]}
         identities = [
             {"name": "owner", "credentials": [owner], "actions": ["Admin", "Read", "Write", "List"]},
@@ -74,11 +76,15 @@ class Seaweed:
         environment = {name: value for name, value in os.environ.items() if not name.startswith("AWS_")}
         with (self.folder / "log").open("w") as log:
             self._process = subprocess.Popen(command, cwd=self.folder, stdout=log, stderr=log, env=environment)
+
+    def __enter__(self):
+        if not self._process:
+            self.launch()
         try:
             self._wait()
             assert self._listening() == {"127.0.0.1"}
         except BaseException:
-            self.__exit__()
+            self.stop()
             raise
         return self
 
@@ -98,8 +104,14 @@ class Seaweed:
                 time.sleep(0.2)
 
     def __exit__(self, *_):
+        self.stop()
+
+    def stop(self):
+        if not self._process:
+            return
         self._process.kill()
         self._process.wait()
+        self._process = None
         for port in self._ports.values():
             for leftover in Path("/tmp").glob(f"seaweedfs-*-{port}.sock"):
                 leftover.unlink(missing_ok=True)
