@@ -2,7 +2,6 @@
 
 import os
 import re
-import warnings
 from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -12,7 +11,7 @@ from typing import Any
 from bidsdl import cells
 from bidsdl.bids.mirror import DESCRIPTION, Mirror
 from bidsdl.bids.text import field, fold, read_json
-from bidsdl.errors import BidsdlError, StorageError, choices
+from bidsdl.errors import BidsdlError, StorageError, choices, warn
 from bidsdl.storage.location import Location
 
 SIGNAL_EXTENSIONS = (".edf", ".bdf", ".vhdr", ".set")
@@ -110,14 +109,17 @@ def _local_files(root: Path) -> list[Path]:
         near = [path / DESCRIPTION for path in root.parents] + sorted(root.glob(f"*/{DESCRIPTION}"))
         raise _not_bids(root, [path for path in near if os.path.exists(path)])
 
-    from bids.layout import BIDSLayout, BIDSLayoutIndexer
+    def cannot_list(error: OSError) -> None:
+        warn(f"Cannot list {error.filename}: {error.strerror}. Any EEG in it is left out. Check its permissions.")
 
-    # pybids' own metadata index is fifteen times slower, and refuses sidecars that are not clean UTF-8.
-    indexer = BIDSLayoutIndexer(validate=False, index_metadata=False, ignore=[_OUTSIDE_SUBJECTS])
-    with warnings.catch_warnings(action="ignore"):
-        # Entities are parsed later, and for recordings alone.
-        layout = BIDSLayout(root, validate=False, config=[{"name": "files", "entities": []}], indexer=indexer)
-        return list(map(Path, layout.get(return_type="filename")))
+    # pybids' index gives the same files, and takes twenty times as long even without their metadata.
+    paths = []
+    for folder, folders, names in os.walk(root, onerror=cannot_list, followlinks=True):
+        here = Path(folder)
+        inside = "".join(f"/{part}" for part in here.relative_to(root).parts)
+        folders[:] = [name for name in folders if not _OUTSIDE_SUBJECTS.search(f"{inside}/{name}/")]
+        paths += [here / name for name in names if not _OUTSIDE_SUBJECTS.search(f"{inside}/{name}")]
+    return paths
 
 
 def _remote_files(mirror: Mirror) -> list[Path]:

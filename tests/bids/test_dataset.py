@@ -1,4 +1,8 @@
+import errno
+import os
+
 import pytest
+from bids.layout import BIDSLayout
 
 from bidsdl.bids.dataset import open_dataset
 from bidsdl.bids.participants import read_participants
@@ -16,6 +20,33 @@ def test_recordings_are_found_in_order_with_their_entities_as_text(ds):
         {"subject": "001", "session": "a", "task": "x", "run": "12"},
         {"subject": "P-1", "task": "y", "acquisition": "dry"},
     ]
+
+
+def test_linked_subjects_and_signals_that_are_not_fetched_yet_are_found_as_pybids_finds_them(ds, tmp_path):
+    ds.add(stem="sub-01_task-x").add(stem="sub-02_task-x").add(stem="sub-03_task-x")
+    (ds.root / "sub-02").rename(tmp_path / "elsewhere")
+    (ds.root / "sub-02").symlink_to(tmp_path / "elsewhere")
+    (ds.root / "sub-03/eeg/sub-03_task-x_eeg.edf").symlink_to(tmp_path / "annex" / "absent")
+    ds.write("sub-01/.old/eeg/sub-01_task-y_eeg.json", "{}")
+    recordings = open_dataset(ds).recordings
+    known = BIDSLayout(ds.root, validate=False).get(suffix="eeg", extension=".json", return_type="filename")
+    assert [str(each.nearest("eeg.json")) for each in recordings] == known
+    assert [each.signal and each.signal.name for each in recordings] == [None, None, "sub-03_task-x_eeg.edf"]
+
+
+def test_a_folder_that_cannot_be_listed_is_named(ds, monkeypatch):
+    ds.add(stem="sub-01_task-x").add(stem="sub-02_task-x")
+    scandir = os.scandir
+
+    def refusing(path):  # Permissions do not bind root, who may run the tests.
+        if str(path).endswith("sub-02"):
+            raise PermissionError(errno.EACCES, "Permission denied", path)
+        return scandir(path)
+
+    monkeypatch.setattr(os, "scandir", refusing)
+    with pytest.warns(BidsdlWarning, match="sub-02: Permission denied"):
+        recordings = open_dataset(ds).recordings
+    assert [each.name for each in recordings] == ["sub-01_task-x_eeg"]
 
 
 def test_a_sidecar_applies_to_the_recordings_that_have_its_entities_and_the_nearest_wins(ds):
