@@ -6,6 +6,7 @@ new rate. The edges are padded as MNE pads them, by odd reflection.
 
 import math
 from dataclasses import dataclass, field
+from functools import lru_cache
 
 import numpy as np
 from scipy import fft, special
@@ -18,11 +19,14 @@ _PHASES = 512
 _CACHED_BLOCKS = 16
 
 
+@lru_cache(16)
 def design(rate: float, highpass: float | None, lowpass: float | None) -> np.ndarray:
     """Return the taps of MNE's default filter."""
     from mne.filter import create_filter
 
-    return create_filter(None, rate, highpass, lowpass, verbose="error")
+    taps = create_filter(None, rate, highpass, lowpass, verbose="error")
+    taps.flags.writeable = False
+    return taps
 
 
 def design_notch(rate: float, frequencies: list[float]) -> np.ndarray:
