@@ -19,15 +19,24 @@ SHARED = Path(os.environ.get("BIDSDL_TEST_DATA", Path(__file__).parents[2] / "sh
 seaweed.isolate()
 # Tests run side by side, and threads that wait for a core only slow each other down.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
+# glibc gives each large array back to the system, and getting its pages again costs a virtual machine dearly.
+_MALLOC = ("mmap_max=0", f"trim_threshold={2**29}", f"top_pad={2**24}", "hugetlb=1")
+os.environ.setdefault("GLIBC_TUNABLES", ":".join(f"glibc.malloc.{setting}" for setting in _MALLOC))
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
 
 
-def pytest_collection_finish():
+@pytest.hookimpl(wrapper=True)
+def pytest_collection():
     """Spare the garbage collector from searching everything that is imported, again and again."""
-    gc.freeze()
+    gc.disable()
+    try:
+        return (yield)
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 @pytest.fixture(scope="session")

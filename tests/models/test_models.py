@@ -75,7 +75,7 @@ def test_every_model(name):
     assert gradient.isfinite().all()
     assert gradient.abs().amax((1, 2)).min() > 0
 
-    x, optimizer = x.detach(), torch.optim.Adam(model.parameters(), 3e-4 if parameters > 1e6 else 5e-3)
+    x, optimizer = x.detach(), torch.optim.Adam(model.parameters(), 3e-4 if parameters > 1e6 else 5e-3, fused=True)
     for _ in range(300):
         optimizer.zero_grad()
         torch.nn.functional.cross_entropy(model.train()(x), y).backward()
