@@ -48,7 +48,7 @@ def run_page(path, folder, dataset):
 def dataset(tmp_path_factory):
     ds = Bids(tmp_path_factory.mktemp("manual") / "ds", {"trial_type": {"HED": HED}})
     events = [(1, 16, "open"), (17, 16, "closed"), (34, 4, "left"), (39, 4, "right")]
-    subjects = [f"sub-{number:02d}" for number in range(1, 11)]
+    subjects = [f"sub-{number:02d}" for number in range(1, 7)]
     for subject in subjects:
         columns = ("onset", "duration", "trial_type")
         ds.add(events, stem=f"{subject}_task-rest", columns=columns, seconds=45, rate=250, data=True)

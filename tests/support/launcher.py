@@ -1,12 +1,18 @@
 """Starts commands in real processes that have done their imports already, for a test that starts many."""
 
 import contextlib
+import gc
+import importlib
 import json
 import os
 import subprocess
 import sys
 
 import psutil
+
+from bidsdl.cli import main
+
+_IMPORTED = ("bidsdl.conversion.convert", "bids.layout", "mne_bids", "mne.io.kit", "scipy.signal", "zarr")
 
 
 @contextlib.contextmanager
@@ -30,13 +36,9 @@ def launcher():
 
 
 def serve():
-    import bids.layout  # noqa: F401
-    import mne_bids  # noqa: F401
-    import scipy.signal  # noqa: F401
-
-    import bidsdl.conversion.convert  # noqa: F401
-    from bidsdl.cli import main
-
+    for name in _IMPORTED:
+        importlib.import_module(name)
+    gc.freeze()
     while line := sys.stdin.readline():
         if not (child := os.fork()):
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
