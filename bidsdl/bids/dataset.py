@@ -16,7 +16,7 @@ from bidsdl.storage.location import Location
 
 SIGNAL_EXTENSIONS = (".edf", ".bdf", ".vhdr", ".set")
 _NOT_ENTITIES = {"suffix", "extension", "datatype"}
-_OUTSIDE_SUBJECTS = re.compile(r"^/(?!sub-)[^/]+/|^/(code|derivatives|sourcedata|stimuli)$|/\.")
+_OUTSIDE_SUBJECTS = re.compile(r"^/(?!sub-)[^/]+/|/\.")
 
 
 @dataclass(frozen=True)
