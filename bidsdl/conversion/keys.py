@@ -1,14 +1,20 @@
-"""The key under which a recording's result is saved: a digest for each thing that its epochs depend on."""
+"""The key under which a recording's result is saved: a digest for each thing that its epochs depend on.
+
+Released stores hold these keys, and grow only while the same input gives the same key. So everything that is hashed is
+spelled out here, under names that must never change, whatever the classes call their fields.
+"""
 
 import hashlib
 import json
-from dataclasses import asdict
 from typing import Any
 
+from bidsdl.bids.channels import Channel
 from bidsdl.bids.signal_files import signal_files
+from bidsdl.bids.timeline import Timeline
 from bidsdl.conversion.plan import Planned
 from bidsdl.conversion.shape import Shape
 from bidsdl.preprocess.pipeline import ALGORITHMS_VERSION
+from bidsdl.selection.segments import Claims, Extent
 
 _PARTS = ("signal file", "EEG sidecar or channel table", "events or labels", "pipeline or version of its algorithms")
 _DIGITS = 16
@@ -23,16 +29,44 @@ def keys_of(recordings: list[Planned], shape: Shape) -> dict[str, str]:
     pipeline = _digest(ALGORITHMS_VERSION, shape.pipeline.as_dict(), *shape.pipeline.packages().values())
     caps: dict[str, str] = {}
     for cap, names in shape.caps.items():
-        caps |= dict.fromkeys(names, _digest(*map(asdict, cap)))
+        caps |= dict.fromkeys(names, _digest(*map(_channel_fields, cap)))
     return {each.recording.name: _own_parts(each, caps[each.recording.name]) + pipeline for each in recordings}
 
 
 def _own_parts(planned: Planned, cap: str) -> str:
     recording = planned.recording
-    files = {path.name: asdict(stat) for path, stat in signal_files(recording).items()}
-    return (
-        _digest(files) + _digest(recording.metadata(), cap) + _digest(asdict(planned.claims), asdict(planned.timeline))
-    )
+    files = {path.name: {"size": stat.size, "version": stat.version} for path, stat in signal_files(recording).items()}
+    events = _digest(_match_fields(planned.claims), _timeline_fields(planned.timeline))
+    return _digest(files) + _digest(recording.metadata(), cap) + events
+
+
+def _channel_fields(channel: Channel) -> dict[str, Any]:
+    return {
+        "name": channel.name,
+        "type": channel.type,
+        "site": channel.site,
+        "position": channel.position,
+        "oriented": channel.oriented,
+        "marked_bad": channel.marked_bad,
+    }
+
+
+def _match_fields(claims: Claims) -> dict[str, Any]:
+    return {
+        "claims": [
+            {"label": claim.label, "extents": _extent_fields(claim.extents), "event": claim.event, "cells": claim.cells}
+            for claim in claims.claims
+        ],
+        "during": None if claims.during is None else _extent_fields(claims.during),
+    }
+
+
+def _extent_fields(extents: tuple[Extent, ...]) -> list[dict[str, Any]]:
+    return [{"start": extent.start, "stop": extent.stop, "open_since": extent.open_since} for extent in extents]
+
+
+def _timeline_fields(timeline: Timeline) -> dict[str, Any]:
+    return {"length": timeline.length, "gaps": timeline.gaps, "spoilt": timeline.spoilt}
 
 
 def changes(old: str, new: str) -> list[str]:
