@@ -25,8 +25,8 @@ import scipy.io
 
 import bidsdl
 from benchmarks.measuring import measure
-from bidsdl.bids.montages import EGI_128_SITES
 from bidsdl.conversion.task import Task
+from bidsdl.montage.standard import EGI_128_SITES
 
 QUERY = ("--hed", "Eyes-closed")
 COPIES = 6

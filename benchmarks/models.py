@@ -16,9 +16,9 @@ import torch
 
 import bidsdl
 from benchmarks.measuring import kept, print_table
+from bidsdl.core.score_text import with_interval
 from bidsdl.models import build
 from bidsdl.models.registry import DEFAULT, MODELS, recipe_of
-from bidsdl.score_text import with_interval
 
 SECONDS_A_FOLD = 13
 """Of steps. Setting up, saving and the baseline take about 2 more."""

@@ -13,7 +13,7 @@ from pathlib import Path
 
 import bidsdl
 from benchmarks.measuring import measure
-from bidsdl.storage.location import Location
+from bidsdl.fs.location import Location
 from tests.support import seaweed
 from tests.support.datasets import resting_dataset, tsv
 from tests.support.proxy import Proxy

@@ -14,9 +14,9 @@ import torch
 
 import bidsdl
 from benchmarks.measuring import kept, print_table
-from bidsdl.bids.montages import HEAD_RADIUS
+from bidsdl.dipoles.music import scan
 from bidsdl.models.registry import DEFAULT_LOCALIZER, MODELS
-from bidsdl.sources.scan import scan
+from bidsdl.montage.standard import HEAD_RADIUS
 
 SHORT_PASSES = 2
 VARIED = {"skull_conductivity": "0.002:0.02", "electrode_error": 4}

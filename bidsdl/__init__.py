@@ -6,55 +6,55 @@ The public names load on first use, so that importing the package costs nothing.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.1.0"
+from bidsdl._version import __version__ as __version__
 
 _HOMES = {
     "BidsdlError": "bidsdl.errors",
     "BidsdlWarning": "bidsdl.errors",
-    "EpochDataset": "bidsdl.stream.indexed",
-    "EpochStream": "bidsdl.stream.dataset",
-    "Run": "bidsdl.training.run",
+    "EpochDataset": "bidsdl.stream.map_style",
+    "EpochStream": "bidsdl.stream.iterable",
+    "Run": "bidsdl.runs.run",
     "Store": "bidsdl.store.reader",
-    "convert": "bidsdl.conversion.convert",
-    "embed": "bidsdl.training.predict",
-    "evaluate": "bidsdl.training.evaluate",
-    "explain": "bidsdl.reporting.explain",
+    "convert": "bidsdl.conversion.api",
+    "embed": "bidsdl.inference.predict",
+    "evaluate": "bidsdl.inference.evaluate",
+    "explain": "bidsdl.inference.explain",
     "info": "bidsdl.store.summary",
-    "inspect": "bidsdl.conversion.inspect",
+    "inspect": "bidsdl.planning.inspect",
     "loader": "bidsdl.stream.loader",
-    "open_run": "bidsdl.training.run",
+    "open_run": "bidsdl.runs.run",
     "open_store": "bidsdl.store.reader",
-    "predict": "bidsdl.training.predict",
+    "predict": "bidsdl.inference.predict",
     "report": "bidsdl.reporting.report",
-    "select": "bidsdl.conversion.select",
-    "simulate_sources": "bidsdl.sources.simulate",
-    "train": "bidsdl.training.train",
+    "select": "bidsdl.planning.select",
+    "simulate_sources": "bidsdl.dipoles.simulate",
+    "train": "bidsdl.training.api",
     "verify": "bidsdl.store.verification",
 }
 __all__ = list(_HOMES)
 
 if TYPE_CHECKING:
-    from bidsdl.conversion.convert import convert as convert
-    from bidsdl.conversion.inspect import inspect as inspect
-    from bidsdl.conversion.select import select as select
+    from bidsdl.conversion.api import convert as convert
+    from bidsdl.dipoles.simulate import simulate_sources as simulate_sources
     from bidsdl.errors import BidsdlError as BidsdlError
     from bidsdl.errors import BidsdlWarning as BidsdlWarning
-    from bidsdl.reporting.explain import explain as explain
+    from bidsdl.inference.evaluate import evaluate as evaluate
+    from bidsdl.inference.explain import explain as explain
+    from bidsdl.inference.predict import embed as embed
+    from bidsdl.inference.predict import predict as predict
+    from bidsdl.planning.inspect import inspect as inspect
+    from bidsdl.planning.select import select as select
     from bidsdl.reporting.report import report as report
-    from bidsdl.sources.simulate import simulate_sources as simulate_sources
+    from bidsdl.runs.run import Run as Run
+    from bidsdl.runs.run import open_run as open_run
     from bidsdl.store.reader import Store as Store
     from bidsdl.store.reader import open_store as open_store
     from bidsdl.store.summary import info as info
     from bidsdl.store.verification import verify as verify
-    from bidsdl.stream.dataset import EpochStream as EpochStream
-    from bidsdl.stream.indexed import EpochDataset as EpochDataset
+    from bidsdl.stream.iterable import EpochStream as EpochStream
     from bidsdl.stream.loader import loader as loader
-    from bidsdl.training.evaluate import evaluate as evaluate
-    from bidsdl.training.predict import embed as embed
-    from bidsdl.training.predict import predict as predict
-    from bidsdl.training.run import Run as Run
-    from bidsdl.training.run import open_run as open_run
-    from bidsdl.training.train import train as train
+    from bidsdl.stream.map_style import EpochDataset as EpochDataset
+    from bidsdl.training.api import train as train
 
 
 def __getattr__(name: str) -> Any:

@@ -1,9 +1,8 @@
 """The errors and warnings that bidsdl raises, and the phrases that they share."""
 
-import difflib
 import logging
 import warnings
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
@@ -74,32 +73,3 @@ def notify(message: str) -> None:
     """Tell the user of a choice that was made for them."""
     if not _QUIET.get():
         logging.getLogger("bidsdl").warning(shown(message))
-
-
-def nearest(word: str, known: Iterable[str]) -> list[str]:
-    """Return up to three known words that `word` may be a misspelling of, the likeliest first."""
-    spellings = {name.casefold(): name for name in known}
-    return [spellings[match] for match in difflib.get_close_matches(word[:100].casefold(), spellings, cutoff=0.7)]
-
-
-def choices(word: str, known: Iterable[str]) -> str:
-    """Return the sentences that follow "no such thing": a guess, if there is one, and what exists."""
-    known = list(known)
-    guess = "".join(f"Did you mean {match}? " for match in nearest(word, known)[:1])
-    return f"{guess}Choose from: {listing(known, 30)}."
-
-
-def listing(items: Iterable[object], most: int = 8) -> str:
-    """Join items with commas, and count those past the first `most`."""
-    texts = [str(item) for item in items]
-    rest = f" and {len(texts) - most} more" if len(texts) > most else ""
-    return ", ".join(texts[:most]) + rest or "none"
-
-
-def counted(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
-
-
-def losses(dropped: Mapping[str, float]) -> list[str]:
-    """Word what was dropped, one phrase for each reason. Seconds may be fractions."""
-    return [f"{round(count, 3):,.15g} {reason}" for reason, count in dropped.items()]

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bidsdl.bids import montages
 from bidsdl.bids.dataset import Recording
-from bidsdl.bids.montages import Position
 from bidsdl.bids.tables import read_table
-from bidsdl.bids.text import field, fold, read_json
+from bidsdl.core.text import field, fold, read_json
+from bidsdl.montage import standard
+from bidsdl.montage.standard import Position
 
 _NOSE_FIRST = re.compile(r"ctf|eeglab|4dbti|kityokogawa|\bals\b")
 _RIGHT_FIRST = re.compile(r"captrak|neuromag|chietiitab|mni|acpc|icbm|talairach|fsaverage|\bras\b")
@@ -27,17 +27,17 @@ class Cap:
 
 def identify_cap(names: list[str], recording: Recording) -> Cap:
     """Place the EEG channels of a recording. One name proves nothing: C3 is frontal on a BioSemi 128 cap."""
-    sites = {name: site for name in names if (site := montages.site_of(name))}
+    sites = {name: site for name in names if (site := standard.site_of(name))}
     if len(sites) > len(names) / 2:
-        positions = {name: montages.standard_positions()[site] for name, site in sites.items()}
+        positions = {name: standard.standard_positions()[site] for name, site in sites.items()}
         if len(positions) < len(names):
             positions = _aligned(_measured(names, recording).positions, positions) | positions
         return Cap(sites, positions)
 
-    numbers = {int(match[1]): name for name in names if (match := re.fullmatch(r"e0*([0-9]+)", montages.key(name)))}
+    numbers = {int(match[1]): name for name in names if (match := re.fullmatch(r"e0*([0-9]+)", standard.key(name)))}
     if len(numbers) > 65 and 120 <= max(numbers) <= 129:
         own = _egi_names(names, numbers, 129)
-        sites = {name: montages.EGI_128_SITES[egi] for name, egi in own.items() if egi in montages.EGI_128_SITES}
+        sites = {name: standard.EGI_128_SITES[egi] for name, egi in own.items() if egi in standard.EGI_128_SITES}
         return Cap(sites, _from_template("GSN-HydroCel-129", own))
 
     measured = _measured(names, recording)
@@ -46,7 +46,7 @@ def identify_cap(names: list[str], recording: Recording) -> Cap:
     if len(numbers) > 129 and 250 <= max(numbers) <= 257:
         return Cap({}, _from_template("GSN-HydroCel-257", _egi_names(names, numbers, 257)))
     for size in (128, 160, 256):
-        own = {name: montages.bare(name).upper() for name in names}
+        own = {name: standard.bare(name).upper() for name in names}
         positions = _from_template(f"biosemi{size}", own)
         if 0.9 * size <= len(positions) and 0.9 * len(names) <= len(positions):
             return Cap({}, positions)
@@ -55,11 +55,11 @@ def identify_cap(names: list[str], recording: Recording) -> Cap:
 
 def _egi_names(names: list[str], numbers: dict[int, str], vertex: int) -> dict[str, str]:
     own = {name: "Cz" if number == vertex else f"E{number}" for number, name in numbers.items()}
-    return own | {name: "Cz" for name in names if montages.key(name) in _EGI_VERTEX}
+    return own | {name: "Cz" for name in names if standard.key(name) in _EGI_VERTEX}
 
 
 def _from_template(template: str, own: dict[str, str]) -> dict[str, Position]:
-    positions = montages.template(template)
+    positions = standard.template(template)
     return {name: positions[known] for name, known in own.items() if known in positions}
 
 
@@ -69,18 +69,18 @@ def _measured(names: list[str], recording: Recording) -> Cap:
     if path is None:
         return Cap({}, {})
     table = read_table(path, ["name"])
-    wanted = {montages.key(name): name for name in names}
+    wanted = {standard.key(name): name for name in names}
     rows = zip(table.rows, *(table.numbers(axis) for axis in "xyz"), strict=True)
     found = {
         wanted[name]: xyz
         for row, *xyz in rows
-        if (name := montages.key(row.get("name", ""))) in wanted and None not in xyz and any(xyz)
+        if (name := standard.key(row.get("name", ""))) in wanted and None not in xyz and any(xyz)
     }
     points = np.array(list(found.values()), float).reshape(-1, 3)
     if len(points) < 4 or np.linalg.matrix_rank(points - points.mean(0)) < 3:
         return Cap({}, {})
-    centre, radius = montages.fit_sphere(points)
-    points = (points - centre) * montages.HEAD_RADIUS / radius
+    centre, radius = standard.fit_sphere(points)
+    points = (points - centre) * standard.HEAD_RADIUS / radius
 
     # A recording may have its electrodes in several spaces, each with its own coordinate system.
     own = path.with_name(path.name.removesuffix("electrodes.tsv") + "coordsystem.json")
@@ -88,26 +88,26 @@ def _measured(names: list[str], recording: Recording) -> Cap:
     for entry in ("EEGCoordinateSystem", "EEGCoordinateSystemDescription"):
         text = fold(str(field(system, entry)))
         if _NOSE_FIRST.search(text):
-            return Cap({}, montages.as_positions(list(found), _on_a_head(points[:, [1, 0, 2]] * [-1, 1, 1])))
+            return Cap({}, standard.as_positions(list(found), _on_a_head(points[:, [1, 0, 2]] * [-1, 1, 1])))
         if _RIGHT_FIRST.search(text):
-            return Cap({}, montages.as_positions(list(found), _on_a_head(points)))
-    return Cap({}, montages.as_positions(list(found), points), oriented=False)
+            return Cap({}, standard.as_positions(list(found), _on_a_head(points)))
+    return Cap({}, standard.as_positions(list(found), points), oriented=False)
 
 
 def _on_a_head(points: np.ndarray) -> np.ndarray:
     """Move a maker's ideal layout, which is a sphere with an electrode at its very top. Measured heads have neither."""
     radii = np.linalg.norm(points, axis=1)
     is_ideal = np.ptp(radii) < 0.02 * radii.mean() and (points[:, 2] / radii).max() > np.cos(np.radians(0.5))
-    return montages.from_ideal_sphere(points) if is_ideal else points
+    return standard.from_ideal_sphere(points) if is_ideal else points
 
 
-def _aligned(measured: dict[str, Position], standard: dict[str, Position]) -> dict[str, Position]:
+def _aligned(measured: dict[str, Position], targets: dict[str, Position]) -> dict[str, Position]:
     """Turn measured positions so that the electrodes with standard names lie on their standard positions."""
     from scipy.linalg import orthogonal_procrustes
 
-    shared = [name for name in measured if name in standard]
+    shared = [name for name in measured if name in targets]
     source = np.array([measured[name] for name in shared]).reshape(-1, 3)
     if len(shared) < 4 or np.linalg.matrix_rank(source, tol=0.01) < 3:
         return {}
-    rotation, _ = orthogonal_procrustes(source, np.array([standard[name] for name in shared]))
-    return montages.as_positions(list(measured), np.array(list(measured.values())) @ rotation)
+    rotation, _ = orthogonal_procrustes(source, np.array([targets[name] for name in shared]))
+    return standard.as_positions(list(measured), np.array(list(measured.values())) @ rotation)

@@ -3,16 +3,16 @@
 import re
 import unicodedata
 from collections.abc import Callable
-from dataclasses import dataclass
 
-from bidsdl.bids import montages
 from bidsdl.bids.caps import identify_cap
 from bidsdl.bids.dataset import Recording
-from bidsdl.bids.montages import Position
 from bidsdl.bids.signals import open_signal
 from bidsdl.bids.tables import Row, read_table
-from bidsdl.bids.text import fold
-from bidsdl.errors import RecordingError, listing
+from bidsdl.core.formatting import listing
+from bidsdl.core.text import fold
+from bidsdl.errors import RecordingError
+from bidsdl.montage import standard
+from bidsdl.montage.channel import Channel
 
 _TYPE_BY_NAME = {
     "eog": r"eog|^(veo|heo|loc|roc)[lrud]?$",
@@ -22,18 +22,6 @@ _TYPE_BY_NAME = {
     "misc": r"^(exg|aux|gsr|erg|resp|plet|temp|acc|gyro|misc|photic|dc[0-9]|[xyz]$|[xyz]_dir)",
 }
 _TYPE_SYNONYMS = {"veog": "eog", "heog": "eog", "ekg": "ecg", "stim": "trig"}
-
-
-@dataclass(frozen=True)
-class Channel:
-    name: str
-    type: str = "eeg"
-    site: str | None = None
-    """The standard 10-05 site that it stands for."""
-    position: Position | None = None
-    oriented: bool = True
-    """Whether `position` can be compared with standard positions."""
-    marked_bad: bool = False
 
 
 def read_channels(recording: Recording, names: list[str] | None = None) -> tuple[Channel, ...]:
@@ -54,7 +42,7 @@ def read_channels(recording: Recording, names: list[str] | None = None) -> tuple
     types = [_type(name, row, none_typed_eeg) for name, row in zip(names, joined, strict=True)]
     cap = identify_cap([name for name, kind in zip(names, types, strict=True) if kind == "eeg"], recording)
 
-    spellings = [(name in cap.sites and montages.standard_spelling(name)) or montages.bare(name) for name in names]
+    spellings = [(name in cap.sites and standard.standard_spelling(name)) or standard.bare(name) for name in names]
     return tuple(
         Channel(
             name=spelling if spellings.count(spelling) == 1 else name,
@@ -74,7 +62,7 @@ def _word(cell: str) -> str:
 
 def _join(names: list[str], rows: list[Row]) -> list[Row]:
     """Find each name's row: by its spelling, else without case and decoration, else by its old or new name."""
-    ways: list[Callable[[str], str]] = [str.strip, montages.key, lambda name: montages.site_of(name) or name]
+    ways: list[Callable[[str], str]] = [str.strip, standard.key, lambda name: standard.site_of(name) or name]
     indexes = [{way(row["name"]): row for row in rows} for way in ways]
     return [
         next((index[way(name)] for way, index in zip(ways, indexes, strict=True) if way(name) in index), {})
@@ -89,4 +77,4 @@ def _type(name: str, row: Row, none_typed_eeg: bool) -> str:
     if stated != "eeg":
         return _TYPE_SYNONYMS.get(stated, stated)
     # Exporters type every channel as EEG, so a name that says otherwise is believed.
-    return next((kind for kind, pattern in _TYPE_BY_NAME.items() if re.search(pattern, montages.key(name))), "eeg")
+    return next((kind for kind, pattern in _TYPE_BY_NAME.items() if re.search(pattern, standard.key(name))), "eeg")

@@ -8,11 +8,12 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from bidsdl import cells
 from bidsdl.bids.mirror import DESCRIPTION, Mirror
-from bidsdl.bids.text import field, fold, read_json
-from bidsdl.errors import BidsdlError, StorageError, choices, warn
-from bidsdl.storage.location import Location
+from bidsdl.core import cells
+from bidsdl.core.formatting import choices
+from bidsdl.core.text import field, fold, read_json
+from bidsdl.errors import BidsdlError, StorageError, warn
+from bidsdl.fs.location import Location
 
 SIGNAL_EXTENSIONS = (".edf", ".bdf", ".vhdr", ".set")
 _NOT_ENTITIES = {"suffix", "extension", "datatype"}

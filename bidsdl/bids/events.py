@@ -6,12 +6,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from bidsdl import cells, limits
 from bidsdl.bids.dataset import Recording
 from bidsdl.bids.signals import open_signal
 from bidsdl.bids.tables import Row, Table, read_table
-from bidsdl.bids.text import fold, read_json
-from bidsdl.bids.timeline import Span, Timeline, gap_of, is_spoilt
+from bidsdl.core import cells, limits
+from bidsdl.core.text import fold, read_json
+from bidsdl.core.timeline import Span, Timeline, gap_of, is_spoilt
 from bidsdl.errors import BidsdlError, RecordingError
 
 Sidecar = dict[str, dict[str, Any]]

@@ -7,9 +7,9 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from bidsdl import limits, processes
+from bidsdl.core import limits, processes
 from bidsdl.errors import SHOWN_AS, BidsdlError, RecordingError, StorageError
-from bidsdl.storage.location import Location
+from bidsdl.fs.location import Location
 
 DESCRIPTION = "dataset_description.json"
 

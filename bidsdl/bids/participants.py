@@ -4,11 +4,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from bidsdl import cells
 from bidsdl.bids.dataset import Dataset
 from bidsdl.bids.tables import Row, read_table
-from bidsdl.bids.text import field, fold, read_json
-from bidsdl.errors import BidsdlError, listing, warn
+from bidsdl.core import cells
+from bidsdl.core.formatting import listing
+from bidsdl.core.text import field, fold, read_json
+from bidsdl.errors import BidsdlError, warn
 
 _SOURCES = {
     "sex": ("sex", "gender"),

@@ -7,9 +7,9 @@ from pathlib import Path
 
 from bidsdl.bids.dataset import Recording
 from bidsdl.bids.mirror import discard, local_writing, read_source, stand_in
-from bidsdl.bids.text import FETCH_HINT
+from bidsdl.core.text import FETCH_HINT
 from bidsdl.errors import RecordingError
-from bidsdl.storage.location import Location, Stat
+from bidsdl.fs.location import Location, Stat
 
 _COMPANIONS = {".set": (".fdt",), ".vhdr": (".eeg", ".dat", ".vmrk")}
 _HEADER_BYTES = {".edf": 2**18, ".bdf": 2**18, ".fdt": 0, ".eeg": 0, ".dat": 0}

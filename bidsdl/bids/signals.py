@@ -11,7 +11,7 @@ import numpy as np
 
 from bidsdl.bids.dataset import Recording
 from bidsdl.bids.signal_files import Parcel, signal_files
-from bidsdl.bids.timeline import Timeline, gap_of, is_spoilt
+from bidsdl.core.timeline import Timeline, gap_of, is_spoilt
 from bidsdl.errors import RecordingError
 
 _BLOCK_VALUES = 2**21

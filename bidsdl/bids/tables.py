@@ -9,8 +9,8 @@ from dataclasses import dataclass
 from itertools import islice, pairwise
 from pathlib import Path
 
-from bidsdl import cells, limits
-from bidsdl.bids.text import fold, read_text
+from bidsdl.core import cells, limits
+from bidsdl.core.text import fold, read_text
 from bidsdl.errors import BidsdlError
 
 Row = dict[str, str]

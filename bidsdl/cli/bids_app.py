@@ -40,7 +40,7 @@ def _parser() -> argparse.ArgumentParser:
 def _program() -> None:
     given, others = _parser().parse_known_args()
     from bidsdl.conversion import derivative
-    from bidsdl.storage.location import Location
+    from bidsdl.fs.location import Location
 
     output = Location(given.output_dir, **options.arguments({"storage_options": given.storage_option}))
     shared = [f"--storage-option={pair}" for pair in given.storage_option]

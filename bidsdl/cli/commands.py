@@ -11,7 +11,7 @@ import bidsdl
 from bidsdl.cli import options, text
 from bidsdl.cli.app import app
 from bidsdl.cli.learning_text import run_summary
-from bidsdl.tsv import as_tsv
+from bidsdl.core.tsv import as_tsv
 
 DAMAGED = 1
 SOME_FAILED = 3
@@ -20,7 +20,7 @@ SOME_FAILED = 3
 @app.command()
 def demo(folder: Annotated[Path, typer.Argument(metavar="DIR")] = Path("bidsdl-demo")) -> None:
     """Simulate a small dataset, convert it, stream it, train on it and report."""
-    from bidsdl.demo import Demo
+    from bidsdl.cli.demo import Demo
 
     steps = Demo(folder)
     print(f"Simulated a BIDS dataset in {steps.simulate()}.\n", flush=True)

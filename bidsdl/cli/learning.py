@@ -8,7 +8,7 @@ from typer import Argument, Option
 import bidsdl
 from bidsdl.cli import learning_text, options, text
 from bidsdl.cli.app import app
-from bidsdl.errors import counted
+from bidsdl.core.formatting import counted
 
 Run = Annotated[str, Argument(metavar="RUN", help="The folder that train wrote: a path or URL.")]
 AnyStore = Annotated[str | None, Argument(metavar="[STORE]", help="By default the one that the run was trained on.")]

@@ -3,11 +3,11 @@
 from typing import TYPE_CHECKING, Any
 
 from bidsdl.cli.text import aligned, joined
-from bidsdl.errors import counted
-from bidsdl.score_text import name_of, score, with_interval
+from bidsdl.core.formatting import counted
+from bidsdl.core.score_text import name_of, score, with_interval
 
 if TYPE_CHECKING:
-    from bidsdl.training.run import Run
+    from bidsdl.runs.run import Run
 
 
 def models_summary(models: list[dict[str, Any]]) -> str:

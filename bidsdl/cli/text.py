@@ -6,8 +6,8 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
-from bidsdl.errors import counted, listing, losses
-from bidsdl.tsv import printable
+from bidsdl.core.formatting import counted, listing, losses
+from bidsdl.core.tsv import printable
 
 _MOST_ROWS = 40
 

@@ -5,7 +5,7 @@ from typing import Any
 
 from bidsdl.bids.mirror import DESCRIPTION
 from bidsdl.errors import BidsdlError, MissingObjectError
-from bidsdl.storage.location import Location
+from bidsdl.fs.location import Location
 from bidsdl.store.manifest import read_manifest
 
 _BIDS_VERSION = "1.10.0"

@@ -5,10 +5,11 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from bidsdl.conversion.keys import changes
-from bidsdl.conversion.request import Request
 from bidsdl.conversion.results import Stored
-from bidsdl.errors import BidsdlError, DamagedStoreError, listing
-from bidsdl.storage.location import Location
+from bidsdl.core.formatting import listing
+from bidsdl.errors import BidsdlError, DamagedStoreError
+from bidsdl.fs.location import Location
+from bidsdl.planning.request import Request
 from bidsdl.store.manifest import RESTORE, Manifest, Splits
 from bidsdl.store.writer import objects_of, own_objects
 

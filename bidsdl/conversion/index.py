@@ -5,10 +5,10 @@ from collections.abc import Iterable
 import numpy as np
 import pyarrow as pa
 
-from bidsdl import cells
 from bidsdl.bids.dataset import Recording
 from bidsdl.conversion.results import Result
 from bidsdl.conversion.splits import unit_of
+from bidsdl.core import cells
 from bidsdl.selection.columns import Column, find_column
 from bidsdl.selection.survey import Survey
 from bidsdl.store.details import Details

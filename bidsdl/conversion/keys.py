@@ -8,11 +8,11 @@ import hashlib
 import json
 from typing import Any
 
-from bidsdl.bids.channels import Channel
 from bidsdl.bids.signal_files import signal_files
-from bidsdl.bids.timeline import Timeline
-from bidsdl.conversion.plan import Planned
-from bidsdl.conversion.shape import Shape
+from bidsdl.core.timeline import Timeline
+from bidsdl.montage.channel import Channel
+from bidsdl.planning.plan import Planned
+from bidsdl.planning.shape import Shape
 from bidsdl.preprocess.pipeline import ALGORITHMS_VERSION
 from bidsdl.selection.segments import Claims, Extent
 

@@ -13,9 +13,10 @@ import uuid
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from bidsdl import __version__, processes
+from bidsdl._version import __version__
+from bidsdl.core import processes
 from bidsdl.errors import BusyError, MissingObjectError, StorageError, notify
-from bidsdl.storage.location import Location
+from bidsdl.fs.location import Location
 from bidsdl.store.manifest import SCRATCH
 
 LEASES = f"{SCRATCH}/leases"

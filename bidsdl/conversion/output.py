@@ -5,13 +5,14 @@ import re
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-from bidsdl import limits
 from bidsdl.bids.dataset import subject_of
 from bidsdl.conversion.keys import KEY
 from bidsdl.conversion.lease import LEASES, Lease, leased
 from bidsdl.conversion.results import Result, Stored, scratch_name
-from bidsdl.errors import BidsdlError, DamagedStoreError, MissingObjectError, listing
-from bidsdl.storage.location import PARTIAL, Location, without_partial
+from bidsdl.core import limits
+from bidsdl.core.formatting import listing
+from bidsdl.errors import BidsdlError, DamagedStoreError, MissingObjectError
+from bidsdl.fs.location import PARTIAL, Location, without_partial
 from bidsdl.store.manifest import MANIFEST, SCRATCH, read_manifest
 from bidsdl.store.tables import INDEX, STATISTICS
 

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from bidsdl.conversion.executor import Crash, Executor, run_all
+from bidsdl.conversion.executors.base import Crash, Executor, run_all
 from bidsdl.conversion.lease import Lease
 from bidsdl.conversion.output import Output
 from bidsdl.conversion.results import Block, Stored
+from bidsdl.core.progress import progress_bar
 from bidsdl.errors import BidsdlError, DamagedStoreError
-from bidsdl.progress import progress_bar
 from bidsdl.store.layouts import LAYOUTS
 from bidsdl.store.manifest import RESTORE, SCRATCH, Manifest
 from bidsdl.store.tables import INDEX, replaced_name, table_content

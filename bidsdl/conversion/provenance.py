@@ -4,9 +4,9 @@ from functools import cache
 from importlib.metadata import version
 from typing import Any
 
-import bidsdl
+from bidsdl._version import __version__
 from bidsdl.bids.dataset import Dataset
-from bidsdl.bids.text import field
+from bidsdl.core.text import field
 from bidsdl.preprocess.pipeline import Pipeline
 from bidsdl.selection.survey import Survey
 from bidsdl.store.manifest import Fate
@@ -36,7 +36,7 @@ def without_paths(fate: Fate, dataset: Dataset) -> Fate:
 
 def versions(pipeline: Pipeline) -> dict[str, str]:
     added = {f"step {name}": package for name, package in pipeline.packages().items()}
-    return {"bidsdl": bidsdl.__version__} | _library_versions() | added
+    return {"bidsdl": __version__} | _library_versions() | added
 
 
 @cache

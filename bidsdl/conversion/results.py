@@ -6,10 +6,10 @@ from typing import Any
 from pydantic import BaseModel
 
 from bidsdl.errors import DamagedStoreError, MissingObjectError
-from bidsdl.storage.location import Location
+from bidsdl.fs.location import Location
 from bidsdl.store.details import Observed, details_in
-from bidsdl.store.layout import checksum
 from bidsdl.store.layouts import LAYOUTS
+from bidsdl.store.layouts.base import checksum
 from bidsdl.store.manifest import RESTORE, SCRATCH, Fate, Manifest
 from bidsdl.store.tables import DETAILS, INDEX, STATISTICS, read_table
 from bidsdl.store.writer import stored_tables

@@ -9,10 +9,11 @@ from typing import Any
 from bidsdl.bids.dataset import Dataset, Recording
 from bidsdl.bids.participants import Participants, read_participants, rows_by_subject
 from bidsdl.bids.tables import read_table
-from bidsdl.bids.text import fold
-from bidsdl.conversion.plan import Plan
-from bidsdl.errors import BidsdlError, listing, quietly
-from bidsdl.storage.location import Location
+from bidsdl.core.formatting import listing
+from bidsdl.core.text import fold
+from bidsdl.errors import BidsdlError, quietly
+from bidsdl.fs.location import Location
+from bidsdl.planning.plan import Plan
 from bidsdl.store.manifest import SPLITS, Splits, read_manifest
 
 UNITS = ("subject", "session", "run")

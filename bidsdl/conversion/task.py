@@ -15,18 +15,18 @@ from bidsdl.bids.channels import read_channels
 from bidsdl.bids.dataset import Recording
 from bidsdl.bids.signal_files import Parcel
 from bidsdl.bids.signals import SignalFile, open_signal
-from bidsdl.bids.timeline import Timeline, union
 from bidsdl.conversion.lease import Lease
-from bidsdl.conversion.plan import Planned
 from bidsdl.conversion.results import Block, Result, scratch_name
+from bidsdl.core.timeline import Timeline, union
 from bidsdl.errors import BidsdlError, RecordingError, StorageError
-from bidsdl.preprocess.epochs import Reject
+from bidsdl.planning.plan import Planned
 from bidsdl.preprocess.pipeline import Pipeline
 from bidsdl.preprocess.signal import Signal
 from bidsdl.preprocess.spectrum import typical_spectrum
+from bidsdl.preprocess.steps.epochs import Reject
 from bidsdl.selection.cutting import Cuts, cut, overlaps
 from bidsdl.store.details import SPECTRUM_STEP, Observed, StoredSegment
-from bidsdl.store.layout import checksum
+from bidsdl.store.layouts.base import checksum
 from bidsdl.store.manifest import Fate
 from bidsdl.store.writer import statistics_of
 

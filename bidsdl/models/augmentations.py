@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import torch
 
-from bidsdl.models.network import Inputs
-from bidsdl.models.spectra import fourier_resample
+from bidsdl.models.base import Inputs
+from bidsdl.models.layers.spectra import fourier_resample
 
 _DECIMATED_RATE = 62.5
 _PIVOT_HZ = 10

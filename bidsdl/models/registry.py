@@ -9,40 +9,50 @@ import torch
 from pydantic import ValidationError
 from torch import nn
 
-from bidsdl import plugins
-from bidsdl.errors import BidsdlError, choices, listing
-from bidsdl.models import competition, epoch_images, imagery, localizers, scalp_images, spectrum, standard
-from bidsdl.models.imported import build_imported, import_model
-from bidsdl.models.network import Inputs, Network
+from bidsdl.core import plugins
+from bidsdl.core.formatting import choices, listing
+from bidsdl.errors import BidsdlError
+from bidsdl.models.architectures import (
+    cnn22_rnn22,
+    convnet_frames,
+    eegnet,
+    multi_scale_cnn,
+    scnn_vgg,
+    shallow_fbcsp,
+    source_nets,
+    spectrum_net,
+)
+from bidsdl.models.base import Inputs, Network
+from bidsdl.models.external import build_imported, import_model
 from bidsdl.models.recipe import Recipe
 
 MODELS: dict[str, type[Network]] = {
-    "spectrum-net": spectrum.SpectrumNet,
-    "r-scnn": epoch_images.RawScnn,
-    "r-vgg": epoch_images.RawVgg,
-    "s-scnn": epoch_images.SpectralScnn,
-    "s-vgg": epoch_images.SpectralVgg,
-    "shallow-cnn": imagery.ShallowCnn,
-    "single-scale-cnn": imagery.SingleScaleCnn,
-    "multi-scale-cnn": imagery.MultiScaleCnn,
-    "cnn-22": competition.Cnn22,
-    "cnn-25": competition.Cnn25,
-    "rnn-22": competition.Rnn22,
-    "spatio-temporal-cnn": competition.SpatioTemporalCnn,
-    "convnet-a": scalp_images.ConvnetA,
-    "convnet-b": scalp_images.ConvnetB,
-    "convnet-c": scalp_images.ConvnetC,
-    "convnet-d": scalp_images.ConvnetD,
-    "frames-maxpool": scalp_images.FramesMaxpool,
-    "frames-conv": scalp_images.FramesConv,
-    "frames-lstm": scalp_images.FramesLstm,
-    "frames-mix": scalp_images.FramesMix,
-    "eegnet": standard.EegNet,
-    "shallow-fbcsp": standard.ShallowFbcsp,
-    "source-mlp": localizers.SourceMlp,
-    "source-cnn1d": localizers.SourceCnn1d,
-    "source-cnn2d": localizers.SourceCnn2d,
-    "source-rnn": localizers.SourceRnn,
+    "spectrum-net": spectrum_net.SpectrumNet,
+    "r-scnn": scnn_vgg.RawScnn,
+    "r-vgg": scnn_vgg.RawVgg,
+    "s-scnn": scnn_vgg.SpectralScnn,
+    "s-vgg": scnn_vgg.SpectralVgg,
+    "shallow-cnn": multi_scale_cnn.ShallowCnn,
+    "single-scale-cnn": multi_scale_cnn.SingleScaleCnn,
+    "multi-scale-cnn": multi_scale_cnn.MultiScaleCnn,
+    "cnn-22": cnn22_rnn22.Cnn22,
+    "cnn-25": cnn22_rnn22.Cnn25,
+    "rnn-22": cnn22_rnn22.Rnn22,
+    "spatio-temporal-cnn": cnn22_rnn22.SpatioTemporalCnn,
+    "convnet-a": convnet_frames.ConvnetA,
+    "convnet-b": convnet_frames.ConvnetB,
+    "convnet-c": convnet_frames.ConvnetC,
+    "convnet-d": convnet_frames.ConvnetD,
+    "frames-maxpool": convnet_frames.FramesMaxpool,
+    "frames-conv": convnet_frames.FramesConv,
+    "frames-lstm": convnet_frames.FramesLstm,
+    "frames-mix": convnet_frames.FramesMix,
+    "eegnet": eegnet.EegNet,
+    "shallow-fbcsp": shallow_fbcsp.ShallowFbcsp,
+    "source-mlp": source_nets.SourceMlp,
+    "source-cnn1d": source_nets.SourceCnn1d,
+    "source-cnn2d": source_nets.SourceCnn2d,
+    "source-rnn": source_nets.SourceRnn,
 }
 DEFAULT = "spectrum-net"
 DEFAULT_LOCALIZER = "source-rnn"

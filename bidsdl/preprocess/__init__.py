@@ -1,7 +1,7 @@
 """The steps that turn a recording's signal into clean epochs, and the pipelines that order them."""
 
+from bidsdl.preprocess.algorithms.asr.subspace import asr
 from bidsdl.preprocess.signal import Signal
 from bidsdl.preprocess.step import Step
-from bidsdl.preprocess.subspace import asr
 
 __all__ = ["Signal", "Step", "asr"]

@@ -7,19 +7,20 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from bidsdl import plugins
-from bidsdl.bids.channels import Channel
-from bidsdl.errors import RecordingError, listing
+from bidsdl.core import plugins
+from bidsdl.core.formatting import listing
+from bidsdl.errors import RecordingError
+from bidsdl.montage.channel import Channel
+from bidsdl.montage.lookup import find_channels
 from bidsdl.preprocess import screening
-from bidsdl.preprocess.bad_channels import BadChannels
-from bidsdl.preprocess.channels import Channels
-from bidsdl.preprocess.epochs import Epochs, Reject
-from bidsdl.preprocess.filters import Baseline, Filter, Notch, Resample, Scale
-from bidsdl.preprocess.lookup import find_channels
-from bidsdl.preprocess.reference import Reference
+from bidsdl.preprocess.algorithms.asr.subspace import Asr
 from bidsdl.preprocess.signal import Signal
 from bidsdl.preprocess.step import Settings, Step
-from bidsdl.preprocess.subspace import Asr
+from bidsdl.preprocess.steps.bad_channels import BadChannels
+from bidsdl.preprocess.steps.channels import Channels
+from bidsdl.preprocess.steps.epochs import Epochs, Reject
+from bidsdl.preprocess.steps.filters import Baseline, Filter, Notch, Resample, Scale
+from bidsdl.preprocess.steps.reference import Reference
 
 FORMAT_VERSION = 1
 ALGORITHMS_VERSION = 1

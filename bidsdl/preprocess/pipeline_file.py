@@ -8,9 +8,10 @@ from typing import Any
 import yaml
 from pydantic import ValidationError
 
-from bidsdl import bundled, cells, limits, plugins
-from bidsdl.bids.text import fold, read_text
-from bidsdl.errors import BidsdlError, choices, listing, warn
+from bidsdl.core import bundled, cells, limits, plugins
+from bidsdl.core.formatting import choices, listing
+from bidsdl.core.text import fold, read_text
+from bidsdl.errors import BidsdlError, warn
 from bidsdl.preprocess.pipeline import FORMAT_VERSION, STEPS, Pipeline, added_steps, step_class
 from bidsdl.preprocess.step import Settings
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bidsdl.bids.timeline import Span
+from bidsdl.core.timeline import Span
 from bidsdl.errors import RecordingError
 from bidsdl.preprocess.signal import Signal
 

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from bidsdl.bids.channels import Channel
-from bidsdl.bids.timeline import Span, between, first_sample
+from bidsdl.core.timeline import Span, between, first_sample
+from bidsdl.montage.channel import Channel
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ from typing import Annotated, Any
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict
 
-from bidsdl.bids.channels import Channel
+from bidsdl.montage.channel import Channel
 from bidsdl.preprocess.signal import Signal
 
 

@@ -4,7 +4,7 @@ from collections import Counter
 from statistics import median
 from typing import Any
 
-from bidsdl.errors import counted
+from bidsdl.core.formatting import counted
 from bidsdl.store.manifest import Manifest
 
 _WORKS = {

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from bidsdl.errors import losses
+from bidsdl.core.formatting import losses
 from bidsdl.reporting.page import Cell, Table, number
 from bidsdl.store.reader import Store
 

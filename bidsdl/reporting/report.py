@@ -5,11 +5,11 @@ from pathlib import Path
 from typing import Any
 
 from bidsdl.errors import BidsdlError, MissingObjectError
-from bidsdl.reporting.page import drawing
+from bidsdl.fs.location import Location
 from bidsdl.reporting.store_page import store_page
-from bidsdl.storage.location import Location
 from bidsdl.store.manifest import RUN
 from bidsdl.store.reader import Store, open_store
+from bidsdl.viz.style import drawing
 
 _OWN_TITLE = b"a bidsdl report</title>"
 
@@ -49,6 +49,6 @@ def _page(source: Any, storage_options: dict[str, Any] | None, trust_code: bool)
         return store_page(open_store(str(source), storage_options=storage_options))
     # Only now, since a store's report needs no torch.
     from bidsdl.reporting.run_page import run_page
-    from bidsdl.training.run import open_run
+    from bidsdl.runs.run import open_run
 
     return run_page(open_run(source, storage_options=storage_options, trust_code=trust_code))

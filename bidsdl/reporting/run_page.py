@@ -4,15 +4,17 @@ from typing import Any
 
 import numpy as np
 
-from bidsdl.errors import BidsdlError, counted, quietly, warn
-from bidsdl.reporting import run_figures
-from bidsdl.reporting.page import COLOURS, Cell, Table, number, picture, render
-from bidsdl.score_text import name_of, score, with_interval
+from bidsdl.core.formatting import counted
+from bidsdl.core.score_text import name_of, score, with_interval
+from bidsdl.errors import BidsdlError, quietly, warn
+from bidsdl.inference.evaluate import evaluate
+from bidsdl.inference.explanations import explanations
+from bidsdl.reporting.page import Cell, Table, number, picture, render
+from bidsdl.runs.objective import Localize
+from bidsdl.runs.run import Run
 from bidsdl.store.reader import Store
-from bidsdl.training.evaluate import evaluate
-from bidsdl.training.explanations import explanations
-from bidsdl.training.objective import Localize
-from bidsdl.training.run import Run
+from bidsdl.viz import run_figures
+from bidsdl.viz.style import COLOURS
 
 
 def run_page(run: Run) -> str:

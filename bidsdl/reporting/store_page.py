@@ -2,8 +2,8 @@
 
 import pandas as pd
 
-from bidsdl.errors import DamagedStoreError, counted, losses
-from bidsdl.reporting import epoch_figures, recording_figures
+from bidsdl.core.formatting import counted, losses
+from bidsdl.errors import DamagedStoreError
 from bidsdl.reporting.methods import methods
 from bidsdl.reporting.page import Cell, Table, number, picture, render
 from bidsdl.reporting.quality import OUTLIER_DISTANCE, recordings_table
@@ -12,6 +12,7 @@ from bidsdl.store.manifest import RESTORE, SPLITS
 from bidsdl.store.reader import Store
 from bidsdl.store.summary import info
 from bidsdl.store.tables import DETAILS, read_table
+from bidsdl.viz import epoch_figures, recording_figures
 
 _TIMELINES = 12
 _MOST_LABELS = 200

@@ -4,9 +4,9 @@ import re
 import shlex
 from collections import Counter, defaultdict
 
-from bidsdl import cells
 from bidsdl.bids.events import MARKER_COLUMNS
-from bidsdl.errors import listing
+from bidsdl.core import cells
+from bidsdl.core.formatting import listing
 from bidsdl.selection.survey import Survey
 
 _MOST_CODES = 32

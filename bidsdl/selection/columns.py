@@ -6,8 +6,9 @@ from dataclasses import dataclass
 from bidsdl.bids.dataset import Recording
 from bidsdl.bids.events import Events
 from bidsdl.bids.participants import COMMON_COLUMNS, Participants
-from bidsdl.bids.text import fold
-from bidsdl.errors import BidsdlError, choices
+from bidsdl.core.formatting import choices
+from bidsdl.core.text import fold
+from bidsdl.errors import BidsdlError
 
 ENTITIES = ("subject", "session", "task", "run")
 OWN_COLUMNS = ("row", "recording", *ENTITIES, "label", "segment", "epoch", "onset", "split", "checksum")

@@ -6,8 +6,8 @@ from collections import Counter
 from dataclasses import dataclass
 from typing import Protocol
 
-from bidsdl import limits
-from bidsdl.bids.timeline import INSTANT, Span, Timeline, first_sample, union
+from bidsdl.core import limits
+from bidsdl.core.timeline import INSTANT, Span, Timeline, first_sample, union
 from bidsdl.errors import RecordingError
 from bidsdl.selection.segments import Claims, Segment, locked_segments, tiled_segments
 

@@ -3,15 +3,17 @@
 from collections import Counter
 
 from bidsdl.bids.dataset import Recording
-from bidsdl.bids.text import field
-from bidsdl.errors import BidsdlError, counted, listing, nearest, warn
-from bidsdl.selection import advice, hed_text
-from bidsdl.selection.annotation_files import AnnotationFile
-from bidsdl.selection.annotator import Annotated, Annotator, texts_of
+from bidsdl.core.formatting import counted, listing, nearest
+from bidsdl.core.text import field
+from bidsdl.errors import BidsdlError, warn
+from bidsdl.hed import parsing
+from bidsdl.hed.annotation_files import AnnotationFile
+from bidsdl.hed.annotator import Annotated, Annotator, texts_of
+from bidsdl.hed.schema import Tag, Vocabulary
+from bidsdl.selection import advice
+from bidsdl.selection.criteria import Selection
 from bidsdl.selection.query import Query, Term
-from bidsdl.selection.selection import Selection
 from bidsdl.selection.survey import Survey
-from bidsdl.selection.vocabulary import Tag, Vocabulary
 
 _STRUCTURE = ("onset", "offset", "inset", "delay", "duration", "description")
 _NAMED_BY_VALUE = ("def-expand", "condition-variable", "label")
@@ -98,7 +100,7 @@ class DatasetHed:
     def _check_annotation(self, annotation: AnnotationFile) -> None:
         for text in texts_of(entry.get("hed") for entry in annotation.sidecar.values()):
             try:
-                tags = [tag for tag in hed_text.tags(hed_text.parse(text)) if not tag.startswith("{")]
+                tags = [tag for tag in parsing.tags(parsing.parse(text)) if not tag.startswith("{")]
             except BidsdlError as error:
                 raise BidsdlError(f"{annotation.path}: {error}") from None
             for tag in tags:

@@ -5,11 +5,11 @@ from collections import defaultdict
 from typing import TYPE_CHECKING
 
 from bidsdl.bids.events import Events
-from bidsdl.bids.timeline import INSTANT
+from bidsdl.core.timeline import INSTANT
 from bidsdl.selection.segments import Extent
 
 if TYPE_CHECKING:
-    from bidsdl.selection.annotator import Item
+    from bidsdl.hed.annotator import Item
 
 
 class Extents:

@@ -4,9 +4,9 @@ from dataclasses import replace
 from itertools import pairwise
 from statistics import median
 
-from bidsdl import cells
 from bidsdl.bids.events import Event, Events
-from bidsdl.bids.timeline import INSTANT, Timeline
+from bidsdl.core import cells
+from bidsdl.core.timeline import INSTANT, Timeline
 
 
 def join_markers(events: Events) -> Events:

@@ -7,16 +7,17 @@ from typing import TYPE_CHECKING
 
 from bidsdl.bids.dataset import Recording
 from bidsdl.bids.events import Events
-from bidsdl.bids.timeline import between
-from bidsdl.errors import BidsdlError, RecordingError, counted, listing, notify, warn
+from bidsdl.core.formatting import Remarks, counted, listing
+from bidsdl.core.timeline import between
+from bidsdl.errors import BidsdlError, RecordingError, notify, warn
 from bidsdl.selection.columns import Column, find_column
+from bidsdl.selection.criteria import Selection
 from bidsdl.selection.extents import Extents
 from bidsdl.selection.segments import Claim, Claims, Extent
-from bidsdl.selection.selection import Selection
-from bidsdl.selection.survey import Remarks, Survey
+from bidsdl.selection.survey import Survey
 
 if TYPE_CHECKING:
-    from bidsdl.selection.annotator import Annotated
+    from bidsdl.hed.annotator import Annotated
     from bidsdl.selection.dataset_hed import DatasetHed
 
 UNLABELLED = "events or recordings with no value for the label"

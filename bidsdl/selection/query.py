@@ -10,16 +10,16 @@ from fnmatch import fnmatchcase
 from functools import reduce
 from typing import Any
 
-from bidsdl import cells
-from bidsdl.bids.text import fold
-from bidsdl.bids.timeline import INSTANT
+from bidsdl.core import cells
+from bidsdl.core.text import fold
+from bidsdl.core.timeline import INSTANT
 from bidsdl.errors import BidsdlError
-from bidsdl.selection import hed_text
-from bidsdl.selection.annotator import Item
-from bidsdl.selection.hedtools import SearchResult, Token, expressions, hed
-from bidsdl.selection.query_syntax import Node, parse_query
+from bidsdl.hed import parsing
+from bidsdl.hed.annotator import Item
+from bidsdl.hed.hedtools import SearchResult, Token, expressions, hed
+from bidsdl.hed.query_syntax import Node, parse_query
+from bidsdl.hed.schema import Tag, Vocabulary
 from bidsdl.selection.segments import Extent
-from bidsdl.selection.vocabulary import Tag, Vocabulary
 
 _MOST_RESULTS = 2000
 
@@ -104,7 +104,7 @@ class Query:
             if node.kind == "tag":
                 self._found[key] = any(map(self.terms[node.text].matches, item.tags))
             else:
-                parsed = hed.HedString(hed_text.unparse(item.expanded), self._vocabulary.schema)
+                parsed = hed.HedString(parsing.unparse(item.expanded), self._vocabulary.schema)
                 self._found[key] = bool(self._expression(node).handle_expr(parsed))
         return self._found[key]
 

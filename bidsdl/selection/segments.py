@@ -5,7 +5,7 @@ from collections import Counter, defaultdict
 from dataclasses import dataclass, replace
 
 from bidsdl.bids.tables import Row
-from bidsdl.bids.timeline import INSTANT, Span, Timeline, between, clip, union
+from bidsdl.core.timeline import INSTANT, Span, Timeline, between, clip, union
 
 OUTSIDE = "events that lie outside the recorded time"
 CONTESTED_SECONDS = "seconds claimed by two labels"

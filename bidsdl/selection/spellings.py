@@ -9,9 +9,9 @@ import unicodedata
 from collections import Counter, defaultdict
 from dataclasses import replace
 
-from bidsdl import cells
 from bidsdl.bids.events import Events
-from bidsdl.bids.text import fold
+from bidsdl.core import cells
+from bidsdl.core.text import fold
 
 _SHORTEST_WORD = 3
 

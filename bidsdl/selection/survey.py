@@ -4,17 +4,18 @@ from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
-from bidsdl import cells
 from bidsdl.bids.dataset import Dataset, Recording
 from bidsdl.bids.events import Events, Sidecar, read_events
 from bidsdl.bids.participants import Participants, read_participants
 from bidsdl.bids.tables import Row
-from bidsdl.conditions import Condition, Test, compile_test
-from bidsdl.errors import BidsdlError, StorageError, choices, counted, listing, notify, warn
-from bidsdl.selection.annotation_files import AnnotationFile, annotation_files
+from bidsdl.core import cells
+from bidsdl.core.conditions import Condition, Test, compile_test
+from bidsdl.core.formatting import Remarks, choices, counted, listing
+from bidsdl.errors import BidsdlError, StorageError, notify, warn
+from bidsdl.hed.annotation_files import AnnotationFile, annotation_files
 from bidsdl.selection.columns import Column, entity_cells, entity_columns, find_column, lookup, name_columns
+from bidsdl.selection.criteria import Selection
 from bidsdl.selection.markers import join_markers
-from bidsdl.selection.selection import Selection
 from bidsdl.selection.spellings import settle_spellings
 
 
@@ -39,19 +40,6 @@ class Survey:
 
     def passes(self, event: Row) -> bool:
         return all(test(event.get(column.key)) for column, test in self.event_tests.items())
-
-
-class Remarks:
-    """Collects remarks on recordings, so that each is made once for all those that it concerns."""
-
-    def __init__(self) -> None:
-        self._recordings: dict[str, list[str]] = defaultdict(list)
-
-    def add(self, remark: str, recording: str) -> None:
-        self._recordings[remark].append(recording)
-
-    def sentences(self) -> list[str]:
-        return [f"{remark} ({listing(names, 2)})." for remark, names in self._recordings.items()]
 
 
 def survey(dataset: Dataset, selection: Selection) -> Survey:

@@ -9,11 +9,11 @@ from itertools import chain, islice
 import numpy as np
 
 from bidsdl.errors import DamagedStoreError, MissingObjectError
-from bidsdl.storage.direct import DirectLocation
-from bidsdl.storage.location import CONCURRENT_READS
-from bidsdl.storage.retry import stop_retrying_on
+from bidsdl.fs.location import CONCURRENT_READS
+from bidsdl.fs.retry import stop_retrying_on
+from bidsdl.fs.s3_direct import DirectLocation
 from bidsdl.store.cache import DiskCache
-from bidsdl.store.layout import Layout, checksum
+from bidsdl.store.layouts.base import Layout, checksum
 from bidsdl.store.manifest import RESTORE
 from bidsdl.store.memory import scratch
 

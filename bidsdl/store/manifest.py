@@ -6,9 +6,9 @@ from typing import Any, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
-from bidsdl import limits
+from bidsdl.core import limits
 from bidsdl.errors import BidsdlError, DamagedStoreError, MissingObjectError
-from bidsdl.storage.location import Location
+from bidsdl.fs.location import Location
 
 FORMAT_VERSION = 1
 MANIFEST = "bidsdl.json"

@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from bidsdl.errors import BidsdlError, DamagedStoreError, choices
-from bidsdl.storage.direct import DirectLocation
-from bidsdl.storage.location import Location
+from bidsdl.core.formatting import choices
+from bidsdl.errors import BidsdlError, DamagedStoreError
+from bidsdl.fs.location import Location
+from bidsdl.fs.s3_direct import DirectLocation
 from bidsdl.store.cache import DiskCache
 from bidsdl.store.fetch import Fetcher
 from bidsdl.store.layouts import LAYOUTS

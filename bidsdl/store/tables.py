@@ -7,7 +7,7 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from bidsdl.errors import DamagedStoreError, MissingObjectError, StorageError
-from bidsdl.storage.location import Location
+from bidsdl.fs.location import Location
 from bidsdl.store.manifest import RESTORE, SCRATCH, StoredTable
 from bidsdl.store.parquet_pages import unpacked_bytes
 

@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from bidsdl.errors import BidsdlError, DamagedStoreError, counted
-from bidsdl.progress import progress_bar
-from bidsdl.storage.location import Location
-from bidsdl.store.layout import Layout, checksum
+from bidsdl.core.formatting import counted
+from bidsdl.core.progress import progress_bar
+from bidsdl.errors import BidsdlError, DamagedStoreError
+from bidsdl.fs.location import Location
 from bidsdl.store.layouts import LAYOUTS
+from bidsdl.store.layouts.base import Layout, checksum
 from bidsdl.store.manifest import MANIFEST, SCRATCH, Manifest, StoredTable, read_manifest
 from bidsdl.store.reader import Store
 from bidsdl.store.tables import INDEX, read_table

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from bidsdl.storage.location import Location, without_partial
+from bidsdl.fs.location import Location, without_partial
 from bidsdl.store.layouts import LAYOUTS
 from bidsdl.store.manifest import MANIFEST, Description, Manifest, StoredTable
 from bidsdl.store.tables import DETAILS, INDEX, LEAD_FIELD, STATISTICS, encode_table

@@ -12,12 +12,12 @@ import numpy as np
 import torch
 from torch.utils.data import DataLoader, IterableDataset, get_worker_info
 
-from bidsdl.arguments import refuse_unknown
+from bidsdl.core.arguments import refuse_unknown
 from bidsdl.errors import BidsdlError
 from bidsdl.store.reader import Store
-from bidsdl.stream.dataset import OPTIONS, EpochStream
+from bidsdl.stream.base import Target, whole_number
+from bidsdl.stream.iterable import OPTIONS, EpochStream
 from bidsdl.stream.order import Leg, Team, delivered
-from bidsdl.stream.source import Target, whole_number
 
 STATE_VERSION = 1
 """Raised whenever `order` would deal the same pass differently."""

@@ -4,9 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bidsdl.errors import BidsdlError, choices
+from bidsdl.core.formatting import choices
+from bidsdl.errors import BidsdlError
 from bidsdl.store.reader import Store
-from bidsdl.stream.choice import in_split
+from bidsdl.stream.filtering import in_split
 
 KINDS = ("epoch", "recording", "train")
 FLAT = 1e-6

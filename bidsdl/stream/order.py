@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bidsdl.stream.draws import Draws
+from bidsdl.stream.rng import Draws
 
 _WAITING_BYTES = 160 * 2**20
 """The epochs that a worker holds, fetched but not yet due. With over two workers, each holds less."""

@@ -7,26 +7,27 @@ from importlib.metadata import version
 
 import numpy as np
 
-import bidsdl
-from bidsdl.errors import BidsdlError, counted, notify, quietly
+from bidsdl._version import __version__
+from bidsdl.core.formatting import counted
+from bidsdl.core.progress import progress_bar
+from bidsdl.errors import BidsdlError, notify, quietly
+from bidsdl.inference.evaluate import main_scores
 from bidsdl.models.registry import build_for
-from bidsdl.progress import progress_bar
+from bidsdl.runs.baseline import Baseline, log_band_power
+from bidsdl.runs.folds import folds_of, split_rows, used_rows
+from bidsdl.runs.metadata import Description, StoreIdentity, Trained
+from bidsdl.runs.objective import Localize, objective_for
+from bidsdl.runs.predictor import Predictor, Scaling, inputs_of
+from bidsdl.runs.run import Run
+from bidsdl.runs.settings import Settings
 from bidsdl.store.reader import Store
-from bidsdl.stream.choice import in_split
-from bidsdl.stream.draws import Draws
-from bidsdl.training.baseline import Baseline, log_band_power
+from bidsdl.stream.filtering import in_split
+from bidsdl.stream.rng import Draws
 from bidsdl.training.checkpoint import Progress
-from bidsdl.training.description import Description, StoreIdentity, Trained
-from bidsdl.training.evaluate import main_scores
-from bidsdl.training.folder import Folder
-from bidsdl.training.folds import folds_of, split_rows, used_rows
+from bidsdl.training.directory import Folder
+from bidsdl.training.distributed import Ranks
 from bidsdl.training.interruption import Interruption
 from bidsdl.training.loop import Fit, seed_torch
-from bidsdl.training.objective import Localize, objective_for
-from bidsdl.training.predictor import Predictor, Scaling, inputs_of
-from bidsdl.training.ranks import Ranks
-from bidsdl.training.run import Run
-from bidsdl.training.settings import Settings
 
 _WAY_OUT = "Use --overwrite to start again, or give -o another folder."
 
@@ -54,7 +55,7 @@ class Job:
             settings=settings,
             store=StoreIdentity.of(store, settings, len(store)),
             inputs=inputs_of(store),
-            versions={"bidsdl": bidsdl.__version__} | {name: version(name) for name in ("torch", "numpy", "scipy")},
+            versions={"bidsdl": __version__} | {name: version(name) for name in ("torch", "numpy", "scipy")},
             subjects=tuple(sorted(store._index["subject"].iloc[training].unique())),
             folds=tuple(folds_of(store, self._rows, settings, insist_on_validation)),
         )

@@ -11,14 +11,15 @@ from torch.nn.parallel import DistributedDataParallel
 
 from bidsdl.errors import BidsdlError
 from bidsdl.models.augmentations import AUGMENTATIONS
-from bidsdl.models.network import Network
+from bidsdl.models.base import Network
+from bidsdl.runs.device import is_fast_in_bfloat16
+from bidsdl.runs.objective import Objective
+from bidsdl.runs.predictor import Predictor, in_order, inputs_of, loader_of
+from bidsdl.runs.settings import Settings
 from bidsdl.store.reader import Store
 from bidsdl.training.checkpoint import Checkpoint, Progress, Tensors, copied
+from bidsdl.training.distributed import Ranks
 from bidsdl.training.interruption import Interruption
-from bidsdl.training.objective import Objective
-from bidsdl.training.predictor import Predictor, in_order, inputs_of, loader_of
-from bidsdl.training.ranks import Ranks, is_fast_in_bfloat16
-from bidsdl.training.settings import Settings
 
 _WARM_UP = 0.05
 

@@ -2,11 +2,11 @@ import mne
 import numpy as np
 import pytest
 
-from bidsdl.bids import montages
 from bidsdl.bids.channels import read_channels
 from bidsdl.bids.dataset import open_dataset
 from bidsdl.errors import RecordingError
-from bidsdl.preprocess.lookup import find_channels
+from bidsdl.montage import standard
+from bidsdl.montage.lookup import find_channels
 from tests.support.datasets import CAP, STUDY_CHANNELS, tsv
 
 BIOSEMI_SITES = {"Cz": "A1", "Fz": "C21", "Pz": "A19", "Oz": "A23", "Fpz": "C17", "C3": "D19", "C4": "B22", "T7": "D23"}
@@ -60,7 +60,7 @@ def test_a_makers_ideal_sphere_in_electrodes_tsv_is_laid_on_the_standard_head(ds
 
 @pytest.mark.parametrize(("system", "axes"), [("CTF", [[0, -1, 0], [1, 0, 0], [0, 0, 1]]), ("CapTrak", np.eye(3))])
 def test_other_names_are_placed_by_their_coordinate_system_whatever_the_units(ds, system, axes):
-    true = np.array([montages.standard_positions()[name] for name in CAP])
+    true = np.array([standard.standard_positions()[name] for name in CAP])
     unit = true / np.linalg.norm(true, axis=1, keepdims=True)
     names = [f"ch{i}" for i in range(len(CAP))]
     rows = [(name, *xyz) for name, xyz in zip(names, unit @ axes, strict=True)]

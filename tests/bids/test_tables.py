@@ -1,8 +1,8 @@
 import pytest
 
-from bidsdl import limits
 from bidsdl.bids.tables import read_table
-from bidsdl.bids.text import read_json
+from bidsdl.core import limits
+from bidsdl.core.text import read_json
 from bidsdl.errors import BidsdlError
 
 

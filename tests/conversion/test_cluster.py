@@ -13,7 +13,7 @@ import pytest
 
 import bidsdl
 from bidsdl import BidsdlError, BidsdlWarning
-from bidsdl.conversion.cluster import Cluster
+from bidsdl.conversion.executors.dask import Cluster
 from tests.support.commands import bidsdl_command
 from tests.support.conversions import QUICK_FLAGS, assert_same, on_opening, quick, scratch, wait_for, with_hook
 from tests.support.datasets import resting_dataset

@@ -16,7 +16,7 @@ import pytest
 
 import bidsdl
 from bidsdl import BidsdlError
-from bidsdl.conversion import resources
+from bidsdl.conversion.executors import resources
 from tests.support.commands import assert_refused, bidsdl_command, python
 from tests.support.conversions import (
     QUICK_FLAGS,
@@ -196,8 +196,8 @@ def away(requests, after):
 
 @pytest.mark.parametrize("after", ["02_task-rest_eeg.eeg", ".f32", "/c/0/0/0", "index.parquet"])
 def test_a_server_that_goes_away_is_waited_for_or_named_and_the_next_run_finishes(resting, s3, out, monkeypatch, after):
-    monkeypatch.setattr("bidsdl.storage.retry.ATTEMPTS", 4)
-    monkeypatch.setattr("bidsdl.storage.retry._FIRST_PAUSE", 0.001)
+    monkeypatch.setattr("bidsdl.fs.retry.ATTEMPTS", 4)
+    monkeypatch.setattr("bidsdl.fs.retry._FIRST_PAUSE", 0.001)
     monkeypatch.setattr("bidsdl.conversion.lease.RENEWAL_SECONDS", 0.1)
     source, output, expected = s3.upload(resting), s3.url(), quick(resting, out)
     with Proxy(s3.port, fault=away(3, after)) as proxy:

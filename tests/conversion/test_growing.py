@@ -14,7 +14,7 @@ import zarr
 import bidsdl
 from bidsdl import BidsdlError, BidsdlWarning
 from bidsdl.bids.signals import SignalFile
-from bidsdl.storage.location import Location
+from bidsdl.fs.location import Location
 from bidsdl.store import writer
 from tests.support.conversions import assert_same, quick, scratch, snapshot
 from tests.support.datasets import CAP, add_subject, resting_dataset, tsv

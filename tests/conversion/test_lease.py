@@ -9,7 +9,7 @@ import pytest
 import bidsdl
 from bidsdl import BidsdlError
 from bidsdl.conversion import lease
-from bidsdl.storage.location import Location
+from bidsdl.fs.location import Location
 from tests.support.conversions import QUICK_FLAGS, assert_same, quick, scratch, snapshot, start
 
 

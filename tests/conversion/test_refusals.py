@@ -87,6 +87,6 @@ def test_a_bucket_that_may_only_be_read(convert, resting, s3):
 
 
 def test_a_scheduler_that_is_not_there(resting, out, monkeypatch):
-    monkeypatch.setattr("bidsdl.conversion.cluster._CONNECT_SECONDS", 1)
+    monkeypatch.setattr("bidsdl.conversion.executors.dask._CONNECT_SECONDS", 1)
     address = NOWHERE.replace("http", "tcp")
     assert_refused(bidsdl_command("convert", resting, "-o", out, "--scheduler", address), address, "Dask scheduler")

@@ -14,7 +14,7 @@ import pytest
 
 import bidsdl
 from bidsdl import BidsdlError, BidsdlWarning
-from bidsdl.storage.location import Location
+from bidsdl.fs.location import Location
 from tests.support.commands import assert_refused, bidsdl_command
 from tests.support.conversions import QUICK_FLAGS, assert_same, quick, snapshot
 from tests.support.datasets import FORMATS, add_subject, resting_dataset
@@ -132,7 +132,7 @@ def test_messages_name_the_url_and_no_temporary_file_stays(resting, s3, tmp_path
 
 @pytest.mark.parametrize("ending", ["02_task-rest_eeg.eeg", "02_task-rest_events.tsv"])
 def test_an_object_that_the_server_cannot_give_costs_only_its_recording(resting, s3, proxy, out, monkeypatch, ending):
-    monkeypatch.setattr("bidsdl.storage.retry.ATTEMPTS", 2)
+    monkeypatch.setattr("bidsdl.fs.retry.ATTEMPTS", 2)
     proxy.fault = lambda seen: "500" if seen.path.endswith(ending) else None
     with pytest.warns(BidsdlWarning, match="1 recording failed"):
         store = quick(s3.upload(resting), out, source_options=proxy.options)

@@ -8,8 +8,8 @@ from pathlib import Path
 import pytest
 
 from bidsdl.cli import bids_app, main
-from bidsdl.conversion import convert
-from bidsdl.conversion.executor import InProcess
+from bidsdl.conversion import api
+from bidsdl.conversion.executors.base import InProcess
 from tests.support.commands import bidsdl_command
 from tests.support.datasets import Bids, tsv
 
@@ -78,9 +78,9 @@ def test_the_readme_ends_with_a_store_a_report_and_a_run(readme, s3):
 @pytest.mark.usefixtures("readme")
 def test_a_page_of_the_manual_runs(page, dataset, tmp_path, monkeypatch):
     # Workers take longer to start than these recordings take to convert. The README and `--jobs` still start them.
-    usual = convert._executor
+    usual = api._executor
     monkeypatch.setattr(
-        convert,
+        api,
         "_executor",
         lambda scheduler, jobs, count: usual(scheduler, jobs, count) if jobs else contextlib.nullcontext(InProcess()),
     )

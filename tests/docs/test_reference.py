@@ -7,7 +7,7 @@ import pytest
 
 import bidsdl
 from bidsdl.models import catalogue
-from bidsdl.stream.dataset import OPTIONS
+from bidsdl.stream.iterable import OPTIONS
 from bidsdl.stream.loader import Loader
 from tests.support.commands import python
 from tests.support.surface import MODULES, commands, members

@@ -10,10 +10,10 @@ from scipy.interpolate import CloughTocher2DInterpolator
 from bidsdl import BidsdlError
 from bidsdl.models import build
 from bidsdl.models.augmentations import AUGMENTATIONS
-from bidsdl.models.network import Inputs
+from bidsdl.models.base import Inputs
+from bidsdl.models.layers.scalp import BandMaps, flattened, interpolation_matrix
+from bidsdl.models.layers.spectra import fourier_resample, tapered_fft
 from bidsdl.models.registry import MODELS
-from bidsdl.models.scalp import BandMaps, flattened, interpolation_matrix
-from bidsdl.models.spectra import fourier_resample, tapered_fft
 from tests.support.commands import bidsdl_command
 from tests.support.datasets import STUDY_CHANNELS
 

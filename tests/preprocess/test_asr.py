@@ -4,7 +4,7 @@ import pytest
 
 from bidsdl.errors import BidsdlError, BidsdlWarning
 from bidsdl.preprocess import asr
-from bidsdl.preprocess.calibration import clean_samples
+from bidsdl.preprocess.algorithms.asr.calibration import clean_samples
 from tests.support.datasets import eeg
 
 

@@ -9,7 +9,7 @@ import pytest
 from scipy.signal import welch
 
 import bidsdl
-from bidsdl.bids import montages
+from bidsdl.montage import standard
 from tests.support.commands import python
 from tests.support.datasets import FAST, STUDY_CHANNELS, Bids
 
@@ -19,7 +19,7 @@ FULL = {"jobs": 0, "progress": False}
 def closed_eyes(eegmmi):
     for path in sorted(eegmmi.glob("sub-*/eeg/*run-2_eeg.edf")):
         raw = mne.io.read_raw(path, preload=True, verbose="error")
-        yield path.name[4:7], raw.rename_channels(montages.standard_spelling)
+        yield path.name[4:7], raw.rename_channels(standard.standard_spelling)
 
 
 def test_the_chain_without_cleaning_matches_mne(eegmmi, out):
@@ -28,7 +28,7 @@ def test_the_chain_without_cleaning_matches_mne(eegmmi, out):
     for subject, raw in closed_eyes(eegmmi):
         raw.apply_function(lambda x: x - x.mean()).filter(0.25, 25, verbose="error")
         raw.resample(128, method="polyphase", verbose="error").set_eeg_reference(["T9", "T10"], verbose="error")
-        x = raw.get_data([montages.OLD_NAMES.get(name, name) for name in STUDY_CHANNELS]) * 1e6
+        x = raw.get_data([standard.OLD_NAMES.get(name, name) for name in STUDY_CHANNELS]) * 1e6
         expected = x[:, 384 : 384 + 27 * 256].reshape(24, 27, 256).transpose(1, 0, 2)
         actual = store.read(store.index["subject"] == subject)
         assert np.linalg.norm(actual - expected) < 0.005 * np.linalg.norm(expected)
@@ -38,8 +38,8 @@ def test_cleaning_keeps_alpha_and_removes_a_burst(eegmmi, tmp_path):
     dataset = Bids(tmp_path / "ds")
     for subject, raw in closed_eyes(eegmmi):
         x = raw.get_data() * 1e6
-        places = np.array([montages.standard_positions()[name] for name in raw.ch_names])
-        field = np.exp(-((places - montages.standard_positions()["C3"]) ** 2).sum(1) / (2 * 0.03**2))
+        places = np.array([standard.standard_positions()[name] for name in raw.ch_names])
+        field = np.exp(-((places - standard.standard_positions()["C3"]) ** 2).sum(1) / (2 * 0.03**2))
         burst = np.zeros(x.shape[1])
         burst[4720:4880] = 1000 * np.sin(2 * np.pi * 20 * np.arange(160) / 160)
         for task, data in (("plain", x), ("burst", x + np.outer(field, burst))):

@@ -2,7 +2,7 @@ import mne
 import numpy as np
 import pytest
 
-from bidsdl.bids.channels import Channel
+from bidsdl.montage.channel import Channel
 from bidsdl.preprocess.pipeline_file import load_pipeline
 from bidsdl.preprocess.signal import Signal
 

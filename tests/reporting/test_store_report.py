@@ -8,7 +8,7 @@ import pytest
 from scipy.signal import welch
 
 import bidsdl
-from bidsdl.storage.location import Location
+from bidsdl.fs.location import Location
 from bidsdl.store import writer
 from bidsdl.store.details import details_in
 from bidsdl.store.manifest import Description

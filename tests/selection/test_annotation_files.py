@@ -5,8 +5,9 @@ import json
 import pytest
 
 import bidsdl
-from bidsdl import BidsdlError, BidsdlWarning, bundled
-from bidsdl.selection.hedtools import hed
+from bidsdl import BidsdlError, BidsdlWarning
+from bidsdl.core import bundled
+from bidsdl.hed.hedtools import hed
 from tests.support.commands import assert_refused, bidsdl_command
 from tests.support.datasets import FAST, Bids
 

@@ -5,7 +5,8 @@ from pathlib import Path
 import pytest
 
 import bidsdl
-from bidsdl import BidsdlError, limits
+from bidsdl import BidsdlError
+from bidsdl.core import limits
 from tests.support.commands import assert_refused, bidsdl_command
 
 

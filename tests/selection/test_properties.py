@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 import bidsdl
 from bidsdl import BidsdlError
 from bidsdl.bids.dataset import open_dataset
-from bidsdl.conversion.plan import make_plan
-from bidsdl.conversion.request import Request
+from bidsdl.planning.plan import make_plan
+from bidsdl.planning.request import Request
 from tests.support.datasets import Bids, tsv
 
 pytestmark = pytest.mark.filterwarnings("ignore::bidsdl.BidsdlWarning")

@@ -11,9 +11,9 @@ from hypothesis import strategies as st
 import bidsdl
 from bidsdl import BidsdlError, BidsdlWarning
 from bidsdl.bids.dataset import open_dataset
+from bidsdl.hed.hedtools import hed
+from bidsdl.selection.criteria import Selection
 from bidsdl.selection.dataset_hed import DatasetHed
-from bidsdl.selection.hedtools import hed
-from bidsdl.selection.selection import Selection
 from bidsdl.selection.survey import survey
 from tests.support.commands import assert_refused, bidsdl_command
 from tests.support.datasets import Bids

@@ -8,10 +8,10 @@ import pytest
 
 import bidsdl
 from bidsdl.bids.dataset import open_dataset
-from bidsdl.selection import hed_text
+from bidsdl.hed import parsing
+from bidsdl.hed.hedtools import hed
+from bidsdl.selection.criteria import Selection
 from bidsdl.selection.dataset_hed import DatasetHed
-from bidsdl.selection.hedtools import hed
-from bidsdl.selection.selection import Selection
 from bidsdl.selection.survey import survey
 from tests.support.commands import assert_refused, bidsdl_command
 
@@ -100,7 +100,7 @@ def test_annotations_are_assembled_and_searched_as_hedtools_does_it(shared, hbn_
     strings = [
         (float(onset), hed.HedString(text, vocabulary.schema, definitions).expand_defs()) for onset, text in rows
     ]
-    theirs = [(onset, _unordered(hed_text.parse(str(string)), vocabulary)) for onset, string in strings if string]
+    theirs = [(onset, _unordered(parsing.parse(str(string)), vocabulary)) for onset, string in strings if string]
     mine = [
         (event.onset, _unordered([item.expanded for item in items], vocabulary))
         for event, items in zip(events, assembled, strict=True)

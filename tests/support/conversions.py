@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 import bidsdl
-from bidsdl.storage.location import Location
+from bidsdl.fs.location import Location
 from tests.support.datasets import FAST
 
 EYES = {"open": "Eyes-open", "closed": "Eyes-closed"}

@@ -8,11 +8,11 @@ import numpy as np
 import scipy.io
 import scipy.signal
 
-from bidsdl.bids import montages
+from bidsdl.montage import standard
 
 STUDY_CHANNELS = "Fp1 Fp2 F7 F3 Fz F4 F8 FC3 FCz FC4 T3 C3 C4 T4 CP3 CPz CP4 T5 P3 Pz P4 T6 O1 Cz".split()  # noqa: SIM905
 CAP = [
-    *(montages.OLD_NAMES.get(name, name) for name in STUDY_CHANNELS),
+    *(standard.OLD_NAMES.get(name, name) for name in STUDY_CHANNELS),
     "O2",
     "Oz",
     "FC5",
@@ -32,7 +32,7 @@ def eeg(seconds, rate=128, names=CAP, seed=0, positions=None):
     """Return µV that vary smoothly over the scalp, as EEG does."""
     rng = np.random.default_rng(seed)
     if positions is None:
-        positions = np.array([montages.standard_positions()[name] for name in names])
+        positions = np.array([standard.standard_positions()[name] for name in names])
     spread = np.exp(-((positions[:, None] - positions[:: max(len(positions) // 24, 1)]) ** 2).sum(2) / (2 * 0.08**2))
     sources = scipy.signal.lfilter([1], [1, -0.9], rng.standard_normal((spread.shape[1], round(seconds * rate))))
     return 3 * spread @ sources + 0.5 * rng.standard_normal((len(positions), sources.shape[1]))

@@ -8,8 +8,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from bidsdl.storage.location import Location
-from bidsdl.store.layout import checksum
+from bidsdl.fs.location import Location
+from bidsdl.store.layouts.base import checksum
 from bidsdl.store.manifest import Description, StoredTable
 from bidsdl.store.tables import INDEX, STATISTICS, encode_table
 from bidsdl.store.writer import statistics_of, write_store

@@ -9,11 +9,11 @@ import typer.main
 import bidsdl
 import bidsdl.models
 import bidsdl.preprocess
-from bidsdl.bundled import ANNOTATIONS, PRESETS
 from bidsdl.cli import bids_app
 from bidsdl.cli.app import app
+from bidsdl.core.bundled import ANNOTATIONS, PRESETS
 from bidsdl.preprocess.pipeline import STEPS
-from bidsdl.stream.dataset import OPTIONS
+from bidsdl.stream.iterable import OPTIONS
 from bidsdl.stream.loader import TORCH_OPTIONS, Loader
 
 MODULES = (bidsdl, bidsdl.models, bidsdl.preprocess)

@@ -11,7 +11,7 @@ import psutil
 import pytest
 
 import bidsdl
-from bidsdl.storage.location import Location
+from bidsdl.fs.location import Location
 from bidsdl.training.checkpoint import Checkpoint
 from tests.support.conversions import snapshot, start, wait_for
 from tests.support.seaweed import free_ports

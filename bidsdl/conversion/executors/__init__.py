@@ -1,0 +1,1 @@
+"""Where the tasks of a conversion run: in this process, in local processes, or on Dask."""

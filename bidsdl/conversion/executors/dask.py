@@ -1,0 +1,87 @@
+"""The executor for many machines: a Dask distributed cluster."""
+
+import logging
+import uuid
+from collections.abc import Callable
+from concurrent.futures import CancelledError
+from typing import Any
+
+from bidsdl.conversion.executors.base import Crash
+from bidsdl.errors import BidsdlError, notify
+from bidsdl.fs.retry import without_secrets
+
+_LEAST_BACKLOG = 256
+"""A cluster that grows with its load must see that there is work waiting."""
+_CONNECT_SECONDS = 15
+
+
+class Cluster:
+    def __init__(self, scheduler: Any, jobs: int | None) -> None:
+        """Take a scheduler's address, or a `Client`, which stays open."""
+        try:
+            import distributed
+        except ImportError:
+            raise BidsdlError("--scheduler needs Dask. Install it with: pip install 'dask[distributed]'") from None
+        self._jobs, self._running = jobs, set[Any]()
+        self._owns_client = not isinstance(scheduler, distributed.Client)
+        self._client = scheduler
+        if self._owns_client:
+            try:
+                self._client = distributed.Client(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
+            except (OSError, ValueError, TypeError) as error:
+                raise BidsdlError(
+                    without_secrets(f"Cannot reach a Dask scheduler at {scheduler}: {error}. ")
+                    + "Check that it runs, and give the address that it prints, such as tcp://host:8786."
+                ) from None
+        self._threads = self._count_threads()
+        if not self._threads:
+            notify("The Dask cluster has no worker yet. The conversion waits for one.")
+
+    def __enter__(self) -> "Cluster":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        for future in self._running:
+            future.release()
+        if self._owns_client:
+            # Dask would log each future that it drops.
+            logging.getLogger("distributed.client").addFilter(quiet := lambda record: False)
+            self._client.close(timeout=_CONNECT_SECONDS)
+            logging.getLogger("distributed.client").removeFilter(quiet)
+
+    def _count_threads(self) -> int:
+        return sum(self._client.nthreads().values())
+
+    def capacity(self) -> int:
+        return self._jobs or max(2 * self._threads, _LEAST_BACKLOG)
+
+    def submit(self, task: Callable[[], Any]) -> Any:
+        try:
+            future = self._client.submit(task, key=f"bidsdl-{uuid.uuid4().hex}")
+        except Exception as error:
+            if self._client.status == "running":
+                raise
+            raise _lost() from error
+        self._running.add(future)
+        return future
+
+    def outcome(self, future: Any) -> Any:
+        from distributed import KilledWorker
+
+        self._running.remove(future)
+        try:
+            result = future.result()
+            self._threads = self._count_threads() if len(self._running) >= _LEAST_BACKLOG - 1 else self._threads
+            return result
+        except KilledWorker:
+            return Crash("it crashed, or ran out of memory")
+        except ImportError as error:
+            raise BidsdlError(f"A worker cannot run bidsdl: {error}. Install it on every worker.") from None
+        except (CancelledError, OSError):
+            raise _lost() from None
+        finally:
+            future.release()
+
+
+def _lost() -> BidsdlError:
+    return BidsdlError("The Dask scheduler has gone. Start it, and run the same command again; what is done is kept.")

@@ -1,0 +1,174 @@
+"""One conversion: what is left to do, doing it, and the store that comes of it."""
+
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import replace
+
+import pyarrow as pa
+
+from bidsdl.bids.signal_files import Parcel, signal_files
+from bidsdl.conversion import growth, provenance
+from bidsdl.conversion.executors.base import Crash, Executor, run_all
+from bidsdl.conversion.index import build_index, class_names, details_of
+from bidsdl.conversion.keys import keys_of
+from bidsdl.conversion.lease import Lease
+from bidsdl.conversion.output import Output
+from bidsdl.conversion.packing import Packer
+from bidsdl.conversion.results import Result, scratch_block
+from bidsdl.conversion.splits import Splitting
+from bidsdl.conversion.task import Task
+from bidsdl.core.progress import progress_bar
+from bidsdl.errors import BidsdlError, notify
+from bidsdl.planning.plan import Plan, Planned, reasons
+from bidsdl.planning.shape import none_converts, settle_shape
+from bidsdl.selection.columns import Column
+from bidsdl.store.details import details_table
+from bidsdl.store.manifest import Description, Fate, StoredChannel
+from bidsdl.store.tables import DETAILS, INDEX, STATISTICS
+from bidsdl.store.writer import Contents, NoRoomError, lay_out
+
+
+class Conversion:
+    """Making one checks all that can be checked without reading a signal, and writes nothing."""
+
+    def __init__(self, plan: Plan, columns: list[Column], splitting: Splitting, format: str, output: Output) -> None:
+        self._plan, self._columns, self._format, self._output = plan, columns, format, output
+        # A recording of unknown length has no signal file either, and is told to be fetched.
+        busy = [planned for planned in plan.recordings if planned.cuts.count or None in planned.cuts.starts]
+        if not busy:
+            raise none_converts(plan.failures) if plan.failures else BidsdlError(plan.why_no_epochs())
+        self._stored = output.stored()
+        self._grown = None if output.overwrite else self._stored
+        old = self._grown.manifest if self._grown else None
+        if old:
+            growth.check_request(output.location, old, plan.request, format)
+        self._shape = settle_shape(busy, plan.request.pipeline, stored=[c.name for c in old.channels] if old else None)
+        self.failures = plan.failures | self._shape.failures
+        self.planned = {each.recording.name: each for each in busy if each.recording.name not in self.failures}
+        self._keys = keys_of(list(self.planned.values()), self._shape)
+        self._splits = splitting.of(plan, old.splits if old else None)
+        if self._grown:
+            growth.check_recordings(output.location, self._grown, self._keys, self.failures, self._splits)
+
+        in_store = self._stored.results if self._stored else {}
+        self._reusable = {name: result for name, result in in_store.items() if result.fate.key == self._keys.get(name)}
+        self._kept = self._reusable if self._grown else {}
+        saved = output.saved_results(key for name, key in self._keys.items() if name not in self._kept)
+        self._results = self._kept | saved
+
+    @property
+    def epoch_bytes(self) -> int:
+        return 4 * len(self._shape.channels) * self._shape.pipeline.epochs.n_times(self._shape.rate)
+
+    def signal_sizes(self) -> dict[str, int]:
+        """Return the bytes of each recording whose signal is still to be read."""
+        done = self._results | self._reusable
+        left = (planned.recording for name, planned in self.planned.items() if name not in done)
+        return {recording.name: sum(stat.size for stat in signal_files(recording).values()) for recording in left}
+
+    def epoch_counts(self) -> tuple[int, int]:
+        """Return the most epochs that the store will have, and how many of them it has already."""
+        known = {name: result.fate.epochs for name, result in (self._reusable | self._results).items()}
+        total = sum(known.get(name, planned.cuts.count) for name, planned in self.planned.items())
+        return total, sum(result.fate.epochs for result in self._kept.values())
+
+    def run(self, lease: Lease, executor: Executor, strict: bool, progress: bool) -> None:
+        """Convert the recordings that no earlier attempt has finished."""
+        for name, reason in self.failures.items() if strict else ():
+            raise _stop_at(name, reason)
+        self._output.start()
+        left = [planned for name, planned in self.planned.items() if name not in self._results]
+        with progress_bar("Converting", len(left), progress and bool(left)) as advance:
+            for task, result in run_all(executor, self._tasks(left, lease)):
+                if isinstance(result, Crash):
+                    reason = f"Its worker died, twice: {result.cause}. Check its signal file, or give jobs more memory."
+                    result = Result.failure(task.name, reason)
+                if strict and result.fate.status == "failed":
+                    raise _stop_at(task.name, result.fate.reason)
+                self._results[task.name] = result
+                advance()
+
+    def _tasks(self, recordings: list[Planned], lease: Lease) -> Iterator[Task]:
+        for planned in recordings:
+            name, parcel = planned.recording.name, Parcel.of(planned.recording)
+            task = Task(
+                replace(planned, recording=parcel.recording), parcel, self._shape.pipeline, self._keys[name], lease
+            )
+            if self._stored and name in self._reusable:
+                task = replace(task, earlier=(self._reusable[name], self._stored.blocks(name), self.epoch_bytes))
+            yield task
+
+    def pack(self, packer: Packer) -> None:
+        """Write the store, or add to it. What was there is untouched until now."""
+        names = dict.fromkeys([*self._kept, *self.planned])
+        results = [self._results[name] for name in names if self._results[name].fate.epochs]
+        fates = self._fates()
+        dropped = sum((Counter(fate.dropped) for fate in fates), Counter(self._plan.dropped))
+        if not results:
+            self._output.finish()
+            if failures := {fate.name: fate.reason or "" for fate in fates if fate.status == "failed"}:
+                raise none_converts(failures)
+            raise BidsdlError(
+                f"No epoch is left, so no store is written. Dropped: {reasons(dropped)}. Loosen what drops them."
+            )
+        contents = self._contents(results, fates, dropped)
+        added = [scratch_block(result, self.epoch_bytes) for result in results if result.fate.name not in self._kept]
+        if not self._grown:
+            packer.replace(contents, added)
+        elif not packer.grow(self._grown, contents, added):
+            notify(f"{self._output.location} is up to date.")
+        self._output.finish()
+
+    def _fates(self) -> list[Fate]:
+        planned = {each.recording.name: each for each in self._plan.recordings}
+        fates = []
+        for name in (recording.name for recording in self._plan.survey.dataset.recordings):
+            if name in self._results:
+                fates.append(self._results[name].fate)
+            elif name in self.failures:
+                fates.append(Fate(name=name, status="failed", reason=self.failures[name]))
+            elif name in planned:
+                fates.append(Fate(name=name, status="empty", dropped=dict(planned[name].cuts.dropped)))
+        return fates
+
+    def _contents(self, results: list[Result], fates: list[Fate], dropped: Counter[str]) -> Contents:
+        plan, shape, old = self._plan, self._shape, self._grown.manifest if self._grown else None
+        pairs = [(self.planned[result.fate.name].recording, result) for result in results]
+        index = build_index(plan.survey, self._columns, pairs, self._splits, shape.rate)
+        channels = tuple(
+            StoredChannel(name=channel.name, type=channel.type, position=channel.position if channel.oriented else None)
+            for channel in shape.channels
+        )
+        description = Description.model_validate(
+            {
+                "format": self._format,
+                "channels": old.channels if old else channels,
+                "asked_channels": growth.asked_channels(plan.request),
+                "sfreq": shape.rate,
+                "n_times": shape.pipeline.epochs.n_times(shape.rate),
+                "tmin": shape.pipeline.epochs.tmin,
+                "classes": class_names(index, plan.labels, old.classes if old else {}),
+                "selection": plan.request.selection.as_dict(),
+                "pipeline": shape.pipeline.as_dict(),
+                "source": provenance.source_of(plan.survey),
+                "versions": provenance.versions(self._shape.pipeline),
+                "splits": self._splits,
+                "dropped": {reason: round(count, 3) for reason, count in dropped.items()},
+                "recordings": [provenance.without_paths(fate, plan.survey.dataset) for fate in fates],
+            }
+        )
+        statistics = pa.concat_tables(pa.table(result.statistics) for result in results).combine_chunks()
+        details = details_table({result.fate.name: details_of(plan.survey, result) for result in results})
+        try:
+            return lay_out(description, {INDEX: index, STATISTICS: statistics, DETAILS: details}, old)
+        except NoRoomError:
+            raise BidsdlError(
+                f"The index's rows have grown too long for the records of {self._output.location}. Use --overwrite, "
+                "which packs the store anew, and keeps the work on unchanged recordings."
+            ) from None
+
+
+def _stop_at(name: str, reason: str | None) -> BidsdlError:
+    return BidsdlError(
+        f"{name} failed: {reason} Put that right, or leave out --strict; the recordings that are done are kept."
+    )

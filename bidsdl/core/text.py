@@ -1,0 +1,111 @@
+"""Reads text and JSON files, however they were saved."""
+
+import codecs
+import json
+import re
+import unicodedata
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from bidsdl.core import limits
+from bidsdl.errors import BidsdlError
+
+# UTF-32's little-endian mark starts with UTF-16's, so it is tried first.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_INVISIBLE = re.compile("[\ufeff\u200b]")
+# Units such as µV are the only such letters in most files, and nothing is selected by them.
+_ACCENTED_WORD = re.compile(r"\w{0,20}[^\x00-\x7fµ°]\w{0,20}")
+FETCH_HINT = "Fetch it first; in a DataLad clone that is `datalad get`."
+
+
+def read_text(path: Path, most_bytes: int, notes: list[str] | None = None) -> str:
+    """Return a file's text, composed (NFC) and with plain line ends. A guess at its encoding is added to `notes`."""
+    try:
+        with path.open("rb") as file:
+            content = file.read(most_bytes + 1)
+    except OSError as error:
+        way_out = FETCH_HINT if path.is_symlink() else "Check the path and its permissions."
+        raise BidsdlError(f"Cannot read {path}: {error.strerror}. {way_out}") from None
+    if len(content) > most_bytes:
+        raise BidsdlError(
+            f"{path} is larger than the limit of {most_bytes // 1024:,} KiB for such a file. "
+            "Check that it is the right file, or shorten it."
+        )
+    try:
+        text, guessed = _decode(content)
+    except UnicodeError:
+        text, guessed = "\0", False
+    if "\0" in text:
+        raise BidsdlError(f"{path} is not text, or is damaged. Save it again as UTF-8.")
+    if guessed and notes is not None and (word := _ACCENTED_WORD.search(text)):
+        notes.append(
+            f"{path.name.rpartition('_')[2]} is not UTF-8, and was read as Western European text. "
+            f'If "{word[0]}" is not what it says, save it as UTF-8'
+        )
+    text = _INVISIBLE.sub("", text).rstrip("\x1a").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    return unicodedata.normalize("NFC", text)
+
+
+def _decode(content: bytes) -> tuple[str, bool]:
+    """Return the text, and whether its encoding is a guess: nothing tells one code page from another."""
+    for mark, encoding in _MARKS:
+        if content.startswith(mark):
+            return content.decode(encoding), False
+    head = content[:200]
+    if head.count(0) > len(head) / 3:
+        return content.decode("utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"), False
+    for encoding in ("utf-8", "cp1252"):
+        try:
+            return content.decode(encoding), encoding != "utf-8"
+        except UnicodeDecodeError:
+            continue
+    return content.decode("latin-1"), True
+
+
+def read_json(path: Path, notes: list[str] | None = None) -> dict[str, Any]:
+    """Return the object in a JSON file. An empty file holds an empty one. What is doubtful is added to `notes`."""
+
+    def as_object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+        entries = dict(pairs)
+        if notes is not None and len(entries) < len(pairs):
+            repeated = {key: None for key, value in pairs if value != entries[key]}
+            notes.extend(f'{path.name} gives "{key}" twice, and the last was taken' for key in list(repeated)[:3])
+        return entries
+
+    too_deep = BidsdlError(f"{path} is nested deeper than the limit of {limits.SIDECAR_NESTING} levels. Flatten it.")
+    text = read_text(path, limits.SIDECAR_BYTES, notes)
+    try:
+        content = json.loads(text if text.strip() else "{}", strict=False, object_pairs_hook=as_object)
+    except RecursionError:
+        raise too_deep from None
+    except ValueError as error:
+        raise BidsdlError(f"{path} is not valid JSON: {error}. Correct that place, and save it as UTF-8.") from None
+    if not isinstance(content, dict):
+        raise BidsdlError(f"{path} must hold one JSON object. Put its entries between {{ and }}.")
+    level: list[Any] = [content]
+    for _ in range(limits.SIDECAR_NESTING):
+        children = (child for node in level for child in (node.values() if isinstance(node, dict) else node))
+        level = [child for child in children if isinstance(child, dict | list)]
+    if level:
+        raise too_deep
+    return content
+
+
+def fold(name: str) -> str:
+    """Return the form in which names are compared: without padding or letter case."""
+    return name.strip().casefold()
+
+
+def field(content: Any, name: str) -> Any:
+    """Return a JSON object's entry under `name` in any letter case, or None."""
+    if not isinstance(content, Mapping):
+        return None
+    if name in content:
+        return content[name]
+    return next((value for key, value in content.items() if fold(key) == fold(name)), None)

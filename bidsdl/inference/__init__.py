@@ -1,0 +1,1 @@
+"""Uses a trained run: predictions, embeddings, scores and explanations."""

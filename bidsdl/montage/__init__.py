@@ -1,0 +1,1 @@
+"""Electrode geometry: standard names and positions, finding channels on a cap, and spherical splines."""

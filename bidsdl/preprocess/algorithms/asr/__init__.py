@@ -1,0 +1,1 @@
+"""Artifact subspace reconstruction (ASR)."""

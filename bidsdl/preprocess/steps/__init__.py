@@ -1,0 +1,1 @@
+"""The bundled steps, one in each module."""

@@ -1,0 +1,1 @@
+"""A saved training run: its format, settings, objectives and networks."""

@@ -1,0 +1,60 @@
+"""The Zarr 3 layout: one sharded array, with a chunk for each epoch."""
+
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from bidsdl.store.layouts.base import Layout, checksum
+
+
+class ZarrLayout(Layout):
+    folder = "data.zarr"
+    own_objects = re.compile(r"data\.zarr/((x/)?zarr\.json|x/c/[0-9]+/0/0)")
+    metadata_names = ("data.zarr/x/zarr.json", "data.zarr/zarr.json")
+
+    @staticmethod
+    def record_bytes(shape: tuple[int, int], longest_description: int) -> int:
+        return 4 * shape[0] * shape[1] + 4
+
+    @property
+    def values_offset(self) -> int:
+        return 0
+
+    def shard_name(self, number: int) -> str:
+        return f"data.zarr/x/c/{number}/0/0"
+
+    def shard(self, first_row: int, epochs: Sequence[bytes], descriptions: Sequence[bytes]) -> bytes:
+        # zarr would write the chunks in an order of its own choosing. Ours is the order of rows, so that a
+        # reader needs no request for the shard's index.
+        places = np.full((self.manifest.shard_epochs, 2), np.iinfo(np.uint64).max, "<u8")
+        places[: len(epochs), 0] = np.arange(len(epochs)) * self.manifest.record_bytes
+        places[: len(epochs), 1] = self.manifest.record_bytes
+        chunks = (*epochs, places.tobytes())
+        return b"".join(part for chunk in chunks for part in (chunk, checksum(chunk).to_bytes(4, "little")))
+
+    def metadata(self) -> dict[str, Any]:
+        import zarr
+        from zarr.codecs import BytesCodec, Crc32cCodec
+
+        manifest = self.manifest
+        shape = (len(manifest.channels), manifest.n_times)
+        objects: dict[str, Any] = {}
+        zarr.create_group(objects, zarr_format=3).create_array(
+            "x",
+            shape=(manifest.epochs, *shape),
+            dtype="float32",
+            chunks=(1, *shape),
+            shards=(manifest.shard_epochs, *shape),
+            serializer=BytesCodec(endian="little"),
+            compressors=Crc32cCodec(),
+            fill_value=np.nan,
+            dimension_names=("epoch", "channel", "time"),
+            attributes={
+                "channels": [channel.name for channel in manifest.channels],
+                "sfreq": manifest.sfreq,
+                "units": manifest.units,
+            },
+        )
+        return {f"{self.folder}/{name}": content.to_bytes() for name, content in objects.items()}

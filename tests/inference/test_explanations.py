@@ -1,0 +1,72 @@
+"""In the simulated store, `closed` has 10 Hz on the channels 1 and 2."""
+
+import numpy as np
+import pytest
+import torch
+
+import bidsdl
+from bidsdl.inference.explanations import explained, without_least_salient
+from bidsdl.models import build
+from bidsdl.runs.predictor import Predictor
+from tests.support.commands import assert_refused, bidsdl_command
+from tests.support.stores import make_alpha_store
+
+
+@pytest.fixture(scope="module")
+def store(tmp_path_factory):
+    return bidsdl.open_store(make_alpha_store(tmp_path_factory.mktemp("store"), subjects=80, each=12))
+
+
+def findings(methods):
+    """Tell for each method whether `closed` stands out from `open` at 10 Hz, and saliency at the two channels."""
+
+    def is_at_10_hz(spectrum, other):
+        peak = (spectrum - other).argmax()
+        return abs(methods["saliency"]["frequencies"][peak] - 10) <= 1 and (spectrum / other)[peak] > 2
+
+    found = {name: is_at_10_hz(*own["spectra"].mean(1)[::-1]) for name, own in methods.items()}
+    gradients, channels = methods["saliency"]["gradient_spectra"].mean((0, 1)), methods["saliency"]["channel_saliency"]
+    found["gradients"] = is_at_10_hz(gradients, np.median(gradients))
+    found["channels"] = channels.mean(0)[1:3].min() > 1.1 * np.delete(channels.mean(0), [1, 2]).max()
+    return found
+
+
+@pytest.mark.parametrize("model", ["spectrum-net", "eegnet"])
+def test_every_method_finds_the_rhythm_but_not_in_an_untrained_network(store, out, model):
+    run = bidsdl.train(store, out, model=model, epochs=15, progress=False)
+    methods = bidsdl.explain(run, progress=False)
+    assert findings(methods) == dict.fromkeys([*methods, "gradients", "channels"], True)
+    for rows, label in zip(methods["best_samples"]["rows"], run.classes, strict=True):
+        best = store.index.iloc[rows]
+        assert (best["subject"].nunique(), set(best["split"]), set(best["label"])) == (20, {"val"}, {label})
+    assert methods["activation_maximisation"]["epochs"].shape == (2, 20, 6, 128)
+
+    torch.manual_seed(0)
+    fresh = build(model, channels=store.channels, sfreq=128, n_times=128, n_outputs=2)
+    untrained = Predictor(fresh, run._description.networks[0].scaling).eval()
+    rows = np.flatnonzero(store.index["split"] == "val")
+    found = findings(explained(untrained, run.classes, store, rows, seed=0, progress=False))
+    # Best samples are real epochs, half of which any network may sort by their power.
+    assert not any(found[name] for name in ("activation_maximisation", "gradients", "channels"))
+
+
+def test_the_least_salient_samples_are_bridged():
+    epoch, gradient = np.array([[0.0, 9, 9, 3, 4, 5, 9, 7, 8, 1]]), np.array([[5, 0, 1, 5, -5, 5, 0, 5, 5, 5]])
+    assert without_least_salient(epoch, gradient).tolist() == [[0, 1, 2, 3, 4, 5, 6, 7, 8, 1]]
+
+
+def test_the_command_writes_arrays_and_figures_and_replaces_only_its_own(alpha_run, out):
+    assert [bidsdl_command("explain", alpha_run.url, "-o", out).returncode for _ in range(2)] == [0, 0]
+    assert len(list(out.glob("*.png"))) == len(list(out.glob("*.npz"))) == 3
+    assert np.load(out / "best_samples.npz", allow_pickle=False)["epochs"].shape == (2, 3, 6, 128)
+    (out / "saliency.png").write_text("mine")
+    assert_refused(bidsdl_command("explain", alpha_run.url, "-o", out), "saliency.png", "not from explain")
+
+
+@pytest.mark.filterwarnings("ignore::bidsdl.BidsdlWarning")
+def test_a_number_is_explained_as_low_and_high(alpha, out):
+    run = bidsdl.train(alpha, out, target="age", epochs=1, progress=False)
+    best = bidsdl.explain(run, progress=False)["best_samples"]
+    predictions = bidsdl.predict(run, progress=False)["prediction"].to_numpy()[best["rows"]]
+    assert best["classes"].tolist() == ["low age", "high age"]
+    assert predictions[0].max() < predictions[1].min()

@@ -1,0 +1,53 @@
+"""The linear baseline is scikit-learn's, with a penalty that suits new people."""
+
+import numpy as np
+import pytest
+from sklearn.linear_model import LogisticRegression, Ridge
+from sklearn.model_selection import GridSearchCV, LeaveOneGroupOut
+from sklearn.pipeline import Pipeline
+from sklearn.preprocessing import StandardScaler
+
+import bidsdl
+from bidsdl.runs.baseline import Baseline
+from bidsdl.runs.objective import Classify, Regress
+
+TWO_CLASSES = Classify(classes=("a", "b"), weights=(1, 1))
+PENALTIES = np.logspace(0, 5, 6)
+
+
+def people(count, each=40):
+    """Return features that say a little of the target and much of the subject, the target, and the subjects."""
+    rng = np.random.default_rng(0)
+    subjects, y = np.repeat(np.arange(count), each), np.tile([0.0, 1.0], count * each // 2)
+    features = rng.standard_normal((len(y), 30)) + 2 * rng.standard_normal((count, 30))[subjects] + y[:, None]
+    return features, y, subjects
+
+
+@pytest.mark.parametrize(
+    ("objective", "model", "grid", "scoring"),
+    [
+        (TWO_CLASSES, LogisticRegression(), {"model__C": 1 / PENALTIES}, "neg_log_loss"),
+        (Regress(mean=0, deviation=1), Ridge(), {"model__alpha": PENALTIES}, "neg_mean_squared_error"),
+    ],
+)
+def test_it_is_what_a_grid_search_over_subjects_finds(objective, model, grid, scoring):
+    features, y, subjects = people(5)
+    pipeline = Pipeline([("scale", StandardScaler()), ("model", model)])
+    search = GridSearchCV(pipeline, grid, scoring=scoring, cv=LeaveOneGroupOut()).fit(features, y, groups=subjects)
+    assert search.best_index_ > 0
+    expected = search.predict_proba(features) if objective is TWO_CLASSES else search.predict(features)[:, None]
+    np.testing.assert_allclose(
+        Baseline.fitted(features, y, subjects, objective).prediction(features), expected, atol=1e-3
+    )
+
+
+@pytest.mark.parametrize("count", [1, 2])
+def test_it_fits_where_nobody_can_be_left_out(count):
+    features, y, subjects = people(count)
+    y = y if count == 1 else subjects.astype(float)
+    named = Baseline.fitted(features, y, subjects, TWO_CLASSES).prediction(features).argmax(1)
+    assert (named == y).mean() > 0.95
+
+
+def test_it_finds_a_planted_rhythm_in_new_people(alpha_run):
+    assert bidsdl.evaluate(alpha_run, split="val", progress=False)["baselines"]["band_power"]["accuracy"] > 0.95
