@@ -18,7 +18,7 @@ import bidsdl
 from benchmarks.measuring import kept, print_table
 from bidsdl.core.score_text import with_interval
 from bidsdl.models import build
-from bidsdl.models.registry import DEFAULT, MODELS, recipe_of
+from bidsdl.models.registry import DEFAULT, MODELS, get_recipe
 
 SECONDS_A_FOLD = 13
 """Of steps. Setting up, saving and the baseline take about 2 more."""
@@ -35,7 +35,7 @@ CANDIDATES = [
 
 def passes_for(store, model):
     """Return how many passes fit into a fold's time, by a few steps on this machine."""
-    recipe, shape = recipe_of(model), {"channels": store.channels, "sfreq": store.sfreq, "n_times": store.n_times}
+    recipe, shape = get_recipe(model), {"channels": store.channels, "sfreq": store.sfreq, "n_times": store.n_times}
     network = build(model, n_outputs=2, **shape)
     optimizer = getattr(torch.optim, recipe.optimizer)(network.parameters())
     x, times = torch.from_numpy(store.read(range(recipe.batch_size))), []

@@ -39,11 +39,11 @@ class BusyError(BidsdlError):
     """Another conversion is writing into the store."""
 
 
-class DamagedStoreError(BidsdlError):
+class CorruptedStoreError(BidsdlError):
     """A store's content is not what its manifest and index say."""
 
 
-class DamagedRunError(BidsdlError):
+class CorruptedRunError(BidsdlError):
     """A run's content is not what its description says."""
 
 
@@ -55,7 +55,7 @@ _QUIET = ContextVar("quiet", default=False)
 
 
 @contextmanager
-def quietly() -> Iterator[None]:
+def suppress_messages() -> Iterator[None]:
     """Silence `warn` and `notify`, while something is only being tried out."""
     token = _QUIET.set(True)
     try:

@@ -15,7 +15,7 @@ import bidsdl
 
 MODELS = ("r-scnn", "r-vgg", "s-scnn", "s-vgg")
 TURNS = ("train", "test", "val", "train", "train", "val", "train", "train", "val", "train")
-FEWEST_SUBJECTS = 100
+MIN_SUBJECTS = 100
 
 
 def subjects_of(dataset, sex):
@@ -62,7 +62,7 @@ def main():
 
     print(f"{len(store):,} epochs of {len(splits)} subjects. Accuracy for sex in the {scored} split:")
     print_table(results)
-    if len(splits) < FEWEST_SUBJECTS or "simulated" in str(bidsdl.info(store)["source"]["name"]).lower():
+    if len(splits) < MIN_SUBJECTS or "simulated" in str(bidsdl.info(store)["source"]["name"]).lower():
         print("With so few subjects, or with simulated signals, these scores mean nothing.")
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from bidsdl.bids.dataset import Recording
 from bidsdl.bids.tables import read_table
-from bidsdl.core.text import field, fold, read_json
+from bidsdl.core.text import get_entry, normalize_name, read_json
 from bidsdl.montage import standard
 from bidsdl.montage.standard import Position
 
@@ -27,14 +27,16 @@ class Cap:
 
 def identify_cap(names: list[str], recording: Recording) -> Cap:
     """Place the EEG channels of a recording. One name proves nothing: C3 is frontal on a BioSemi 128 cap."""
-    sites = {name: site for name in names if (site := standard.site_of(name))}
+    sites = {name: site for name in names if (site := standard.standard_site(name))}
     if len(sites) > len(names) / 2:
         positions = {name: standard.standard_positions()[site] for name, site in sites.items()}
         if len(positions) < len(names):
             positions = _aligned(_measured(names, recording).positions, positions) | positions
         return Cap(sites, positions)
 
-    numbers = {int(match[1]): name for name in names if (match := re.fullmatch(r"e0*([0-9]+)", standard.key(name)))}
+    numbers = {
+        int(match[1]): name for name in names if (match := re.fullmatch(r"e0*([0-9]+)", standard.name_key(name)))
+    }
     if len(numbers) > 65 and 120 <= max(numbers) <= 129:
         own = _egi_names(names, numbers, 129)
         sites = {name: standard.EGI_128_SITES[egi] for name, egi in own.items() if egi in standard.EGI_128_SITES}
@@ -46,7 +48,7 @@ def identify_cap(names: list[str], recording: Recording) -> Cap:
     if len(numbers) > 129 and 250 <= max(numbers) <= 257:
         return Cap({}, _from_template("GSN-HydroCel-257", _egi_names(names, numbers, 257)))
     for size in (128, 160, 256):
-        own = {name: standard.bare(name).upper() for name in names}
+        own = {name: standard.strip_decoration(name).upper() for name in names}
         positions = _from_template(f"biosemi{size}", own)
         if 0.9 * size <= len(positions) and 0.9 * len(names) <= len(positions):
             return Cap({}, positions)
@@ -55,7 +57,7 @@ def identify_cap(names: list[str], recording: Recording) -> Cap:
 
 def _egi_names(names: list[str], numbers: dict[int, str], vertex: int) -> dict[str, str]:
     own = {name: "Cz" if number == vertex else f"E{number}" for number, name in numbers.items()}
-    return own | {name: "Cz" for name in names if standard.key(name) in _EGI_VERTEX}
+    return own | {name: "Cz" for name in names if standard.name_key(name) in _EGI_VERTEX}
 
 
 def _from_template(template: str, own: dict[str, str]) -> dict[str, Position]:
@@ -69,12 +71,12 @@ def _measured(names: list[str], recording: Recording) -> Cap:
     if path is None:
         return Cap({}, {})
     table = read_table(path, ["name"])
-    wanted = {standard.key(name): name for name in names}
+    wanted = {standard.name_key(name): name for name in names}
     rows = zip(table.rows, *(table.numbers(axis) for axis in "xyz"), strict=True)
     found = {
         wanted[name]: xyz
         for row, *xyz in rows
-        if (name := standard.key(row.get("name", ""))) in wanted and None not in xyz and any(xyz)
+        if (name := standard.name_key(row.get("name", ""))) in wanted and None not in xyz and any(xyz)
     }
     points = np.array(list(found.values()), float).reshape(-1, 3)
     if len(points) < 4 or np.linalg.matrix_rank(points - points.mean(0)) < 3:
@@ -86,7 +88,7 @@ def _measured(names: list[str], recording: Recording) -> Cap:
     own = path.with_name(path.name.removesuffix("electrodes.tsv") + "coordsystem.json")
     system = read_json(own) if own.exists() else recording.metadata("coordsystem.json")
     for entry in ("EEGCoordinateSystem", "EEGCoordinateSystemDescription"):
-        text = fold(str(field(system, entry)))
+        text = normalize_name(str(get_entry(system, entry)))
         if _NOSE_FIRST.search(text):
             return Cap({}, standard.as_positions(list(found), _on_a_head(points[:, [1, 0, 2]] * [-1, 1, 1])))
         if _RIGHT_FIRST.search(text):

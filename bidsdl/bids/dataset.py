@@ -10,8 +10,8 @@ from typing import Any
 
 from bidsdl.bids.mirror import DESCRIPTION, Mirror
 from bidsdl.core import cells
-from bidsdl.core.formatting import choices
-from bidsdl.core.text import field, fold, read_json
+from bidsdl.core.formatting import suggest_choices
+from bidsdl.core.text import get_entry, normalize_name, read_json
 from bidsdl.errors import BidsdlError, StorageError, warn
 from bidsdl.fs.location import Location
 
@@ -46,11 +46,15 @@ class Recording:
 
     def metadata(self, ending: str = "eeg.json") -> dict[str, Any]:
         """Merge the JSON sidecars of one kind, by folded key. A nearer file wins."""
-        return {fold(key): value for path in self.sidecars.get(ending, ()) for key, value in read_json(path).items()}
+        return {
+            normalize_name(key): value
+            for path in self.sidecars.get(ending, ())
+            for key, value in read_json(path).items()
+        }
 
     def stated(self, name: str) -> float | None:
         """Return a positive number from the EEG sidecar, or None."""
-        value = cells.number(field(self.metadata(), name))
+        value = cells.number(get_entry(self.metadata(), name))
         return value if value and value > 0 else None
 
 
@@ -70,7 +74,7 @@ class Dataset:
         wanted = {str(label).removeprefix("sub-") for label in asked}
         known = dict.fromkeys(recording.entities["subject"] for recording in self.recordings)
         for label in sorted(wanted - set(known)):
-            raise BidsdlError(f'{self.root} has no EEG of the participant "{label}". {choices(label, known)}')
+            raise BidsdlError(f'{self.root} has no EEG of the participant "{label}". {suggest_choices(label, known)}')
         wanted |= also
         return replace(self, recordings=[each for each in self.recordings if each.entities["subject"] in wanted])
 
@@ -170,13 +174,13 @@ def _find_recordings(root: Path, paths: list[Path], mirror: Mirror | None) -> li
                     sidecars[other.ending] = (*sidecars.get(other.ending, ()), other.path)
             parsed = parse_file_entities(f"/{file.stem}_eeg.edf", config=config)
             entities = {key: str(value) for key, value in parsed.items() if key not in _NOT_ENTITIES}
-            entities["subject"] = subject_of(file.stem)
+            entities["subject"] = parse_subject(file.stem)
             signal = file.path if file.path.suffix.lower() in SIGNAL_EXTENSIONS else None
             recordings.append(Recording(f"{file.stem}_eeg", folder, entities, signal, sidecars, mirror))
     return sorted(recordings, key=lambda recording: cells.natural(recording.name))
 
 
-def subject_of(stem: str) -> str:
+def parse_subject(stem: str) -> str:
     """pybids stops at the first character that BIDS forbids, which would make sub-P-1 and sub-P-2 one person."""
     return stem.split("_")[0].removeprefix("sub-")
 

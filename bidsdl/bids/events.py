@@ -10,8 +10,8 @@ from bidsdl.bids.dataset import Recording
 from bidsdl.bids.signals import open_signal
 from bidsdl.bids.tables import Row, Table, read_table
 from bidsdl.core import cells, limits
-from bidsdl.core.text import fold, read_json
-from bidsdl.core.timeline import Span, Timeline, gap_of, is_spoilt
+from bidsdl.core.text import normalize_name, read_json
+from bidsdl.core.timeline import Span, Timeline, is_bad_marker, parse_gap
 from bidsdl.errors import BidsdlError, RecordingError
 
 Sidecar = dict[str, dict[str, Any]]
@@ -72,7 +72,7 @@ def read_events(recording: Recording, overlay: Callable[[Sidecar], Sidecar] = di
 
     events: list[Event] = []
     gaps: list[Span] = []
-    spoilt: list[Span] = []
+    bad_segments: list[Span] = []
     for line, row, onset, duration in zip(table.lines, table.rows, onsets, durations, strict=True):
         if onset is None:
             continue
@@ -84,17 +84,17 @@ def read_events(recording: Recording, overlay: Callable[[Sidecar], Sidecar] = di
                 "Write times in seconds from the start of the recording."
             )
         markers = _markers(row, sidecar, notes)
-        if gap := next(filter(None, (gap_of(marker, onset, duration) for marker in markers)), None):
+        if gap := next(filter(None, (parse_gap(marker, onset, duration) for marker in markers)), None):
             gaps.append(gap)
         elif markers:
-            spoilt.append((onset, onset + (duration or 0)))
+            bad_segments.append((onset, onset + (duration or 0)))
         else:
             seconds = {"onset": repr(onset)} | ({"duration": repr(duration)} if duration else {})
             written = None if onset_unit == duration_unit == 1 else row
             events.append(Event(onset, duration, row | seconds, written=written))
     events.sort(key=lambda event: (event.onset, sorted(event.cells.items())))
     columns = {key: key if key in _BIDS_COLUMNS else name for key, name in table.columns.items()}
-    timeline = Timeline(length, tuple(sorted(gaps)), tuple(sorted(spoilt)))
+    timeline = Timeline(length, tuple(sorted(gaps)), tuple(sorted(bad_segments)))
     return Events(path, events, columns, sidecar, timeline, onsets.count(None), tuple(dict.fromkeys(notes)))
 
 
@@ -103,9 +103,9 @@ def _markers(row: Row, sidecar: Sidecar, notes: list[str]) -> list[str]:
     markers = []
     for key, cell in row.items():
         marker = cell.removeprefix("Comment/")
-        if gap_of(marker, 0, None):
-            kind, is_certain = "a discontinuity", key in MARKER_COLUMNS or fold(marker) != "boundary"
-        elif is_spoilt(marker) and (key in MARKER_COLUMNS or (marker.startswith("BAD_") and key != "stim_file")):
+        if parse_gap(marker, 0, None):
+            kind, is_certain = "a discontinuity", key in MARKER_COLUMNS or normalize_name(marker) != "boundary"
+        elif is_bad_marker(marker) and (key in MARKER_COLUMNS or (marker.startswith("BAD_") and key != "stim_file")):
             kind, is_certain = "a BAD span", key in MARKER_COLUMNS and not marker.startswith(("bad_", "Bad_"))
         else:
             continue
@@ -113,7 +113,7 @@ def _markers(row: Row, sidecar: Sidecar, notes: list[str]) -> list[str]:
         hed = sidecar.get(key, {}).get("hed")
         if is_certain or not (cells.level(hed, cell) if isinstance(hed, dict) else hed):
             markers.append(marker)
-            if not is_certain and not any(gap_of(row.get(other, ""), 0, None) for other in MARKER_COLUMNS):
+            if not is_certain and not any(parse_gap(row.get(other, ""), 0, None) for other in MARKER_COLUMNS):
                 notes.append(
                     f'"{cell}" in the column {key} was taken as {kind}. If it is an event, give it HED with --annotate'
                 )
@@ -129,16 +129,16 @@ def _length(recording: Recording) -> float:
         return math.inf
 
 
-def fold_sidecar(content: dict[str, Any]) -> Sidecar:
-    entries = ((fold(column), entry) for column, entry in content.items() if isinstance(entry, dict))
-    return {column: {fold(key): value for key, value in entry.items()} for column, entry in entries}
+def normalize_sidecar(content: dict[str, Any]) -> Sidecar:
+    entries = ((normalize_name(column), entry) for column, entry in content.items() if isinstance(entry, dict))
+    return {column: {normalize_name(key): value for key, value in entry.items()} for column, entry in entries}
 
 
 def _inherit(paths: tuple[Path, ...], notes: list[str]) -> Sidecar:
     """Merge entry by entry, so that a nearer file that only describes a column does not hide its HED."""
     merged: Sidecar = {}
     for path in paths:
-        for column, entry in fold_sidecar(read_json(path, notes)).items():
+        for column, entry in normalize_sidecar(read_json(path, notes)).items():
             if not entry.get("hed"):
                 entry.pop("hed", None)
             merged[column] = merged.get(column, {}) | entry
@@ -155,7 +155,7 @@ def _units(
     notes: list[str],
 ) -> tuple[float, float]:
     """Return the seconds per unit of onset and of duration. A sidecar's other unit is checked against the length."""
-    units = [fold(str(sidecar.get(key, {}).get("units"))) for key in ("onset", "duration")]
+    units = [normalize_name(str(sidecar.get(key, {}).get("units"))) for key in ("onset", "duration")]
     onset_claim, duration_claim = (_UNITS.get(unit) or _UNITS.get(unit.removesuffix("s")) for unit in units)
     times = [onset for onset in onsets if onset]
     last, longest = max(times, default=0), max(filter(None, durations), default=0)

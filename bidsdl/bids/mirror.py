@@ -72,7 +72,7 @@ def local_writing(path: Path) -> Iterator[None]:
         path.parent.mkdir(parents=True, exist_ok=True)
         yield
     except OSError as error:
-        raise processes.no_room(error) from None
+        raise processes.temporary_file_error(error) from None
 
 
 def read_source(location: Location, name: str, start: int, stop: int) -> bytes:

@@ -7,8 +7,8 @@ from typing import Any
 from bidsdl.bids.dataset import Dataset
 from bidsdl.bids.tables import Row, read_table
 from bidsdl.core import cells
-from bidsdl.core.formatting import listing
-from bidsdl.core.text import field, fold, read_json
+from bidsdl.core.formatting import join_truncated
+from bidsdl.core.text import get_entry, normalize_name, read_json
 from bidsdl.errors import BidsdlError, warn
 
 _SOURCES = {
@@ -47,11 +47,11 @@ def read_participants(dataset: Dataset) -> Participants:
     for note in notes:
         warn(f"{note}.")
     sidecar = read_json(path.with_suffix(".json")) if path.with_suffix(".json").exists() else {}
-    levels = {key: field(field(sidecar, key), "Levels") for key in table.columns}
+    levels = {key: get_entry(get_entry(sidecar, key), "Levels") for key in table.columns}
     subjects = {recording.entities["subject"] for recording in dataset.recordings}
     rows = rows_by_subject(path, table.rows, "participant_id", subjects)
     if missing := sorted(subjects - set(rows)):
-        warn(f"{path} does not list {listing(f'sub-{name}' for name in missing)}. Their columns stay empty.")
+        warn(f"{path} does not list {join_truncated(f'sub-{name}' for name in missing)}. Their columns stay empty.")
 
     columns = {key: name for key, name in table.columns.items() if key != "participant_id"}
     categorical = {key for key in columns if levels[key]}
@@ -65,7 +65,7 @@ def read_participants(dataset: Dataset) -> Participants:
         odd = {row[source] for subject, row in rows.items() if not (values[subject] or cells.is_blank(row.get(source)))}
         if odd:
             warn(
-                f"{path}: {listing(sorted(odd), 4)} in {columns[source]} cannot be read as {name}, which is n/a there."
+                f"{path}: {join_truncated(sorted(odd), 4)} in {columns[source]} cannot be read as {name}, which is n/a there."
             )
         respelt = any(values[subject] != row.get(source) for subject, row in rows.items())
         if source == name and (respelt or columns[name] != name):
@@ -87,19 +87,19 @@ def rows_by_subject(path: Path, rows: list[Row], column: str, subjects: set[str]
     """Key a table's rows by the subjects that they name, with or without `sub-`, in any case, padded or not."""
     loose: dict[str, list[str]] = {}
     for subject in subjects:
-        loose.setdefault(fold(subject).lstrip("0"), []).append(subject)
+        loose.setdefault(normalize_name(subject).lstrip("0"), []).append(subject)
     found: dict[str, Row] = {}
     for row in rows:
         written = row.get(column, "")
-        subject = written[4:] if fold(written).startswith("sub-") else written
-        alike = loose.get(fold(subject).lstrip("0"), [])
+        subject = written[4:] if normalize_name(written).startswith("sub-") else written
+        alike = loose.get(normalize_name(subject).lstrip("0"), [])
         subject = alike[0] if subject not in subjects and len(alike) == 1 else subject
         content = {key: cell for key, cell in row.items() if key != column}
         if subject in found:
             differing = [key for key in content | found[subject] if content.get(key) != found[subject].get(key)]
             if differing:
                 raise BidsdlError(
-                    f"{path} lists {written} twice, with different {listing(differing)}. Keep one row for each subject."
+                    f"{path} lists {written} twice, with different {join_truncated(differing)}. Keep one row for each subject."
                 )
         if written:
             found[subject] = content
@@ -115,8 +115,8 @@ def _respell(name: str, source: str, cell: str | None, levels: Any) -> str | Non
     if source == "ehq_total" and value is not None:
         return "L" if value < -_EDINBURGH_LIMIT else "R" if value > _EDINBURGH_LIMIT else "A"
     meaning = cells.level(levels, cell) if isinstance(levels, dict) else None
-    for text in (field(meaning, "Description") or meaning, cell):
-        word = fold(str(text)).replace("-", " ").removesuffix(" handed")
+    for text in (get_entry(meaning, "Description") or meaning, cell):
+        word = normalize_name(str(text)).replace("-", " ").removesuffix(" handed")
         for letter, words in _WORDS[name].items():
             if word in words:
                 return letter

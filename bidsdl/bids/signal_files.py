@@ -49,7 +49,7 @@ def _stat(path: Path) -> Stat | None:
 
 
 @dataclass(frozen=True)
-class Parcel:
+class PortableRecording:
     """A recording as it is sent to a worker. One at a URL carries its small files, and names the large ones."""
 
     recording: Recording
@@ -59,7 +59,7 @@ class Parcel:
     signals: dict[Path, Stat] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, recording: Recording) -> "Parcel":
+    def from_recording(cls, recording: Recording) -> "PortableRecording":
         if not (mirror := recording.mirror):
             return cls(recording)
         needed = {ending: paths for ending, paths in recording.sidecars.items() if not ending.startswith("events.")}

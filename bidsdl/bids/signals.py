@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from bidsdl.bids.dataset import Recording
-from bidsdl.bids.signal_files import Parcel, signal_files
-from bidsdl.core.timeline import Timeline, gap_of, is_spoilt
+from bidsdl.bids.signal_files import PortableRecording, signal_files
+from bidsdl.core.timeline import Timeline, is_bad_marker, parse_gap
 from bidsdl.errors import RecordingError
 
 _BLOCK_VALUES = 2**21
@@ -52,11 +52,11 @@ class SignalFile:
 
 
 def open_signal(recording: Recording) -> SignalFile:
-    """Open a signal file. Of one at a URL only the header is fetched: to read it, open its `Parcel` first."""
+    """Open a signal file. Of one at a URL only the header is fetched: to read it, open its `PortableRecording` first."""
     if not (mirror := recording.mirror):
         return _open(recording)
     if recording.name not in mirror.headers:
-        with Parcel.of(recording).opened(only_header=True) as local:
+        with PortableRecording.from_recording(recording).opened(only_header=True) as local:
             mirror.headers[recording.name] = replace(_open(local), _raw=None)
     return mirror.headers[recording.name]
 
@@ -73,16 +73,16 @@ def _open(recording: Recording) -> SignalFile:
             _refuse_interrupted_edf(path)
         raw = reader[extension](path, preload=False, verbose="error", **options)
     rate = float(raw.info["sfreq"])
-    gaps, spoilt = [], []
+    gaps, bad_segments = [], []
     for annotation in raw.annotations:
         marker, onset, duration = annotation["description"], float(annotation["onset"]), float(annotation["duration"])
         duration = duration if duration > 0 else 0.0
         name = marker.removeprefix("Comment/")
-        if gap := gap_of(name, onset, duration):
+        if gap := parse_gap(name, onset, duration):
             gaps.append(gap)
-        elif is_spoilt(name):
-            spoilt.append((onset, onset + duration))
-    timeline = Timeline(int(raw.n_times) / rate, tuple(gaps), tuple(spoilt))
+        elif is_bad_marker(name):
+            bad_segments.append((onset, onset + duration))
+    timeline = Timeline(int(raw.n_times) / rate, tuple(gaps), tuple(bad_segments))
     return SignalFile(path, list(raw.ch_names), rate, timeline, raw)
 
 

@@ -10,7 +10,7 @@ from itertools import islice, pairwise
 from pathlib import Path
 
 from bidsdl.core import cells, limits
-from bidsdl.core.text import fold, read_text
+from bidsdl.core.text import normalize_name, read_text
 from bidsdl.errors import BidsdlError
 
 Row = dict[str, str]
@@ -67,7 +67,7 @@ def read_table(path: Path, required: Sequence[str], notes: list[str] | None = No
         raise BidsdlError(
             f"{path} has more columns than the limit of {limits.TABLE_COLUMNS:,}. Check that it is the right file."
         )
-    keys = [fold(name).strip('"') for name in header]
+    keys = [normalize_name(name).strip('"') for name in header]
     if not any(name in keys for name in required):
         raise _no_header(path, required, lines[first])
     counts = Counter(keys)
@@ -77,7 +77,7 @@ def read_table(path: Path, required: Sequence[str], notes: list[str] | None = No
 
     rows, numbers = [], []
     for line, record in records:
-        if not any(cell.strip() for cell in record) or [fold(cell) for cell in record[: len(keys)]] == keys:
+        if not any(cell.strip() for cell in record) or [normalize_name(cell) for cell in record[: len(keys)]] == keys:
             continue
         _check_width(f"{path}, line {first + line}", record, len(keys), separator)
         cleaned = ((key, cells.clean(cell)) for key, cell in zip(keys, record, strict=False) if key)
@@ -92,7 +92,7 @@ def _find_header(path: Path, lines: list[str], required: Sequence[str]) -> tuple
     candidates = []
     for (i, line), (_, below) in pairwise([*filled, filled[-1]]):
         for separator in _SEPARATORS:
-            names = [fold(name).strip('"').strip() for name in line.split(separator, limits.TABLE_COLUMNS)]
+            names = [normalize_name(name).strip('"').strip() for name in line.split(separator, limits.TABLE_COLUMNS)]
             if any(name in names for name in required):
                 width = sum(map(bool, names))
                 # The rows below must not be searched: `(Def/A, Onset, B)` has a cell "Onset" between commas.

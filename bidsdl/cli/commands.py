@@ -28,7 +28,7 @@ def demo(folder: Annotated[Path, typer.Argument(metavar="DIR")] = Path("bidsdl-d
     print(f"\nStreamed the training split, in batches of {' and '.join(map(str, steps.stream()))}.\n", flush=True)
     print(run_summary(steps.train()))
     print("The data are simulated, so these scores say nothing about real EEG.\n", flush=True)
-    print(text.joined(["To see the store and the run, open:", *(f"  {page}" for page in steps.report())]))
+    print(text.process_group(["To see the store and the run, open:", *(f"  {page}" for page in steps.report())]))
 
 
 @app.command()
@@ -131,7 +131,7 @@ def convert(
         return
     summary = bidsdl.info(result)
     print(text.store_summary(summary))
-    if any(fate["status"] == "failed" for fate in summary["recordings"]):
+    if any(outcome["status"] == "failed" for outcome in summary["recordings"]):
         raise typer.Exit(SOME_FAILED)
 
 
@@ -139,7 +139,9 @@ def convert(
 def verify(store: options.Store, storage_options: options.StorageOptions = None) -> None:
     """Check every object of a store against its checksum, and the index against the data."""
     faults = bidsdl.verify(**options.arguments(locals()))
-    print(text.joined(faults or ["The store is sound: every object matches its checksum, and the index the data."]))
+    print(
+        text.process_group(faults or ["The store is sound: every object matches its checksum, and the index the data."])
+    )
     if faults:
         raise typer.Exit(DAMAGED)
 
@@ -162,4 +164,4 @@ def report(
     storage_options: options.StorageOptions = None,
 ) -> None:
     """Write one HTML file to look at, which needs no network."""
-    print(text.joined([f"Wrote {bidsdl.report(**options.arguments(locals()))}."]))
+    print(text.process_group([f"Wrote {bidsdl.report(**options.arguments(locals()))}."]))

@@ -8,7 +8,7 @@ from typer import Argument, Option
 import bidsdl
 from bidsdl.cli import learning_text, options, text
 from bidsdl.cli.app import app
-from bidsdl.core.formatting import counted
+from bidsdl.core.formatting import pluralize
 
 Run = Annotated[str, Argument(metavar="RUN", help="The folder that train wrote: a path or URL.")]
 AnyStore = Annotated[str | None, Argument(metavar="[STORE]", help="By default the one that the run was trained on.")]
@@ -128,7 +128,7 @@ def embed(
 
 
 def _print_written(epochs: int, output: str) -> None:
-    print(text.joined([f"Wrote {counted(epochs, 'epoch')} to {output}."]))
+    print(text.process_group([f"Wrote {pluralize(epochs, 'epoch')} to {output}."]))
 
 
 @app.command()
@@ -143,7 +143,7 @@ def explain(
 ) -> None:
     """Show what a network learnt: best samples, activation maximisation and saliency."""
     methods = bidsdl.explain(**options.arguments(locals()))
-    print(text.joined([f"Wrote to {output}:", *(f"  {name}.npz and {name}.png" for name in methods)]))
+    print(text.process_group([f"Wrote to {output}:", *(f"  {name}.npz and {name}.png" for name in methods)]))
 
 
 @app.command()

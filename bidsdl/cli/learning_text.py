@@ -2,9 +2,9 @@
 
 from typing import TYPE_CHECKING, Any
 
-from bidsdl.cli.text import aligned, joined
-from bidsdl.core.formatting import counted
-from bidsdl.core.score_text import name_of, score, with_interval
+from bidsdl.cli.text import aligned, process_group
+from bidsdl.core.formatting import pluralize
+from bidsdl.core.score_text import display_name, format_score, with_interval
 
 if TYPE_CHECKING:
     from bidsdl.runs.run import Run
@@ -16,22 +16,24 @@ def models_summary(models: list[dict[str, Any]]) -> str:
         at = "{channels} × {n_times}".format(**model["parameters_at"]) if "parameters" in model else ""
         name = model["name"] + " (default)" * model.get("default", False)
         rows.append((name, f"{model['parameters']:>10,}" if at else "", at, model["source"]))
-    return joined([*aligned(rows, ""), "", "--json adds each one's description, options and training settings."])
+    return process_group([*aligned(rows, ""), "", "--json adds each one's description, options and training settings."])
 
 
 def run_summary(run: "Run") -> str:
     settings, metric = run.settings, run._objective.metric
     baselines = next(iter(run.scores.values()))["baselines"]
-    rows = [("", settings["model"], *map(name_of, baselines), "")]
+    rows = [("", settings["model"], *map(display_name, baselines), "")]
     for split, own in run.scores.items():
-        size = f"{counted(own['epochs'], 'epoch')} of {counted(own['subjects'], 'subject')}"
-        rows.append((split, *(score(metric, value) for value in (own[metric], *own["baselines"].values())), size))
-    folds = f", over {counted(len(run._description.folds), 'fold')}" * bool(settings["cv"])
-    return joined([f"{run.url}: {name_of(metric)} for {settings['target']}{folds}", *aligned(rows)])
+        size = f"{pluralize(own['epochs'], 'epoch')} of {pluralize(own['subjects'], 'subject')}"
+        rows.append(
+            (split, *(format_score(metric, value) for value in (own[metric], *own["baselines"].values())), size)
+        )
+    folds = f", over {pluralize(len(run._description.folds), 'fold')}" * bool(settings["cv"])
+    return process_group([f"{run.url}: {display_name(metric)} for {settings['target']}{folds}", *aligned(rows)])
 
 
 def evaluation_summary(result: dict[str, Any]) -> str:
-    size = f"{counted(result['epochs'], 'epoch')} of {counted(result['subjects'], 'subject')}"
+    size = f"{pluralize(result['epochs'], 'epoch')} of {pluralize(result['subjects'], 'subject')}"
     lines = [f"{result['model']} for {result['target']}, on the {result['split']} split of {result['store']}: {size}"]
     for title, part in (("Per epoch", result), ("Per subject", result.get("per_subject"))):
         lines += ["", *_scores(title, result["model"], part)] if part else []
@@ -40,15 +42,15 @@ def evaluation_summary(result: dict[str, Any]) -> str:
         counts = [(name, *map(str, row)) for name, row in zip(classes, result["confusion_matrix"], strict=True)]
         lines += ["", *aligned([("True \\ predicted", *classes), *counts], "")]
     few = "One subject gives no confidence interval; --cv scores every subject."
-    return joined([*lines, "", "In brackets: 95 % intervals over subjects." if result["subjects"] > 1 else few])
+    return process_group([*lines, "", "In brackets: 95 % intervals over subjects." if result["subjects"] > 1 else few])
 
 
 def _scores(title: str, model: str, part: dict[str, Any]) -> list[str]:
     metrics, timed = list(part["intervals"]), "ms_per_epoch" in part
-    methods = {model: part} | {name_of(name): own for name, own in part["baselines"].items()}
+    methods = {model: part} | {display_name(name): own for name, own in part["baselines"].items()}
     classical = list(part["baselines"])[-1]
-    methods[f"less {name_of(classical)}"] = part["baselines"][classical]["difference"]
-    rows = [(title, *map(name_of, metrics), "time an epoch" * timed)]
+    methods[f"less {display_name(classical)}"] = part["baselines"][classical]["difference"]
+    rows = [(title, *map(display_name, metrics), "time an epoch" * timed)]
     for name, own in methods.items():
         time = f"{own['ms_per_epoch']:.2f} ms" if "ms_per_epoch" in own else ""
         rows.append((f"  {name}", *(with_interval(metric, own) for metric in metrics), time))

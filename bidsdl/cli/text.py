@@ -6,13 +6,13 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
-from bidsdl.core.formatting import counted, listing, losses
+from bidsdl.core.formatting import format_drop_counts, join_truncated, pluralize
 from bidsdl.core.tsv import printable
 
-_MOST_ROWS = 40
+_MAX_ROWS = 40
 
 
-def joined(lines: list[str]) -> str:
+def process_group(lines: list[str]) -> str:
     """Join lines. Names come from other people's files, and must not steer the terminal."""
     return "\n".join(map(printable, lines))
 
@@ -27,36 +27,36 @@ def print_json(content: Any) -> None:
 
 
 def store_summary(info: dict[str, Any]) -> str:
-    fates = info["recordings"]
-    statuses = Counter(fate["status"] for fate in fates)
+    outcomes = info["recordings"]
+    statuses = Counter(outcome["status"] for outcome in outcomes)
     words = {"converted": "converted", "empty": "without epochs", "failed": "failed"}
-    references = Counter("/".join(fate["reference"]) or "as recorded" for fate in fates if fate["epochs"])
-    bad = Counter(name for fate in fates for name in fate["bad_channels"])
+    references = Counter("/".join(outcome["reference"]) or "as recorded" for outcome in outcomes if outcome["epochs"])
+    bad = Counter(name for outcome in outcomes for name in outcome["bad_channels"])
     splits = [
-        f"{name} {split['epochs']:,} ({counted(split['subjects'], 'subject')})"
+        f"{name} {split['epochs']:,} ({pluralize(split['subjects'], 'subject')})"
         for name, split in info["splits"].items()
     ]
-    dropped = losses(info["dropped"]) or ["nothing"]
-    failed = [f"{fate['name']}: {fate['reason']}" for fate in fates if fate["status"] == "failed"]
+    dropped = format_drop_counts(info["dropped"]) or ["nothing"]
+    failed = [f"{outcome['name']}: {outcome['reason']}" for outcome in outcomes if outcome["status"] == "failed"]
     failed[10:] = [f"and {len(failed) - 10} more, which `bidsdl info --json` lists"] * (len(failed) > 10)
     rows = [
         ("Recordings", ", ".join(f"{statuses[status]:,} {word}" for status, word in words.items() if statuses[status])),
-        ("Labels", listing((f"{label} {count:,}" for label, count in info["labels"].items()), 20)),
+        ("Labels", join_truncated((f"{label} {count:,}" for label, count in info["labels"].items()), 20)),
         ("Splits", ", ".join(splits)),
-        ("Channels", listing(info["channels"], 32)),
+        ("Channels", join_truncated(info["channels"], 32)),
         ("Reference", _in_recordings(references)),
         ("Bad channels", _in_recordings(bad)),
         ("Filled in", _in_recordings(Counter(info["filled_channels"]))),
         *(("Dropped" * (i == 0), line) for i, line in enumerate(dropped)),
         *(("Failed" * (i == 0), line) for i, line in enumerate(failed)),
     ]
-    if not fates:  # It was simulated, not converted.
+    if not outcomes:  # It was simulated, not converted.
         rows = [row for row in rows if row[0] in ("Labels", "Splits", "Channels")]
     shape = f"{len(info['channels'])} × {info['n_times']} at {info['sfreq']:g} Hz"
     split = ', split="train"' * bool(info["splits"]["train"]["epochs"])
-    return joined(
+    return process_group(
         [
-            f"{info['url']}: {counted(info['epochs'], 'epoch')} of {shape}, as {info['format']}",
+            f"{info['url']}: {pluralize(info['epochs'], 'epoch')} of {shape}, as {info['format']}",
             *aligned(rows),
             "",
             "To stream it:",
@@ -77,7 +77,7 @@ def estimate_summary(estimate: dict[str, Any]) -> str:
         ("To write", f"{_size(estimate['bytes_to_write'])}, and as much again of scratch until the end"),
         *(("Will fail" * (i == 0), line) for i, line in enumerate(failing)),
     ]
-    return joined([f"{estimate['url']}: a dry run, so nothing is written", *aligned(rows)])
+    return process_group([f"{estimate['url']}: a dry run, so nothing is written", *aligned(rows)])
 
 
 def _size(count: int) -> str:
@@ -86,14 +86,14 @@ def _size(count: int) -> str:
 
 
 def _in_recordings(counts: Counter[str]) -> str:
-    return listing((f"{name} (in {count:,})" for name, count in counts.most_common()), 12)
+    return join_truncated((f"{name} (in {count:,})" for name, count in counts.most_common()), 12)
 
 
 def dataset_summary(report: dict[str, Any]) -> str:
     unknown = report["recordings_of_unknown_length"]
     lines = [
-        f"{report['name'] or 'Unnamed dataset'}: {counted(report['subjects'], 'subject')}, "
-        f"{counted(report['recordings'], 'recording')}, {_time(report['seconds'])}"
+        f"{report['name'] or 'Unnamed dataset'}: {pluralize(report['subjects'], 'subject')}, "
+        f"{pluralize(report['recordings'], 'recording')}, {_time(report['seconds'])}"
         + f" (and {unknown:,} of unknown length)"
         * bool(unknown)
     ]
@@ -110,28 +110,28 @@ def dataset_summary(report: dict[str, Any]) -> str:
         rows = [
             (textwrap.shorten(name, 70) if " " in name else name, *_cover(entry)) for name, entry in entries.items()
         ]
-        more = [f"  and {len(rows) - _MOST_ROWS:,} more, which --json lists"] * (len(rows) > _MOST_ROWS)
-        lines += ["", title, *(aligned(rows[:_MOST_ROWS]) or ["  none"]), *more]
+        more = [f"  and {len(rows) - _MAX_ROWS:,} more, which --json lists"] * (len(rows) > _MAX_ROWS)
+        lines += ["", title, *(aligned(rows[:_MAX_ROWS]) or ["  none"]), *more]
     lines += ["", "Channel sets"]
     for entry in report["channel_sets"][:10]:
         types = ", ".join(f"{count} {kind}" for kind, count in Counter(entry["channels"].values()).items())
-        lines += [f"  {types}  {'  '.join(_cover(entry))}".rstrip(), f"    {listing(entry['channels'], 32)}"]
+        lines += [f"  {types}  {'  '.join(_cover(entry))}".rstrip(), f"    {join_truncated(entry['channels'], 32)}"]
     if report["unreadable"]:
         lines += ["", "Unreadable", *aligned(list(report["unreadable"].items())[:10])]
     if report["problem"]:
         lines += ["", f"The command below needs this put right first. {report['problem']}"]
-    return joined([*lines, "", "To convert it:", f"  {report['command']}"])
+    return process_group([*lines, "", "To convert it:", f"  {report['command']}"])
 
 
 def _cover(entry: dict[str, Any]) -> tuple[str, str, str]:
-    events = counted(entry["events"], "event") if entry.get("events") else ""
-    return counted(entry["recordings"], "recording"), _time(entry["seconds"]), events
+    events = pluralize(entry["events"], "event") if entry.get("events") else ""
+    return pluralize(entry["recordings"], "recording"), _time(entry["seconds"]), events
 
 
 def _values(entry: dict[str, Any]) -> str:
     if "range" in entry:
         return "{:g} to {:g}".format(*entry["range"])
-    return listing((f"{value} ({count})" for value, count in entry["values"].items()), 4)
+    return join_truncated((f"{value} ({count})" for value, count in entry["values"].items()), 4)
 
 
 def _time(seconds: float) -> str:

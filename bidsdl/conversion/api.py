@@ -16,7 +16,7 @@ from bidsdl.conversion.output import Output, default_output
 from bidsdl.conversion.packing import Packer
 from bidsdl.conversion.splits import UNITS, Splitting
 from bidsdl.core.arguments import as_list
-from bidsdl.core.formatting import Remarks, choices, counted, listing
+from bidsdl.core.formatting import GroupedWarnings, join_truncated, pluralize, suggest_choices
 from bidsdl.errors import BidsdlError, warn
 from bidsdl.fs.location import Location
 from bidsdl.planning.plan import make_plan
@@ -25,7 +25,7 @@ from bidsdl.store.layouts import LAYOUTS
 from bidsdl.store.manifest import Manifest
 from bidsdl.store.reader import Store
 
-_MOST_NOTES = 10
+_MAX_NOTES = 10
 
 
 @overload
@@ -81,10 +81,10 @@ def convert(  # type: ignore[misc]
     """
     for flag, value, known in (("--format", format, tuple(LAYOUTS)), ("--split-by", split_by, UNITS)):
         if value not in known:
-            raise BidsdlError(f'{flag} cannot be "{value}". {choices(str(value), known)}')
+            raise BidsdlError(f'{flag} cannot be "{value}". {suggest_choices(str(value), known)}')
     if jobs is not None and jobs < 0:
         raise BidsdlError(f"--jobs must be 1 or more, or 0 to work in this process; not {jobs}.")
-    request = Request.of(selection)
+    request = Request.from_options(selection)
     protocols = Location(dataset).protocol, "file" if output is None else Location(output).protocol
     if source_options is None and protocols[1] in ("file", protocols[0]):
         source_options = storage_options
@@ -99,7 +99,7 @@ def convert(  # type: ignore[misc]
     ):
         part = source.only(as_list(participant_label), target.subjects()) if participant_label else source
         plan = make_plan(part, request)
-        columns = kept_columns(plan.survey, None if participant_columns is None else as_list(participant_columns))
+        columns = kept_columns(plan.metadata, None if participant_columns is None else as_list(participant_columns))
         splitting = Splitting(source, split_by, split_seed, splits, storage_options)
         conversion = Conversion(plan, columns, splitting, format, target)
         if lease is None:
@@ -137,16 +137,16 @@ def _estimate(conversion: Conversion, target: Output, jobs: int | None) -> dict[
 
 
 def _warn_of(manifest: Manifest, labels: list[str]) -> None:
-    remarks = Remarks()
-    for fate in manifest.recordings:
-        for note in fate.notes:
-            remarks.add(note[0].upper() + note[1:], fate.name)
+    remarks = GroupedWarnings()
+    for outcome in manifest.recordings:
+        for note in outcome.notes:
+            remarks.add(note[0].upper() + note[1:], outcome.name)
     sentences = remarks.sentences()
-    for sentence in sentences[:_MOST_NOTES]:
+    for sentence in sentences[:_MAX_NOTES]:
         warn(sentence)
-    if len(sentences) > _MOST_NOTES:
-        warn(f"There are {len(sentences) - _MOST_NOTES} more such notes. `bidsdl info --json` has each recording's.")
+    if len(sentences) > _MAX_NOTES:
+        warn(f"There are {len(sentences) - _MAX_NOTES} more such notes. `bidsdl info --json` has each recording's.")
     if empty := [label for label in labels if label not in manifest.classes["label"]]:
-        warn(f"No epoch is left for {listing(empty)}, so the store has no such class.")
-    if failed := [fate.name for fate in manifest.recordings if fate.status == "failed"]:
-        warn(f"{counted(len(failed), 'recording')} failed: {listing(failed, 3)}. `bidsdl info` says why.")
+        warn(f"No epoch is left for {join_truncated(empty)}, so the store has no such class.")
+    if failed := [outcome.name for outcome in manifest.recordings if outcome.status == "failed"]:
+        warn(f"{pluralize(len(failed), 'recording')} failed: {join_truncated(failed, 3)}. `bidsdl info` says why.")

@@ -5,13 +5,13 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from bidsdl.conversion.keys import changes
-from bidsdl.conversion.results import Stored
-from bidsdl.core.formatting import listing
-from bidsdl.errors import BidsdlError, DamagedStoreError
+from bidsdl.conversion.results import ExistingStore
+from bidsdl.core.formatting import join_truncated
+from bidsdl.errors import BidsdlError, CorruptedStoreError
 from bidsdl.fs.location import Location
 from bidsdl.planning.request import Request
 from bidsdl.store.manifest import RESTORE, Manifest, Splits
-from bidsdl.store.writer import objects_of, own_objects
+from bidsdl.store.writer import expected_objects, own_objects
 
 
 def asked_channels(request: Request) -> tuple[str, ...]:
@@ -28,32 +28,32 @@ def check_request(location: Location, old: Manifest, request: Request, format: s
         *_differences("the pipeline's ", asked, now),
     ]
     if not differences and list(asked) != list(now):
-        differences.append(f"the pipeline's steps were in the order {listing(asked, 20)}")
+        differences.append(f"the pipeline's steps were in the order {join_truncated(asked, 20)}")
     _refuse(location, differences)
-    if lost := sorted(set(objects_of(old)) - set(own_objects(location))):
-        raise DamagedStoreError(f"{location.url(lost[0])} is missing. {RESTORE}")
+    if lost := sorted(set(expected_objects(old)) - set(own_objects(location))):
+        raise CorruptedStoreError(f"{location.url(lost[0])} is missing. {RESTORE}")
 
 
 def check_recordings(
-    location: Location, stored: Stored, keys: Mapping[str, str], failures: Mapping[str, str], splits: Splits
+    location: Location, stored: ExistingStore, keys: Mapping[str, str], failures: Mapping[str, str], splits: Splits
 ) -> None:
     found: dict[str, list[str]] = defaultdict(list)
     for name, result in stored.results.items():
-        if not result.fate.epochs:
+        if not result.outcome.epochs:
             continue
         if name in failures:
             found["can no longer be read"].append(f"{name} ({failures[name]})")
         elif name not in keys:
             found["are no longer in the dataset, or no longer selected"].append(name)
         else:
-            for part in changes(result.fate.key or "", keys[name]):
+            for part in changes(result.outcome.key or "", keys[name]):
                 found[f"have changed in their {part}"].append(name)
-    differences = [f"some recordings {what}: {listing(names, 3)}" for what, names in found.items()]
+    differences = [f"some recordings {what}: {join_truncated(names, 3)}" for what, names in found.items()]
     old = stored.manifest.splits
     if (old.by, old.seed) != (splits.by, splits.seed):
         differences.append(f"its splits are by {old.by}, with the seed {old.seed}")
     elif moved := [unit for unit, split in old.assigned.items() if splits.assigned.get(unit, split) != split]:
-        differences.append(f"--splits would move {listing(moved, 3)} to another split")
+        differences.append(f"--splits would move {join_truncated(moved, 3)} to another split")
     _refuse(location, differences)
 
 
@@ -76,7 +76,9 @@ def _differences(prefix: str, old: dict[str, Any], new: dict[str, Any]) -> Itera
 def _told(value: Any) -> str:
     if value is None or value == []:
         return "absent"
-    return "present" if isinstance(value, dict) else listing(value, 30) if isinstance(value, list) else str(value)
+    return (
+        "present" if isinstance(value, dict) else join_truncated(value, 30) if isinstance(value, list) else str(value)
+    )
 
 
 def _refuse(location: Location, differences: list[str]) -> None:

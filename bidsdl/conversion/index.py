@@ -10,7 +10,7 @@ from bidsdl.conversion.results import Result
 from bidsdl.conversion.splits import unit_of
 from bidsdl.core import cells
 from bidsdl.selection.columns import Column, find_column
-from bidsdl.selection.survey import Survey
+from bidsdl.selection.metadata import DatasetMetadata
 from bidsdl.store.details import Details
 from bidsdl.store.manifest import SPLITS, Splits
 
@@ -19,17 +19,21 @@ Classes = dict[str, tuple[str, ...]]
 _FIRST = ("row", "recording", "subject", "session", "task", "run", "label", "segment", "epoch", "onset", "split")
 
 
-def kept_columns(found: Survey, participant_columns: Iterable[str] | None) -> list[Column]:
+def kept_columns(metadata: DatasetMetadata, participant_columns: Iterable[str] | None) -> list[Column]:
     """Return the dataset's columns, less the participant columns that were not asked for."""
     if participant_columns is None:
-        return found.columns
-    offered = [column for column in found.columns if column.source == "participant"]
+        return metadata.columns
+    offered = [column for column in metadata.columns if column.source == "participant"]
     wanted = {find_column(offered, name, "--participant-columns") for name in participant_columns}
-    return [column for column in found.columns if column.source != "participant" or column in wanted]
+    return [column for column in metadata.columns if column.source != "participant" or column in wanted]
 
 
 def build_index(
-    found: Survey, columns: list[Column], results: list[tuple[Recording, Result]], splits: Splits, rate: float
+    metadata: DatasetMetadata,
+    columns: list[Column],
+    results: list[tuple[Recording, Result]],
+    splits: Splits,
+    rate: float,
 ) -> pa.Table:
     segments = [(recording, segment) for recording, result in results for segment in result.observed.segments]
     by_segment = {
@@ -38,7 +42,7 @@ def build_index(
         "split": pa.array([splits.assigned[unit_of(recording, splits.by)] for recording, _ in segments]),
     }
     for column in columns:
-        values = [found.cell(column, recording, segment.cells) for recording, segment in segments]
+        values = [metadata.cell(column, recording, segment.cells) for recording, segment in segments]
         if column.source == "event" and not any(values):
             continue
         if (column.source, column.key) == ("event", "onset"):
@@ -51,15 +55,15 @@ def build_index(
     owners = np.repeat(np.arange(len(segments)), [len(segment.starts) for _, segment in segments])
     arrays = {name: array.take(owners) for name, array in by_segment.items()} | {
         "row": np.arange(len(owners)),
-        "epoch": np.concatenate([np.arange(result.fate.epochs) for _, result in results]),
+        "epoch": np.concatenate([np.arange(result.outcome.epochs) for _, result in results]),
         "onset": np.concatenate([segment.starts for _, segment in segments]) / rate,
         "checksum": np.concatenate([result.checksums for _, result in results]).astype(np.uint32),
     }
     return pa.table({name: arrays[name] for name in dict.fromkeys((*_FIRST, *arrays))})
 
 
-def details_of(found: Survey, result: Result) -> Details:
-    onsets = sorted({round(event.onset, 2) for event in found.events[result.fate.name].events})
+def details_of(metadata: DatasetMetadata, result: Result) -> Details:
+    onsets = sorted({round(event.onset, 2) for event in metadata.events[result.outcome.name].events})
     return Details(observed=result.observed, events=onsets)
 
 

@@ -6,11 +6,11 @@ from dataclasses import replace
 
 import pyarrow as pa
 
-from bidsdl.bids.signal_files import Parcel, signal_files
+from bidsdl.bids.signal_files import PortableRecording, signal_files
 from bidsdl.conversion import growth, provenance
 from bidsdl.conversion.executors.base import Crash, Executor, run_all
 from bidsdl.conversion.index import build_index, class_names, details_of
-from bidsdl.conversion.keys import keys_of
+from bidsdl.conversion.keys import compute_keys
 from bidsdl.conversion.lease import Lease
 from bidsdl.conversion.output import Output
 from bidsdl.conversion.packing import Packer
@@ -19,13 +19,13 @@ from bidsdl.conversion.splits import Splitting
 from bidsdl.conversion.task import Task
 from bidsdl.core.progress import progress_bar
 from bidsdl.errors import BidsdlError, notify
-from bidsdl.planning.plan import Plan, Planned, reasons
-from bidsdl.planning.shape import none_converts, settle_shape
+from bidsdl.planning.output_spec import all_failed_error, resolve_output_spec
+from bidsdl.planning.plan import Plan, RecordingPlan, reasons
 from bidsdl.selection.columns import Column
 from bidsdl.store.details import details_table
-from bidsdl.store.manifest import Description, Fate, StoredChannel
+from bidsdl.store.manifest import RecordingOutcome, StoredChannel, StoreMetadata
 from bidsdl.store.tables import DETAILS, INDEX, STATISTICS
-from bidsdl.store.writer import Contents, NoRoomError, lay_out
+from bidsdl.store.writer import Contents, RecordOverflowError, plan_contents
 
 
 class Conversion:
@@ -34,24 +34,32 @@ class Conversion:
     def __init__(self, plan: Plan, columns: list[Column], splitting: Splitting, format: str, output: Output) -> None:
         self._plan, self._columns, self._format, self._output = plan, columns, format, output
         # A recording of unknown length has no signal file either, and is told to be fetched.
-        busy = [planned for planned in plan.recordings if planned.cuts.count or None in planned.cuts.starts]
+        busy = [
+            planned
+            for planned in plan.recordings
+            if planned.epoch_positions.count or None in planned.epoch_positions.starts
+        ]
         if not busy:
-            raise none_converts(plan.failures) if plan.failures else BidsdlError(plan.why_no_epochs())
+            raise all_failed_error(plan.failures) if plan.failures else BidsdlError(plan.why_no_epochs())
         self._stored = output.stored()
         self._grown = None if output.overwrite else self._stored
         old = self._grown.manifest if self._grown else None
         if old:
             growth.check_request(output.location, old, plan.request, format)
-        self._shape = settle_shape(busy, plan.request.pipeline, stored=[c.name for c in old.channels] if old else None)
+        self._shape = resolve_output_spec(
+            busy, plan.request.pipeline, stored=[c.name for c in old.channels] if old else None
+        )
         self.failures = plan.failures | self._shape.failures
         self.planned = {each.recording.name: each for each in busy if each.recording.name not in self.failures}
-        self._keys = keys_of(list(self.planned.values()), self._shape)
-        self._splits = splitting.of(plan, old.splits if old else None)
+        self._keys = compute_keys(list(self.planned.values()), self._shape)
+        self._splits = splitting.assign(plan, old.splits if old else None)
         if self._grown:
             growth.check_recordings(output.location, self._grown, self._keys, self.failures, self._splits)
 
         in_store = self._stored.results if self._stored else {}
-        self._reusable = {name: result for name, result in in_store.items() if result.fate.key == self._keys.get(name)}
+        self._reusable = {
+            name: result for name, result in in_store.items() if result.outcome.key == self._keys.get(name)
+        }
         self._kept = self._reusable if self._grown else {}
         saved = output.saved_results(key for name, key in self._keys.items() if name not in self._kept)
         self._results = self._kept | saved
@@ -68,9 +76,9 @@ class Conversion:
 
     def epoch_counts(self) -> tuple[int, int]:
         """Return the most epochs that the store will have, and how many of them it has already."""
-        known = {name: result.fate.epochs for name, result in (self._reusable | self._results).items()}
-        total = sum(known.get(name, planned.cuts.count) for name, planned in self.planned.items())
-        return total, sum(result.fate.epochs for result in self._kept.values())
+        known = {name: result.outcome.epochs for name, result in (self._reusable | self._results).items()}
+        total = sum(known.get(name, planned.epoch_positions.count) for name, planned in self.planned.items())
+        return total, sum(result.outcome.epochs for result in self._kept.values())
 
     def run(self, lease: Lease, executor: Executor, strict: bool, progress: bool) -> None:
         """Convert the recordings that no earlier attempt has finished."""
@@ -83,16 +91,16 @@ class Conversion:
                 if isinstance(result, Crash):
                     reason = f"Its worker died, twice: {result.cause}. Check its signal file, or give jobs more memory."
                     result = Result.failure(task.name, reason)
-                if strict and result.fate.status == "failed":
-                    raise _stop_at(task.name, result.fate.reason)
+                if strict and result.outcome.status == "failed":
+                    raise _stop_at(task.name, result.outcome.reason)
                 self._results[task.name] = result
                 advance()
 
-    def _tasks(self, recordings: list[Planned], lease: Lease) -> Iterator[Task]:
+    def _tasks(self, recordings: list[RecordingPlan], lease: Lease) -> Iterator[Task]:
         for planned in recordings:
-            name, parcel = planned.recording.name, Parcel.of(planned.recording)
+            name, portable = planned.recording.name, PortableRecording.from_recording(planned.recording)
             task = Task(
-                replace(planned, recording=parcel.recording), parcel, self._shape.pipeline, self._keys[name], lease
+                replace(planned, recording=portable.recording), portable, self._shape.pipeline, self._keys[name], lease
             )
             if self._stored and name in self._reusable:
                 task = replace(task, earlier=(self._reusable[name], self._stored.blocks(name), self.epoch_bytes))
@@ -101,45 +109,47 @@ class Conversion:
     def pack(self, packer: Packer) -> None:
         """Write the store, or add to it. What was there is untouched until now."""
         names = dict.fromkeys([*self._kept, *self.planned])
-        results = [self._results[name] for name in names if self._results[name].fate.epochs]
-        fates = self._fates()
-        dropped = sum((Counter(fate.dropped) for fate in fates), Counter(self._plan.dropped))
+        results = [self._results[name] for name in names if self._results[name].outcome.epochs]
+        outcomes = self._outcomes()
+        dropped = sum((Counter(outcome.dropped) for outcome in outcomes), Counter(self._plan.dropped))
         if not results:
             self._output.finish()
-            if failures := {fate.name: fate.reason or "" for fate in fates if fate.status == "failed"}:
-                raise none_converts(failures)
+            if failures := {outcome.name: outcome.reason or "" for outcome in outcomes if outcome.status == "failed"}:
+                raise all_failed_error(failures)
             raise BidsdlError(
                 f"No epoch is left, so no store is written. Dropped: {reasons(dropped)}. Loosen what drops them."
             )
-        contents = self._contents(results, fates, dropped)
-        added = [scratch_block(result, self.epoch_bytes) for result in results if result.fate.name not in self._kept]
+        contents = self._contents(results, outcomes, dropped)
+        added = [scratch_block(result, self.epoch_bytes) for result in results if result.outcome.name not in self._kept]
         if not self._grown:
             packer.replace(contents, added)
         elif not packer.grow(self._grown, contents, added):
             notify(f"{self._output.location} is up to date.")
         self._output.finish()
 
-    def _fates(self) -> list[Fate]:
+    def _outcomes(self) -> list[RecordingOutcome]:
         planned = {each.recording.name: each for each in self._plan.recordings}
-        fates = []
-        for name in (recording.name for recording in self._plan.survey.dataset.recordings):
+        outcomes = []
+        for name in (recording.name for recording in self._plan.metadata.dataset.recordings):
             if name in self._results:
-                fates.append(self._results[name].fate)
+                outcomes.append(self._results[name].outcome)
             elif name in self.failures:
-                fates.append(Fate(name=name, status="failed", reason=self.failures[name]))
+                outcomes.append(RecordingOutcome(name=name, status="failed", reason=self.failures[name]))
             elif name in planned:
-                fates.append(Fate(name=name, status="empty", dropped=dict(planned[name].cuts.dropped)))
-        return fates
+                outcomes.append(
+                    RecordingOutcome(name=name, status="empty", dropped=dict(planned[name].epoch_positions.dropped))
+                )
+        return outcomes
 
-    def _contents(self, results: list[Result], fates: list[Fate], dropped: Counter[str]) -> Contents:
+    def _contents(self, results: list[Result], outcomes: list[RecordingOutcome], dropped: Counter[str]) -> Contents:
         plan, shape, old = self._plan, self._shape, self._grown.manifest if self._grown else None
-        pairs = [(self.planned[result.fate.name].recording, result) for result in results]
-        index = build_index(plan.survey, self._columns, pairs, self._splits, shape.rate)
+        pairs = [(self.planned[result.outcome.name].recording, result) for result in results]
+        index = build_index(plan.metadata, self._columns, pairs, self._splits, shape.rate)
         channels = tuple(
             StoredChannel(name=channel.name, type=channel.type, position=channel.position if channel.oriented else None)
             for channel in shape.channels
         )
-        description = Description.model_validate(
+        description = StoreMetadata.model_validate(
             {
                 "format": self._format,
                 "channels": old.channels if old else channels,
@@ -150,18 +160,18 @@ class Conversion:
                 "classes": class_names(index, plan.labels, old.classes if old else {}),
                 "selection": plan.request.selection.as_dict(),
                 "pipeline": shape.pipeline.as_dict(),
-                "source": provenance.source_of(plan.survey),
+                "source": provenance.source_of(plan.metadata),
                 "versions": provenance.versions(self._shape.pipeline),
                 "splits": self._splits,
                 "dropped": {reason: round(count, 3) for reason, count in dropped.items()},
-                "recordings": [provenance.without_paths(fate, plan.survey.dataset) for fate in fates],
+                "recordings": [provenance.without_paths(outcome, plan.metadata.dataset) for outcome in outcomes],
             }
         )
         statistics = pa.concat_tables(pa.table(result.statistics) for result in results).combine_chunks()
-        details = details_table({result.fate.name: details_of(plan.survey, result) for result in results})
+        details = details_table({result.outcome.name: details_of(plan.metadata, result) for result in results})
         try:
-            return lay_out(description, {INDEX: index, STATISTICS: statistics, DETAILS: details}, old)
-        except NoRoomError:
+            return plan_contents(description, {INDEX: index, STATISTICS: statistics, DETAILS: details}, old)
+        except RecordOverflowError:
             raise BidsdlError(
                 f"The index's rows have grown too long for the records of {self._output.location}. Use --overwrite, "
                 "which packs the store anew, and keeps the work on unchanged recordings."

@@ -11,10 +11,10 @@ from typing import Any
 from bidsdl.bids.signal_files import signal_files
 from bidsdl.core.timeline import Timeline
 from bidsdl.montage.channel import Channel
-from bidsdl.planning.plan import Planned
-from bidsdl.planning.shape import Shape
+from bidsdl.planning.output_spec import OutputSpec
+from bidsdl.planning.plan import RecordingPlan
 from bidsdl.preprocess.pipeline import ALGORITHMS_VERSION
-from bidsdl.selection.segments import Claims, Extent
+from bidsdl.selection.segments import Extent, RecordingMatches
 
 _PARTS = ("signal file", "EEG sidecar or channel table", "events or labels", "pipeline or version of its algorithms")
 _DIGITS = 16
@@ -25,7 +25,7 @@ def _digest(*content: Any) -> str:
     return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()[:_DIGITS]
 
 
-def keys_of(recordings: list[Planned], shape: Shape) -> dict[str, str]:
+def compute_keys(recordings: list[RecordingPlan], shape: OutputSpec) -> dict[str, str]:
     pipeline = _digest(ALGORITHMS_VERSION, shape.pipeline.as_dict(), *shape.pipeline.packages().values())
     caps: dict[str, str] = {}
     for cap, names in shape.caps.items():
@@ -33,10 +33,10 @@ def keys_of(recordings: list[Planned], shape: Shape) -> dict[str, str]:
     return {each.recording.name: _own_parts(each, caps[each.recording.name]) + pipeline for each in recordings}
 
 
-def _own_parts(planned: Planned, cap: str) -> str:
+def _own_parts(planned: RecordingPlan, cap: str) -> str:
     recording = planned.recording
     files = {path.name: {"size": stat.size, "version": stat.version} for path, stat in signal_files(recording).items()}
-    events = _digest(_match_fields(planned.claims), _timeline_fields(planned.timeline))
+    events = _digest(_match_fields(planned.matches), _timeline_fields(planned.timeline))
     return _digest(files) + _digest(recording.metadata(), cap) + events
 
 
@@ -51,13 +51,13 @@ def _channel_fields(channel: Channel) -> dict[str, Any]:
     }
 
 
-def _match_fields(claims: Claims) -> dict[str, Any]:
+def _match_fields(matches: RecordingMatches) -> dict[str, Any]:
     return {
         "claims": [
-            {"label": claim.label, "extents": _extent_fields(claim.extents), "event": claim.event, "cells": claim.cells}
-            for claim in claims.claims
+            {"label": match.label, "extents": _extent_fields(match.extents), "event": match.event, "cells": match.cells}
+            for match in matches.matches
         ],
-        "during": None if claims.during is None else _extent_fields(claims.during),
+        "during": None if matches.during is None else _extent_fields(matches.during),
     }
 
 
@@ -66,7 +66,7 @@ def _extent_fields(extents: tuple[Extent, ...]) -> list[dict[str, Any]]:
 
 
 def _timeline_fields(timeline: Timeline) -> dict[str, Any]:
-    return {"length": timeline.length, "gaps": timeline.gaps, "spoilt": timeline.spoilt}
+    return {"length": timeline.length, "gaps": timeline.gaps, "spoilt": timeline.bad_segments}
 
 
 def changes(old: str, new: str) -> list[str]:

@@ -5,13 +5,13 @@ import re
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-from bidsdl.bids.dataset import subject_of
+from bidsdl.bids.dataset import parse_subject
 from bidsdl.conversion.keys import KEY
 from bidsdl.conversion.lease import LEASES, Lease, leased
-from bidsdl.conversion.results import Result, Stored, scratch_name
+from bidsdl.conversion.results import ExistingStore, Result, scratch_name
 from bidsdl.core import limits
-from bidsdl.core.formatting import listing
-from bidsdl.errors import BidsdlError, DamagedStoreError, MissingObjectError
+from bidsdl.core.formatting import join_truncated
+from bidsdl.errors import BidsdlError, CorruptedStoreError, MissingObjectError
 from bidsdl.fs.location import PARTIAL, Location, without_partial
 from bidsdl.store.manifest import MANIFEST, SCRATCH, read_manifest
 from bidsdl.store.tables import INDEX, STATISTICS
@@ -31,17 +31,17 @@ class Output:
 
     def __init__(self, location: Location, overwrite: bool) -> None:
         self.location, self.overwrite = location, overwrite
-        entries = location.occupants()
+        entries = location.list_nonempty()
         self._was_absent = not entries
         if MANIFEST in entries:
             try:
                 read_manifest(location)
-            except DamagedStoreError:
+            except CorruptedStoreError:
                 if not (overwrite and {INDEX, STATISTICS} <= set(entries)):
                     raise
         elif not self._read(_STARTED) and (foreign := [name for name in entries if name != SCRATCH]):
             raise BidsdlError(
-                f"{location} holds files that are not a bidsdl store ({listing(foreign, 3)}). Nothing was touched, "
+                f"{location} holds files that are not a bidsdl store ({join_truncated(foreign, 3)}). Nothing was touched, "
                 "and --overwrite would not touch them either. Give -o a new or empty folder."
             )
 
@@ -57,13 +57,13 @@ class Output:
             if self._was_absent:
                 self.location.remove_if_empty()
 
-    def stored(self) -> Stored | None:
+    def stored(self) -> ExistingStore | None:
         """Return what the store here holds. One that is damaged holds nothing, if it is to be overwritten."""
         try:
-            return Stored(self.location, read_manifest(self.location))
+            return ExistingStore(self.location, read_manifest(self.location))
         except MissingObjectError:
             return None
-        except DamagedStoreError:
+        except CorruptedStoreError:
             if self.overwrite:
                 return None
             raise
@@ -71,10 +71,10 @@ class Output:
     def subjects(self) -> set[str]:
         """Return those whose recordings the store here has taken in, or tried to."""
         try:
-            fates = () if self.overwrite else read_manifest(self.location).recordings
+            outcomes = () if self.overwrite else read_manifest(self.location).recordings
         except MissingObjectError:
             return set()
-        return {subject_of(fate.name) for fate in fates}
+        return {parse_subject(outcome.name) for outcome in outcomes}
 
     def saved_results(self, keys: Iterable[str]) -> dict[str, Result]:
         """Return what an interrupted conversion saved under these keys, by recording."""
@@ -87,7 +87,7 @@ class Output:
                 return None
 
         whole = [key for key in keys if scratch_name(key, "json") in saved and scratch_name(key, "f32") in saved]
-        return {result.fate.name: result for result in self.location.concurrently(load, whole) if result}
+        return {result.outcome.name: result for result in self.location.concurrently(load, whole) if result}
 
     def start(self) -> None:
         """Mark the folder as ours, until it has a manifest."""

@@ -9,13 +9,13 @@ import pyarrow.compute as pc
 from bidsdl.conversion.executors.base import Crash, Executor, run_all
 from bidsdl.conversion.lease import Lease
 from bidsdl.conversion.output import Output
-from bidsdl.conversion.results import Block, Stored
+from bidsdl.conversion.results import Block, ExistingStore
 from bidsdl.core.progress import progress_bar
-from bidsdl.errors import BidsdlError, DamagedStoreError
+from bidsdl.errors import BidsdlError, CorruptedStoreError
 from bidsdl.store.layouts import LAYOUTS
 from bidsdl.store.manifest import RESTORE, SCRATCH, Manifest
 from bidsdl.store.tables import INDEX, replaced_name, table_content
-from bidsdl.store.writer import Contents, objects_of, own_objects, pack_shard, remove_store, stored_tables
+from bidsdl.store.writer import Contents, expected_objects, own_objects, pack_shard, remove_store, stored_tables
 
 _BLOCKS_AT_ONCE = 8
 
@@ -39,12 +39,12 @@ class Packing:
             epochs += values
         self.lease.write(*pack_shard(self.manifest, self.number, self.rows, epochs))
 
-    def _damaged(self, name: str) -> DamagedStoreError:
+    def _damaged(self, name: str) -> CorruptedStoreError:
         self.lease.check()
         location, is_scratch = self.lease.location, name.startswith(SCRATCH)
         location.delete([name] * is_scratch)
-        way_out = "Run the same command again, which makes it anew." if is_scratch else RESTORE
-        return DamagedStoreError(f"{location.url(name)} is missing or damaged. {way_out}")
+        hint = "Run the same command again, which makes it anew." if is_scratch else RESTORE
+        return CorruptedStoreError(f"{location.url(name)} is missing or damaged. {hint}")
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,7 @@ class Packer:
         remove_store(self.output.location)
         self._write(contents, blocks, set(contents.manifest.shards))
 
-    def grow(self, stored: Stored, contents: Contents, added: list[Block]) -> bool:
+    def grow(self, stored: ExistingStore, contents: Contents, added: list[Block]) -> bool:
         """Append to a store, and bring its index up to date. Tell whether there was anything to do."""
         old, location, interrupted = stored.manifest, self.output.location, self.output.changing_shards()
         unimportant = {"versions", "sha256", "metadata"}
@@ -77,7 +77,7 @@ class Packer:
         for name, table in stored_tables(old).items():
             self.lease.write(replaced_name(table), table_content(location, name, table))
         self._write(contents, stored.blocks() + added, shards)
-        location.delete(sorted(set(own_objects(location)) - set(objects_of(contents.manifest))))
+        location.delete(sorted(set(own_objects(location)) - set(expected_objects(contents.manifest))))
         return True
 
     def _write(self, contents: Contents, blocks: list[Block], shards: set[int]) -> None:

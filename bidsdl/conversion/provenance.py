@@ -6,10 +6,10 @@ from typing import Any
 
 from bidsdl._version import __version__
 from bidsdl.bids.dataset import Dataset
-from bidsdl.core.text import field
+from bidsdl.core.text import get_entry
 from bidsdl.preprocess.pipeline import Pipeline
-from bidsdl.selection.survey import Survey
-from bidsdl.store.manifest import Fate
+from bidsdl.selection.metadata import DatasetMetadata
+from bidsdl.store.manifest import RecordingOutcome
 
 _LIBRARIES = ("numpy", "scipy", "mne", "mne-bids", "pybids", "hedtools", "zarr", "pyarrow")
 _DESCRIBED = {
@@ -22,16 +22,16 @@ _DESCRIBED = {
 }
 
 
-def source_of(found: Survey) -> dict[str, Any]:
+def source_of(metadata: DatasetMetadata) -> dict[str, Any]:
     """Describe the dataset. Its path is left out: a store may be shared."""
-    source = {name: field(found.dataset.description, entry) for name, entry in _DESCRIBED.items()}
-    annotations = [{"file": file.path.name, "labels": file.header.get("labels")} for file in found.annotations]
-    return source | {"folder": found.dataset.root.name, "annotations": annotations}
+    source = {name: get_entry(metadata.dataset.description, entry) for name, entry in _DESCRIBED.items()}
+    annotations = [{"file": file.path.name, "labels": file.header.get("labels")} for file in metadata.annotations]
+    return source | {"folder": metadata.dataset.root.name, "annotations": annotations}
 
 
-def without_paths(fate: Fate, dataset: Dataset) -> Fate:
+def without_paths(outcome: RecordingOutcome, dataset: Dataset) -> RecordingOutcome:
     """Return a fate whose reason names files from the dataset's top folder."""
-    return fate.model_copy(update={"reason": fate.reason and fate.reason.replace(f"{dataset.url}/", "")})
+    return outcome.model_copy(update={"reason": outcome.reason and outcome.reason.replace(f"{dataset.url}/", "")})
 
 
 def versions(pipeline: Pipeline) -> dict[str, str]:

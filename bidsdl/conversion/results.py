@@ -3,14 +3,14 @@
 from dataclasses import dataclass
 from typing import Any
 
-from pydantic import BaseModel
+from pydantic import AliasChoices, BaseModel, Field
 
-from bidsdl.errors import DamagedStoreError, MissingObjectError
+from bidsdl.errors import CorruptedStoreError, MissingObjectError
 from bidsdl.fs.location import Location
-from bidsdl.store.details import Observed, details_in
+from bidsdl.store.details import RecordingDiagnostics, iter_details
 from bidsdl.store.layouts import LAYOUTS
 from bidsdl.store.layouts.base import checksum
-from bidsdl.store.manifest import RESTORE, SCRATCH, Fate, Manifest
+from bidsdl.store.manifest import RESTORE, SCRATCH, Manifest, RecordingOutcome
 from bidsdl.store.tables import DETAILS, INDEX, STATISTICS, read_table
 from bidsdl.store.writer import stored_tables
 
@@ -18,8 +18,9 @@ from bidsdl.store.writer import stored_tables
 class Result(BaseModel):
     """All that packing needs to know of a recording, but for its samples."""
 
-    fate: Fate
-    observed: Observed = Observed()
+    outcome: RecordingOutcome = Field(validation_alias=AliasChoices("outcome", "fate"))
+    """The scratch files of format version 1 call it `fate`."""
+    observed: RecordingDiagnostics = RecordingDiagnostics()
     checksums: list[int] = []
     statistics: dict[str, list[Any]] = {}
     seconds: dict[str, float] = {}
@@ -27,7 +28,7 @@ class Result(BaseModel):
 
     @classmethod
     def failure(cls, name: str, reason: str) -> "Result":
-        return cls(fate=Fate(name=name, status="failed", reason=reason))
+        return cls(outcome=RecordingOutcome(name=name, status="failed", reason=reason))
 
 
 def scratch_name(key: str | None, extension: str) -> str:
@@ -58,10 +59,10 @@ class Block:
 
 
 def scratch_block(result: Result, size: int) -> Block:
-    return Block(scratch_name(result.fate.key, "f32"), 0, size, result.checksums)
+    return Block(scratch_name(result.outcome.key, "f32"), 0, size, result.checksums)
 
 
-class Stored:
+class ExistingStore:
     """The results that a store holds."""
 
     def __init__(self, location: Location, manifest: Manifest) -> None:
@@ -72,27 +73,30 @@ class Stored:
         try:
             self.results = self._results() if DETAILS in self.tables else {}
         except (KeyError, ValueError, TypeError):
-            raise DamagedStoreError(f"{location.url(DETAILS)} does not fit the store. {RESTORE}") from None
+            raise CorruptedStoreError(f"{location.url(DETAILS)} does not fit the store. {RESTORE}") from None
 
     def _results(self) -> dict[str, Result]:
         """Return them in the order of their rows, and then those without epochs."""
-        fates, count = {fate.name: fate for fate in self.manifest.recordings if fate.key}, len(self.manifest.channels)
+        outcomes, count = (
+            {outcome.name: outcome for outcome in self.manifest.recordings if outcome.key},
+            len(self.manifest.channels),
+        )
         results: dict[str, Result] = {}
         row = 0
-        for name, details in details_in(self.tables[DETAILS]):
+        for name, details in iter_details(self.tables[DETAILS]):
             self._first_rows[name] = row
-            checksums = self._checksums[row : (row := row + fates[name].epochs)].tolist()
+            checksums = self._checksums[row : (row := row + outcomes[name].epochs)].tolist()
             statistics = self.tables[STATISTICS].slice(len(results) * count, count).to_pydict()
             results[name] = Result(
-                fate=fates[name], observed=details.observed, checksums=checksums, statistics=statistics
+                outcome=outcomes[name], observed=details.observed, checksums=checksums, statistics=statistics
             )
-        return results | {name: Result(fate=fate) for name, fate in fates.items() if not fate.epochs}
+        return results | {name: Result(outcome=outcome) for name, outcome in outcomes.items() if not outcome.epochs}
 
     def blocks(self, name: str | None = None) -> list[Block]:
         """Return where one recording's epochs lie, or all."""
         manifest, layout = self.manifest, LAYOUTS[self.manifest.format](self.manifest)
         row = self._first_rows.get(name, 0) if name else 0
-        end = row + (self.results[name].fate.epochs if name else manifest.epochs)
+        end = row + (self.results[name].outcome.epochs if name else manifest.epochs)
         blocks = []
         while row < end:
             shard, place = divmod(row, manifest.shard_epochs)

@@ -9,9 +9,9 @@ from typing import Any
 from bidsdl.bids.dataset import Dataset, Recording
 from bidsdl.bids.participants import Participants, read_participants, rows_by_subject
 from bidsdl.bids.tables import read_table
-from bidsdl.core.formatting import listing
-from bidsdl.core.text import fold
-from bidsdl.errors import BidsdlError, quietly
+from bidsdl.core.formatting import join_truncated
+from bidsdl.core.text import normalize_name
+from bidsdl.errors import BidsdlError, suppress_messages
 from bidsdl.fs.location import Location
 from bidsdl.planning.plan import Plan
 from bidsdl.store.manifest import SPLITS, Splits, read_manifest
@@ -38,11 +38,11 @@ class Splitting:
     """A table, which must cover what is selected, or a store, whose gaps are filled."""
     storage_options: dict[str, Any] | None
 
-    def of(self, plan: Plan, earlier: Splits | None) -> Splits:
+    def assign(self, plan: Plan, earlier: Splits | None) -> Splits:
         """Return the splits. Unless others are asked for, a store that grows keeps its `earlier` ones."""
-        dataset, participants = self.dataset, plan.survey.participants
-        if plan.survey.dataset is not dataset:
-            with quietly():
+        dataset, participants = self.dataset, plan.metadata.participants
+        if plan.metadata.dataset is not dataset:
+            with suppress_messages():
                 participants = read_participants(dataset)
         if self.given is None:
             if earlier and (earlier.by, earlier.seed) == (self.by, self.seed):
@@ -60,7 +60,7 @@ class Splitting:
         splits = _read_splits(path, dataset)
         if missing := sorted({unit_of(each.recording, splits.by) for each in plan.recordings} - splits.assigned.keys()):
             raise BidsdlError(
-                f"{path} gives no split for {listing(missing)}. Add them, or leave them out with --where."
+                f"{path} gives no split for {join_truncated(missing)}. Add them, or leave them out with --where."
             )
         return splits
 
@@ -121,9 +121,11 @@ def _read_splits(path: Path, dataset: Dataset) -> Splits:
         raise BidsdlError(f"{path} must say who is in each split. Add a column participant_id, or recording.")
     rows = []
     for line, row in zip(table.lines, table.rows, strict=True):
-        split = _SPELLINGS.get(fold(row.get("split", "")), fold(row.get("split", "")))
+        split = _SPELLINGS.get(normalize_name(row.get("split", "")), normalize_name(row.get("split", "")))
         if split and split not in SPLITS:
-            raise BidsdlError(f'{path}, line {line}: the split "{row["split"]}" must be one of {listing(SPLITS)}.')
+            raise BidsdlError(
+                f'{path}, line {line}: the split "{row["split"]}" must be one of {join_truncated(SPLITS)}.'
+            )
         if split and column in row:
             rows.append({column: row[column], "split": split})
     by = "run" if column == "recording" else "subject"

@@ -13,22 +13,22 @@ from threadpoolctl import threadpool_limits
 
 from bidsdl.bids.channels import read_channels
 from bidsdl.bids.dataset import Recording
-from bidsdl.bids.signal_files import Parcel
+from bidsdl.bids.signal_files import PortableRecording
 from bidsdl.bids.signals import SignalFile, open_signal
 from bidsdl.conversion.lease import Lease
 from bidsdl.conversion.results import Block, Result, scratch_name
 from bidsdl.core.timeline import Timeline, union
 from bidsdl.errors import BidsdlError, RecordingError, StorageError
-from bidsdl.planning.plan import Planned
+from bidsdl.planning.plan import RecordingPlan
 from bidsdl.preprocess.pipeline import Pipeline
 from bidsdl.preprocess.signal import Signal
 from bidsdl.preprocess.spectrum import typical_spectrum
 from bidsdl.preprocess.steps.epochs import Reject
-from bidsdl.selection.cutting import Cuts, cut, overlaps
-from bidsdl.store.details import SPECTRUM_STEP, Observed, StoredSegment
+from bidsdl.selection.cutting import EpochPositions, overlaps, place_epochs
+from bidsdl.store.details import SPECTRUM_STEP, RecordingDiagnostics, StoredSegment
 from bidsdl.store.layouts.base import checksum
-from bidsdl.store.manifest import Fate
-from bidsdl.store.writer import statistics_of
+from bidsdl.store.manifest import RecordingOutcome
+from bidsdl.store.writer import compute_statistics
 
 NOT_IN_FILE = "epochs lost to breaks, BAD spans or an early end that only the signal file shows"
 NO_SIGNAL = "epochs where the signal is NaN or flat"
@@ -62,8 +62,8 @@ _one_thread = _OneThread()
 
 @dataclass(frozen=True)
 class Task:
-    planned: Planned
-    parcel: Parcel
+    planned: RecordingPlan
+    portable: PortableRecording
     pipeline: Pipeline
     key: str
     lease: Lease
@@ -98,7 +98,7 @@ class Task:
         return None if None in parts else (result, b"".join(epoch for part in parts for epoch in part or ()))
 
     def _converted(self) -> tuple[Result, bytes]:
-        with _one_thread(), self.parcel.opened() as recording:
+        with _one_thread(), self.portable.opened() as recording:
             result, epochs = self._convert(recording)
         return result, epochs.astype("<f4", copy=False).tobytes()
 
@@ -111,14 +111,18 @@ class Task:
                 f"Its rate is {signal.rate} Hz, and the store's is {planned.rate}. "
                 f"Use --set resample.rate={planned.rate:g}."
             )
-        cuts = cut(planned.claims, timeline, pipeline.epochs, signal.rate)
-        dropped = cuts.dropped if cuts.count >= planned.cuts.count else planned.cuts.dropped
-        dropped = dropped + Counter({NOT_IN_FILE: planned.cuts.count - cuts.count})
+        epoch_positions = place_epochs(planned.matches, timeline, pipeline.epochs, signal.rate)
+        dropped = (
+            epoch_positions.dropped
+            if epoch_positions.count >= planned.epoch_positions.count
+            else planned.epoch_positions.dropped
+        )
+        dropped = dropped + Counter({NOT_IN_FILE: planned.epoch_positions.count - epoch_positions.count})
 
-        places = [(number, start) for number, starts in enumerate(cuts.starts) for start in starts or ()]
+        places = [(number, start) for number, starts in enumerate(epoch_positions.starts) for start in starts or ()]
         lost, n_times = union(signal.lost), pipeline.epochs.n_times(signal.rate)
         places = [(number, start) for number, start in places if not overlaps(start, n_times, lost, signal.rate)]
-        dropped[NO_SIGNAL] = cuts.count - len(places)
+        dropped[NO_SIGNAL] = epoch_positions.count - len(places)
         epochs = pipeline.epochs.cut(signal, [start for _, start in places])
         if not np.isfinite(epochs).all():
             raise RecordingError("Its values are too large to compute with. Check its units, or export it again.")
@@ -127,15 +131,15 @@ class Task:
             dropped[REJECTED] = int((~passing).sum())
             epochs, places = epochs[passing], [place for place, kept in zip(places, passing, strict=True) if kept]
 
-        observed = Observed(
+        observed = RecordingDiagnostics(
             seconds=timeline.length,
             gaps=list(timeline.gaps),
-            spoilt=list(timeline.spoilt),
-            segments=_segments(cuts, places),
+            spoilt=list(timeline.bad_segments),
+            segments=_segments(epoch_positions, places),
             before=before,
             after=self._spectrum(signal),
         )
-        fate = Fate(
+        outcome = RecordingOutcome(
             name=self.name,
             status="converted" if places else "empty",
             key=self.key,
@@ -148,10 +152,10 @@ class Task:
             notes=signal.notes,
         )
         result = Result(
-            fate=fate,
+            outcome=outcome,
             observed=observed,
             checksums=[checksum(epoch.astype("<f4", copy=False).tobytes()) for epoch in epochs],
-            statistics=statistics_of(fate.name, epochs) if places else {},
+            statistics=compute_statistics(outcome.name, epochs) if places else {},
             seconds=seconds,
         )
         return result, epochs
@@ -170,16 +174,16 @@ class Task:
         return signal, timeline, before
 
     def _spectrum(self, signal: Signal) -> list[float]:
-        times = [start / self.planned.rate for starts in self.planned.cuts.starts for start in starts or ()]
+        times = [start / self.planned.rate for starts in self.planned.epoch_positions.starts for start in starts or ()]
         return typical_spectrum(signal, times, SPECTRUM_STEP)
 
 
-def _segments(cuts: Cuts, places: list[tuple[int, int]]) -> list[StoredSegment]:
+def _segments(epoch_positions: EpochPositions, places: list[tuple[int, int]]) -> list[StoredSegment]:
     """Return the segments in which epochs are left, given each epoch's segment and first sample."""
     return [
         StoredSegment(
             number=number,
-            label=(segment := cuts.segments[number]).label,
+            label=(segment := epoch_positions.segments[number]).label,
             span=(segment.onset, segment.stop),
             event_onset=segment.event_onset,
             cells=segment.cells,

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from typing import Any
 
-from bidsdl.core.formatting import choices
+from bidsdl.core.formatting import suggest_choices
 
 
 def as_list(value: Any) -> list[Any]:
@@ -13,8 +13,8 @@ def as_list(value: Any) -> list[Any]:
     return [] if value is None else [value]
 
 
-def refuse_unknown(options: Iterable[str], known: Iterable[str]) -> None:
+def check_keywords(options: Iterable[str], known: Iterable[str]) -> None:
     """Do for `**options` what Python does for named arguments."""
     for name in options:
         if name not in known:
-            raise TypeError(f'Unexpected keyword argument "{name}". {choices(name, known)}')
+            raise TypeError(f'Unexpected keyword argument "{name}". {suggest_choices(name, known)}')

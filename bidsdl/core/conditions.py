@@ -9,7 +9,7 @@ from typing import Any
 
 from bidsdl.core import cells
 from bidsdl.core.arguments import as_list
-from bidsdl.core.formatting import choices, listing
+from bidsdl.core.formatting import join_truncated, suggest_choices
 from bidsdl.errors import BidsdlError, warn
 
 _ORDER = {"<": operator.lt, ">": operator.gt, "<=": operator.le, ">=": operator.ge}
@@ -61,14 +61,16 @@ def compile_test(conditions: list[Condition], values: Iterable[str | None], is_e
     for condition, meant in named.items():
         if not meant and cells.clean(condition.value) is not None:
             known = sorted(filter(None, present))
-            message = f'--where {condition}: it is never "{condition.value}". {choices(condition.value, known)}'
+            message = f'--where {condition}: it is never "{condition.value}". {suggest_choices(condition.value, known)}'
             if condition.operator == "=" and not any(wanted):
                 raise BidsdlError(message)
             warn(message)
         folded = {value.casefold() for value in meant if value}
         taken = set().union(*named.values())
         if others := sorted(value for value in present - taken if value and value.casefold() in folded):
-            warn(f"--where {condition} does not speak of {listing(others)}, in another letter case. Name those too.")
+            warn(
+                f"--where {condition} does not speak of {join_truncated(others)}, in another letter case. Name those too."
+            )
     passing = set().union(*wanted) if wanted else set(present)
     for condition in conditions:
         if condition.operator == "!=":
@@ -78,7 +80,7 @@ def compile_test(conditions: list[Condition], values: Iterable[str | None], is_e
             if not numbers:
                 raise BidsdlError(f"--where {condition}: {condition.column} holds no numbers. Use = or != for text.")
             if odd := sorted(value for value in present - numbers.keys() if value and not cells.is_blank(value)):
-                warn(f"--where {condition} leaves out what is not a number: {listing(odd, 4)}.")
+                warn(f"--where {condition} leaves out what is not a number: {join_truncated(odd, 4)}.")
             bound, holds = cells.number(condition.value) or 0, _ORDER[condition.operator]
             passing &= {value for value, number in numbers.items() if holds(number, bound)}
     return passing.__contains__

@@ -46,10 +46,10 @@ def temporary_folder() -> Path:
     try:
         return Path(tempfile.mkdtemp(prefix=f"bidsdl-{process_name()}-")).resolve()
     except OSError as error:
-        raise no_room(error) from None
+        raise temporary_file_error(error) from None
 
 
-def no_room(error: OSError) -> StorageError:
+def temporary_file_error(error: OSError) -> StorageError:
     return StorageError(
         f"Cannot write a temporary file: {error}. Free some space, or set TMPDIR to another folder, "
         "and run the same command again."

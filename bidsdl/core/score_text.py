@@ -15,11 +15,11 @@ _NAMES = {
 }
 
 
-def name_of(key: str) -> str:
+def display_name(key: str) -> str:
     return _NAMES.get(key, key.replace("_", " "))
 
 
-def score(metric: str, value: float | None, unit: bool = True) -> str:
+def format_score(metric: str, value: float | None, unit: bool = True) -> str:
     if value is None:
         return "n/a"
     if metric.endswith("accuracy"):
@@ -28,5 +28,5 @@ def score(metric: str, value: float | None, unit: bool = True) -> str:
 
 
 def with_interval(metric: str, scores: dict[str, Any]) -> str:
-    ends = [score(metric, end, unit=False) for end in scores["intervals"][metric] or ()]
-    return score(metric, scores[metric]) + f" [{', '.join(ends)}]" * bool(ends)
+    ends = [format_score(metric, end, unit=False) for end in scores["intervals"][metric] or ()]
+    return format_score(metric, scores[metric]) + f" [{', '.join(ends)}]" * bool(ends)

@@ -30,8 +30,8 @@ def read_text(path: Path, most_bytes: int, notes: list[str] | None = None) -> st
         with path.open("rb") as file:
             content = file.read(most_bytes + 1)
     except OSError as error:
-        way_out = FETCH_HINT if path.is_symlink() else "Check the path and its permissions."
-        raise BidsdlError(f"Cannot read {path}: {error.strerror}. {way_out}") from None
+        hint = FETCH_HINT if path.is_symlink() else "Check the path and its permissions."
+        raise BidsdlError(f"Cannot read {path}: {error.strerror}. {hint}") from None
     if len(content) > most_bytes:
         raise BidsdlError(
             f"{path} is larger than the limit of {most_bytes // 1024:,} KiB for such a file. "
@@ -97,15 +97,15 @@ def read_json(path: Path, notes: list[str] | None = None) -> dict[str, Any]:
     return content
 
 
-def fold(name: str) -> str:
+def normalize_name(name: str) -> str:
     """Return the form in which names are compared: without padding or letter case."""
     return name.strip().casefold()
 
 
-def field(content: Any, name: str) -> Any:
+def get_entry(content: Any, name: str) -> Any:
     """Return a JSON object's entry under `name` in any letter case, or None."""
     if not isinstance(content, Mapping):
         return None
     if name in content:
         return content[name]
-    return next((value for key, value in content.items() if fold(key) == fold(name)), None)
+    return next((value for key, value in content.items() if normalize_name(key) == normalize_name(name)), None)

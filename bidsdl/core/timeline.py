@@ -44,13 +44,13 @@ def clip(span: Span, within: list[Span]) -> list[Span]:
     return parts
 
 
-def between(spans: Iterable[Span], length: float) -> list[Span]:
+def complement(spans: Iterable[Span], length: float) -> list[Span]:
     """Return the time from 0 to `length` that the spans leave. A span of no length still divides it."""
     edges = [0.0, *(min(max(edge, 0.0), length) for span in union(spans) for edge in span), length]
     return [(start, stop) for start, stop in zip(edges[::2], edges[1::2], strict=True) if stop > start + INSTANT]
 
 
-def gap_of(marker: str, onset: float, duration: float | None) -> Span | None:
+def parse_gap(marker: str, onset: float, duration: float | None) -> Span | None:
     """Return the discontinuity that a marker stands for, or None."""
     if marker.casefold() == _SKIP:
         return (onset, onset + (duration or 0))
@@ -58,7 +58,7 @@ def gap_of(marker: str, onset: float, duration: float | None) -> Span | None:
     return (onset, onset) if _DISCONTINUITY.fullmatch(marker) else None
 
 
-def is_spoilt(marker: str) -> bool:
+def is_bad_marker(marker: str) -> bool:
     return bool(_SPOILT.match(marker))
 
 
@@ -68,13 +68,13 @@ class Timeline:
     """Infinite where it is not known."""
     gaps: tuple[Span, ...] = ()
     """Discontinuities. Most have no length."""
-    spoilt: tuple[Span, ...] = ()
+    bad_segments: tuple[Span, ...] = ()
     """`BAD_*` spans."""
 
     @cached_property
     def stretches(self) -> list[Span]:
         """The continuous parts, in order."""
-        return between(self.gaps, self.length)
+        return complement(self.gaps, self.length)
 
     def stretch_at(self, time: float) -> Span | None:
         i = bisect_right(self.stretches, time + INSTANT, key=lambda stretch: stretch[0]) - 1
@@ -85,4 +85,4 @@ class Timeline:
         near = 1.5 / rate
         known = union((start - near, stop + near) for start, stop in (*self.gaps, (0, 0)))
         new = [gap for gap in file.gaps if not any(start <= gap[0] and gap[1] <= stop for start, stop in known)]
-        return Timeline(min(self.length, file.length), (*self.gaps, *new), self.spoilt + file.spoilt)
+        return Timeline(min(self.length, file.length), (*self.gaps, *new), self.bad_segments + file.bad_segments)

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bidsdl.dipoles.forward import OwnHead
+from bidsdl.dipoles.forward import ForwardHeadModel
 from bidsdl.dipoles.settings import Simulation
-from bidsdl.dipoles.sphere import Sphere, unit
+from bidsdl.dipoles.sphere import SphereHeadModel, unit
 
 RATE = 128
 _HERTZ = (8, 40)
@@ -25,7 +25,9 @@ class Subject:
     settings: Simulation
 
     @classmethod
-    def drawn(cls, number: int, count: int, head: Sphere | OwnHead, settings: Simulation) -> "Subject":
+    def drawn(
+        cls, number: int, count: int, head: SphereHeadModel | ForwardHeadModel, settings: Simulation
+    ) -> "Subject":
         """Stores of one seed and count have the same positions, whatever their heads and their noise."""
         of_head, of_sources = (np.random.default_rng([settings.seed, number, part]) for part in (0, 1))
         points, fields = head.of_a_subject(of_head).draw(of_sources, count, split_of(number))

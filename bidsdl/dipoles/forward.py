@@ -12,12 +12,12 @@ from bidsdl.dipoles.settings import Simulation
 from bidsdl.dipoles.sphere import SHELL, unit
 from bidsdl.errors import BidsdlError
 
-_FEWEST_POSITIONS = 20
+_MIN_POSITIONS = 20
 
 
 @dataclass(frozen=True)
-class OwnHead:
-    """It has the methods of `Sphere` that a fixed list of positions allows."""
+class ForwardHeadModel:
+    """It has the methods of `SphereHeadModel` that a fixed list of positions allows."""
 
     electrodes: dict[str, np.ndarray]
     points: np.ndarray
@@ -25,7 +25,7 @@ class OwnHead:
     """[point, channel, direction]."""
     settings: Simulation
 
-    def of_a_subject(self, rng: np.random.Generator) -> "OwnHead":
+    def of_a_subject(self, rng: np.random.Generator) -> "ForwardHeadModel":
         return self
 
     def draw(self, rng: np.random.Generator, count: int, split: str) -> tuple[np.ndarray, np.ndarray]:
@@ -47,13 +47,13 @@ class OwnHead:
         return pa.table(list(columns), ["x", "y", "z", *(f"channel{i}" for i in range(len(self.electrodes)))])
 
     @classmethod
-    def of_table(cls, table: pa.Table, electrodes: dict[str, np.ndarray], settings: Simulation) -> "OwnHead":
+    def of_table(cls, table: pa.Table, electrodes: dict[str, np.ndarray], settings: Simulation) -> "ForwardHeadModel":
         values = np.stack([column.to_numpy() for column in table.columns], 1)
         values = values.reshape(-1, 3 if settings.orientation == "free" else 1, 3 + len(electrodes))
         return cls(electrodes, values[:, 0, :3], values[..., 3:].transpose(0, 2, 1), settings)
 
 
-def own_head(given: "str | Path | mne.Forward", settings: Simulation) -> OwnHead:
+def own_head(given: "str | Path | mne.Forward", settings: Simulation) -> ForwardHeadModel:
     forward = given if isinstance(given, mne.Forward) else _read(given)
     names = [forward.ch_names[i] for i in mne.pick_types(forward["info"], eeg=True)]
     if len(names) < 4:
@@ -63,18 +63,18 @@ def own_head(given: "str | Path | mne.Forward", settings: Simulation) -> OwnHead
     # A mixed source space may list one position twice, which would put it into two splits.
     kept = np.sort(np.unique(points.round(6), axis=0, return_index=True)[1])
     kept = kept[np.abs(gain[kept]).max((1, 2)) > 0]
-    if settings.region == "shell" and len(kept) >= _FEWEST_POSITIONS:
+    if settings.region == "shell" and len(kept) >= _MIN_POSITIONS:
         depths = np.full(len(kept), np.inf)
         for *normal, offset in ConvexHull(points[kept], qhull_options="QJ").equations:
             depths = np.minimum(depths, -(points[kept] @ normal + offset))
         kept = kept[depths <= SHELL]
-    if len(kept) < _FEWEST_POSITIONS:
+    if len(kept) < _MIN_POSITIONS:
         raise BidsdlError(
             f"{settings.forward} has {len(kept)} positions, too few to keep some for testing. Make one with "
-            f"{_FEWEST_POSITIONS} or more."
+            f"{_MIN_POSITIONS} or more."
         )
     electrodes = {channel["ch_name"]: channel["loc"][:3] for channel in forward["info"]["chs"]}
-    return OwnHead(electrodes, points[kept], gain[kept], settings)
+    return ForwardHeadModel(electrodes, points[kept], gain[kept], settings)
 
 
 def _read(path: str | Path) -> mne.Forward:

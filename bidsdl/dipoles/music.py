@@ -7,10 +7,10 @@ stated electrodes, as an analyst would, and not each subject's own.
 import numpy as np
 
 from bidsdl.core.progress import progress_bar
-from bidsdl.dipoles.forward import OwnHead
+from bidsdl.dipoles.forward import ForwardHeadModel
 from bidsdl.dipoles.settings import Simulation
-from bidsdl.dipoles.sphere import GRID_SPACING, Sphere
-from bidsdl.errors import DamagedStoreError
+from bidsdl.dipoles.sphere import GRID_SPACING, SphereHeadModel
+from bidsdl.errors import CorruptedStoreError
 from bidsdl.store.manifest import MANIFEST, RESTORE
 from bidsdl.store.reader import Store
 from bidsdl.store.tables import LEAD_FIELD, read_table
@@ -34,7 +34,7 @@ def scan(store: Store, rows: np.ndarray, progress: bool = False) -> np.ndarray:
             for _ in range(sources):
                 best = _best_of_grid(bases, subspace, taken)
                 place, field = points[best], fields[best]
-                if isinstance(head, Sphere):
+                if isinstance(head, SphereHeadModel):
                     place, field = _refined(head, place, field, subspace, taken)
                 places.append(place)
                 taken = _nearest_map(field, subspace, taken)
@@ -44,16 +44,18 @@ def scan(store: Store, rows: np.ndarray, progress: bool = False) -> np.ndarray:
     return 1000 * np.concatenate(found)
 
 
-def _head_of(store: Store) -> Sphere | OwnHead:
+def _head_of(store: Store) -> SphereHeadModel | ForwardHeadModel:
     manifest = store._manifest
     electrodes = {channel.name: np.array(channel.position) for channel in manifest.channels}
     try:
         settings = Simulation.model_validate(manifest.source.get("simulation"))
         if manifest.lead_field is None:
-            return Sphere(electrodes, settings)
-        return OwnHead.of_table(read_table(store._location, LEAD_FIELD, manifest.lead_field), electrodes, settings)
+            return SphereHeadModel(electrodes, settings)
+        return ForwardHeadModel.of_table(
+            read_table(store._location, LEAD_FIELD, manifest.lead_field), electrodes, settings
+        )
     except ValueError:
-        raise DamagedStoreError(f"{store._location.url(MANIFEST)} does not describe its head. {RESTORE}") from None
+        raise CorruptedStoreError(f"{store._location.url(MANIFEST)} does not describe its head. {RESTORE}") from None
 
 
 def _without(direction: np.ndarray, maps: np.ndarray) -> np.ndarray:
@@ -90,7 +92,7 @@ def _nearest_map(fields: np.ndarray, subspace: np.ndarray, taken: np.ndarray) ->
 
 
 def _refined(
-    head: Sphere, points: np.ndarray, fields: np.ndarray, subspace: np.ndarray, taken: np.ndarray
+    head: SphereHeadModel, points: np.ndarray, fields: np.ndarray, subspace: np.ndarray, taken: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Leave the grid, by Gauss-Newton steps on the part of a point's map that lies outside the subspace."""
 

@@ -8,21 +8,21 @@ import numpy as np
 import pyarrow as pa
 
 from bidsdl._version import __version__
-from bidsdl.core.formatting import choices, counted, listing
+from bidsdl.core.formatting import join_truncated, pluralize, suggest_choices
 from bidsdl.core.progress import progress_bar
 from bidsdl.dipoles.epochs import RATE, Subject, split_of
-from bidsdl.dipoles.forward import OwnHead, own_head
+from bidsdl.dipoles.forward import ForwardHeadModel, own_head
 from bidsdl.dipoles.settings import USUAL_SKULL, Simulation
-from bidsdl.dipoles.sphere import Sphere, electrodes_of
+from bidsdl.dipoles.sphere import SphereHeadModel, electrodes_of
 from bidsdl.errors import BidsdlError
 from bidsdl.fs.location import Location
 from bidsdl.montage.standard import fit_sphere
 from bidsdl.store.layouts import LAYOUTS
 from bidsdl.store.layouts.base import checksum
-from bidsdl.store.manifest import MANIFEST, Description, Splits, StoredChannel, read_manifest
+from bidsdl.store.manifest import MANIFEST, Splits, StoredChannel, StoreMetadata, read_manifest
 from bidsdl.store.reader import Store
 from bidsdl.store.tables import INDEX, LEAD_FIELD, STATISTICS
-from bidsdl.store.writer import remove_store, statistics_of, write_store
+from bidsdl.store.writer import compute_statistics, remove_store, write_store
 
 _SUBJECTS = 100
 _UNFINISHED = "bidsdl-simulating"
@@ -84,11 +84,11 @@ def simulate_sources(
         seed=seed,
     )
     if format not in LAYOUTS:
-        raise BidsdlError(f'--format cannot be "{format}". {choices(format, LAYOUTS)}')
+        raise BidsdlError(f'--format cannot be "{format}". {suggest_choices(format, LAYOUTS)}')
     location = Location(output, storage_options)
     _check_free(location, overwrite)
     electrodes = electrodes_of(None if montage is None else str(montage))
-    head = Sphere(electrodes, settings) if forward is None else own_head(forward, settings)
+    head = SphereHeadModel(electrodes, settings) if forward is None else own_head(forward, settings)
 
     sizes = [len(part) for part in np.array_split(np.arange(count), min(_SUBJECTS, count))]
     subjects, parts = [], []
@@ -98,7 +98,7 @@ def simulate_sources(
             parts.append(_tables_of(subjects[-1], first_row=sum(sizes[:number])))
             advance()
     tables = {name: pa.concat_tables(part[name] for part in parts) for name in (INDEX, STATISTICS)}
-    tables |= {LEAD_FIELD: head.table()} if isinstance(head, OwnHead) else {}
+    tables |= {LEAD_FIELD: head.table()} if isinstance(head, ForwardHeadModel) else {}
     description = _description(head, settings, tables[INDEX], format)
     location.write(_UNFINISHED, b"")
     remove_store(location)
@@ -114,14 +114,14 @@ def _name_of(forward: Any) -> str | None:
 
 
 def _check_free(location: Location, overwrite: bool) -> None:
-    names = location.occupants()
+    names = location.list_nonempty()
     if MANIFEST in names:
         read_manifest(location)
         if not overwrite:
             raise BidsdlError(f"{location} holds a store. Use --overwrite to replace it, or give -o another folder.")
     elif names and _UNFINISHED not in names:
         raise BidsdlError(
-            f"{location} holds files that are not a bidsdl store ({listing(names, 3)}). Nothing was touched. Give -o "
+            f"{location} holds files that are not a bidsdl store ({join_truncated(names, 3)}). Nothing was touched. Give -o "
             "a new or empty folder."
         )
 
@@ -135,7 +135,7 @@ def _tables_of(subject: Subject, first_row: int) -> dict[str, pa.Table]:
     same = {
         "recording": f"sub-{name}_eeg",
         "subject": name,
-        "label": counted(settings.sources, "source"),
+        "label": pluralize(settings.sources, "source"),
         "split": split_of(subject.number),
     }
     index = {
@@ -145,14 +145,16 @@ def _tables_of(subject: Subject, first_row: int) -> dict[str, pa.Table]:
         "snr": subject.snr,
         "checksum": np.array([checksum(epoch.tobytes()) for epoch in epochs], np.uint32),
     }
-    return {INDEX: pa.table(index), STATISTICS: pa.table(statistics_of(same["recording"], epochs))}
+    return {INDEX: pa.table(index), STATISTICS: pa.table(compute_statistics(same["recording"], epochs))}
 
 
-def _description(head: Sphere | OwnHead, settings: Simulation, index: pa.Table, format: Any) -> Description:
+def _description(
+    head: SphereHeadModel | ForwardHeadModel, settings: Simulation, index: pa.Table, format: Any
+) -> StoreMetadata:
     places = np.array(list(head.electrodes.values()))
-    places = places - fit_sphere(places)[0] if isinstance(head, OwnHead) else places
+    places = places - fit_sphere(places)[0] if isinstance(head, ForwardHeadModel) else places
     classes = {name: tuple(index[name].unique().to_pylist()) for name in ("recording", "subject", "label", "split")}
-    return Description(
+    return StoreMetadata(
         format=format,
         channels=tuple(
             StoredChannel(name=name, type="eeg", position=place)

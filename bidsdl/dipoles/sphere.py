@@ -6,7 +6,7 @@ from pathlib import Path
 import mne
 import numpy as np
 
-from bidsdl.core.formatting import choices
+from bidsdl.core.formatting import suggest_choices
 from bidsdl.dipoles.settings import USUAL_SKULL, Simulation
 from bidsdl.errors import BidsdlError
 from bidsdl.montage.standard import HEAD_RADIUS, standard_positions, template
@@ -39,7 +39,7 @@ def electrodes_of(montage: str | None) -> dict[str, np.ndarray]:
     elif Path(montage).is_file():
         places = _read_montage(montage)
     else:
-        known = choices(montage, mne.channels.get_builtin_montages())
+        known = suggest_choices(montage, mne.channels.get_builtin_montages())
         raise BidsdlError(f'--montage "{montage}" is neither a file nor one of MNE\'s montages. {known}')
     return {name: HEAD_RADIUS * unit(np.array(place)) for name, place in places.items()}
 
@@ -59,19 +59,19 @@ def sphere_model(skull: float) -> mne.bem.ConductorModel:
     return mne.make_sphere_model((0, 0, 0), HEAD_RADIUS, sigmas=(0.33, 1.0, skull, 0.33), verbose="error")
 
 
-class Sphere:
+class SphereHeadModel:
     def __init__(self, electrodes: dict[str, np.ndarray], settings: Simulation, skull: float = USUAL_SKULL) -> None:
         self.electrodes, self._settings, self._skull = electrodes, settings, skull
         self._innermost = BRAIN_RADIUS - SHELL if settings.region == "shell" else 0
 
-    def of_a_subject(self, rng: np.random.Generator) -> "Sphere":
+    def of_a_subject(self, rng: np.random.Generator) -> "SphereHeadModel":
         """Return a head with a skull of its own, on which the cap sits a little differently."""
         low, high = self._settings.skull_conductivity
         # A shift has two directions along the scalp, and `electrode_error` is its root mean square.
         shifts = rng.normal(0, self._settings.electrode_error / 1000 / 2**0.5, (len(self.electrodes), 3))
         places = HEAD_RADIUS * unit(np.array(list(self.electrodes.values())) + shifts)
         skull = low * (high / low) ** rng.random()
-        return Sphere(dict(zip(self.electrodes, places, strict=True)), self._settings, skull)
+        return SphereHeadModel(dict(zip(self.electrodes, places, strict=True)), self._settings, skull)
 
     def draw(self, rng: np.random.Generator, count: int, split: str) -> tuple[np.ndarray, np.ndarray]:
         """Return [epoch, source, 3] positions, even over the region, and their fields. No position comes twice."""

@@ -53,7 +53,7 @@ class Location:
         self._locks: dict[int, threading.Lock] = {}
 
     @classmethod
-    def of_file(cls, url: str | Path, storage_options: dict[str, Any] | None = None) -> tuple["Location", str]:
+    def for_file(cls, url: str | Path, storage_options: dict[str, Any] | None = None) -> tuple["Location", str]:
         """Return a file's folder, and its name."""
         folder, _, name = cls(url)._url.replace(os.sep, "/").rpartition("/")
         if folder.endswith(":/"):
@@ -189,7 +189,7 @@ class Location:
         except MissingObjectError:
             return []
 
-    def occupants(self) -> list[str]:
+    def list_nonempty(self) -> list[str]:
         """Return the entries that someone may care about."""
         # Some S3 servers go on listing a folder after its last object is deleted.
         return [name for name in self.entries() if name not in _LITTER and (self.is_local or self.listing(name))]

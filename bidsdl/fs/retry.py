@@ -47,8 +47,8 @@ def retrying(request: Callable[[], T], doing: str, url: str) -> T:
         except Exception as error:
             attempt += 1
             pause = min(_FIRST_PAUSE * 2**attempt, _LONGEST_PAUSE) * _JITTER.uniform(0.5, 1)
-            if attempt == ATTEMPTS or not _may_pass(error) or _UNWANTED.get(threading.Event()).wait(pause):
-                raise explained(error, f"Cannot {doing} {url}", attempt) from None
+            if attempt == ATTEMPTS or not _is_transient(error) or _UNWANTED.get(threading.Event()).wait(pause):
+                raise to_storage_error(error, f"Cannot {doing} {url}", attempt) from None
 
 
 def _causes(error: BaseException | None) -> Iterator[BaseException]:
@@ -73,7 +73,7 @@ def _code(error: Exception) -> str | None:
     return next((each.get("Error", {}).get("Code") for each in responses if isinstance(each, dict)), None)
 
 
-def _may_pass(error: Exception) -> bool:
+def _is_transient(error: Exception) -> bool:
     if (status := _status(error)) and status >= 400:
         return status in _PASSING_STATUS or _code(error) == "RequestTimeout"
     kinds = [kind.__name__ for cause in _causes(error) for kind in type(cause).__mro__]
@@ -82,7 +82,7 @@ def _may_pass(error: Exception) -> bool:
     return any(map(_PASSING_ERRORS.search, kinds))
 
 
-def explained(error: Exception, start: str, attempts: int = 1) -> StorageError:
+def to_storage_error(error: Exception, start: str, attempts: int = 1) -> StorageError:
     """Return the error to show a user, with a message that begins with `start`."""
     status, cause = _status(error), without_secrets(" ".join(str(error).split())).rstrip(".") or type(error).__name__
     if "NoSuchBucket" in " ".join(map(str, _causes(error))):

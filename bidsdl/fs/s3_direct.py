@@ -22,7 +22,7 @@ from urllib.parse import SplitResult, urlsplit
 import numpy as np
 
 from bidsdl.fs.location import Location
-from bidsdl.fs.retry import explained
+from bidsdl.fs.retry import to_storage_error
 from bidsdl.fs.s3_signing import SIGNATURE_SECONDS, plain_signer
 
 T = TypeVar("T")
@@ -71,7 +71,7 @@ class DirectLocation(Location):
         content = self._directly(name, start, stop, fill)
         return np.frombuffer(super().read(name, start, stop), np.uint8) if content is None else content
 
-    def meanwhile(self, name: str, most: int, work: Callable[[], T]) -> tuple[bytes | None, T]:
+    def prefetch_during(self, name: str, most: int, work: Callable[[], T]) -> tuple[bytes | None, T]:
         """Try once for the start of an object while `work` runs, to save a round trip. Return both results."""
         if not self._usable:
             return None, work()
@@ -87,7 +87,7 @@ class DirectLocation(Location):
                 return self._get(name, start, stop, take)
             except _StatusError as error:
                 if error.status == 404 or (error.status == 403 and name != self._readable and self._is_accepted()):
-                    raise explained(error, f"Cannot read {self.url(name)}") from None
+                    raise to_storage_error(error, f"Cannot read {self.url(name)}") from None
                 if error.status < 500 and error.status not in (408, 416, 429):
                     self._usable = False
             except Exception:

@@ -6,10 +6,10 @@ from pathlib import Path
 from typing import Any
 
 from bidsdl.bids.dataset import Dataset
-from bidsdl.bids.events import Sidecar, fold_sidecar
+from bidsdl.bids.events import Sidecar, normalize_sidecar
 from bidsdl.core import bundled, cells, plugins
-from bidsdl.core.formatting import choices
-from bidsdl.core.text import field, fold, read_json
+from bidsdl.core.formatting import suggest_choices
+from bidsdl.core.text import get_entry, normalize_name, read_json
 from bidsdl.errors import BidsdlError, warn
 
 FORMAT_VERSION = 1
@@ -30,11 +30,14 @@ class AnnotationFile:
     def applies_to(self, dataset: Dataset) -> bool:
         """Tell whether the dataset's description holds all the texts of one of the `applies_to` entries."""
         return any(
-            all(fold(text) in fold(str(field(dataset.description, name))) for name, text in entry.items())
+            all(
+                normalize_name(text) in normalize_name(str(get_entry(dataset.description, name)))
+                for name, text in entry.items()
+            )
             for entry in self.header.get("applies_to", ())
         )
 
-    def laid_over(self, sidecar: Sidecar) -> Sidecar:
+    def apply_to(self, sidecar: Sidecar) -> Sidecar:
         """Return a sidecar with this file's HED in place of its own, value by value, or added to it."""
         merged = dict(sidecar)
         for column, entry in self.sidecar.items():
@@ -58,7 +61,7 @@ class AnnotationFile:
         return merged
 
 
-def hed_of(template: Any, cell: str) -> str:
+def get_hed(template: Any, cell: str) -> str:
     """Return what a column's `HED` entry says of a cell, with `#` not yet filled in."""
     if isinstance(template, dict):
         text = cells.level(template, cell)
@@ -71,15 +74,15 @@ def annotation_files(dataset: Dataset, own: list[str | Path], use_bundled: bool)
     known = {path.stem: path for path in sorted(bundled.ANNOTATIONS.glob("*.json"))}
     titles = {path: f"bundled annotation {name} (model-labelled)" for name, path in known.items()}
     for name in plugins.offered("annotations"):
-        if name not in known and (use_bundled or name in map(fold, map(str, own))):
+        if name not in known and (use_bundled or name in map(normalize_name, map(str, own))):
             known[name] = plugins.load_file("annotations", name)
             titles[known[name]] = f"annotation {name} of {plugins.package('annotations', name)}"
     named = [os.path.expanduser(name) for name in own]
-    paths = [Path(name) if os.path.isfile(name) else known.get(fold(name), Path(name)) for name in named]
+    paths = [Path(name) if os.path.isfile(name) else known.get(normalize_name(name), Path(name)) for name in named]
     for path in paths:
         if not os.path.isfile(path):
             raise BidsdlError(
-                f"The annotation file {path} does not exist, nor is it bundled. {choices(path.stem, known)}"
+                f"The annotation file {path} does not exist, nor is it bundled. {suggest_choices(path.stem, known)}"
             )
     automatic = [_read(path, titles[path]) for path in known.values() if use_bundled and path not in paths]
     return [file for file in automatic if file.applies_to(dataset)] + [_read(path, titles.get(path)) for path in paths]
@@ -97,7 +100,7 @@ def _read(path: Path, title: str | None) -> AnnotationFile:
             f'{path}: "{loose[0]}" must describe a column or an entity, as in '
             '{"task": {"HED": {"eyesclosed": "Eyes-closed"}}}. `bidsdl inspect --starter FILE` writes one to fill in.'
         )
-    sidecar = fold_sidecar(content)
+    sidecar = normalize_sidecar(content)
     if len(sidecar) < len(content):
         raise BidsdlError(f"{path} describes one column twice, in two letter cases. Join the two entries.")
     header = sidecar.pop(HEADER, {})

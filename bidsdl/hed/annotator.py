@@ -13,10 +13,10 @@ from typing import Any
 from bidsdl.bids.events import Events
 from bidsdl.bids.tables import Row
 from bidsdl.core import cells, limits
-from bidsdl.core.text import fold
+from bidsdl.core.text import normalize_name
 from bidsdl.errors import BidsdlError, RecordingError
 from bidsdl.hed import parsing
-from bidsdl.hed.annotation_files import hed_of
+from bidsdl.hed.annotation_files import get_hed
 from bidsdl.hed.parsing import Tree
 from bidsdl.hed.schema import Tag, Vocabulary
 
@@ -24,7 +24,7 @@ _REFERENCE = re.compile(r"\{([^{}]*)\}")
 
 
 @dataclass(frozen=True, eq=False)
-class Item:
+class HedElement:
     """One top-level tag or group of an annotation."""
 
     expanded: Tree
@@ -39,11 +39,11 @@ class Item:
 
 
 @dataclass(frozen=True)
-class Annotated:
+class RecordingAnnotations:
     """A recording's annotations."""
 
-    events: list[tuple[Item, ...]]
-    whole: tuple[Item, ...]
+    events: list[tuple[HedElement, ...]]
+    whole: tuple[HedElement, ...]
     """What an annotation file says of the whole recording. Every event has these too."""
 
 
@@ -58,21 +58,23 @@ class Annotator:
         self._expanders: dict[frozenset[tuple[str, Tree]], _Expander] = {}
         self._defined: dict[str, dict[str, Tree]] = {}
 
-    def annotate(self, events: Events, entities: dict[str, str]) -> Annotated:
+    def annotate(self, events: Events, entities: dict[str, str]) -> RecordingAnnotations:
         templates = {column: entry["hed"] for column, entry in events.sidecar.items() if entry.get("hed")}
         try:
-            texts = [*texts_of(templates.values()), *(event.cells.get("hed", "") for event in events.events)]
+            texts = [*hed_strings(templates.values()), *(event.cells.get("hed", "") for event in events.events)]
             expander = self._expander(texts)
-            referenced = {fold(name) for text in texts_of(templates.values()) for name in _REFERENCE.findall(text)}
+            referenced = {
+                normalize_name(name) for text in hed_strings(templates.values()) for name in _REFERENCE.findall(text)
+            }
             entity_cells = {key: value for key, value in entities.items() if key not in events.columns}
             placed = (templates.keys() | {"hed"}) - referenced
-            template_of = cache(lambda column, cell: hed_of(templates.get(column), cell))
+            template_of = cache(lambda column, cell: get_hed(templates.get(column), cell))
             whole = expander.items(_assemble(entity_cells, placed, template_of))
             rows = (event.written or event.cells for event in events.events)
             annotated = [expander.items(_assemble(row, placed, template_of)) for row in rows]
         except BidsdlError as error:
             raise RecordingError(f"The HED of {events.path or 'a recording'}, or of its sidecar: {error}") from None
-        return Annotated([own + whole for own in annotated], whole)
+        return RecordingAnnotations([own + whole for own in annotated], whole)
 
     def _expander(self, texts: Iterable[str]) -> "_Expander":
         definitions: dict[str, Tree] = {}
@@ -94,7 +96,7 @@ class Annotator:
         content = tuple(
             child for child in tree if not (isinstance(child, str) and self.vocabulary.resolve(child) == tag)
         )
-        return fold(tag.rest[0]), content
+        return normalize_name(tag.rest[0]), content
 
 
 def _own_tag(tree: Tree, name: str, vocabulary: Vocabulary) -> Tag | None:
@@ -104,7 +106,7 @@ def _own_tag(tree: Tree, name: str, vocabulary: Vocabulary) -> Tag | None:
     return next((tag for tag in tags if tag.name == name), None)
 
 
-def texts_of(templates: Iterable[Any]) -> list[str]:
+def hed_strings(templates: Iterable[Any]) -> list[str]:
     """Return every annotation in the `HED` entries of a sidecar."""
     entries = (entry.values() if isinstance(entry, dict) else [entry] for entry in templates)
     return [text for entry in entries for text in entry if isinstance(text, str)]
@@ -129,7 +131,7 @@ def _assemble(row: Row, placed: set[str], template_of: Callable[[str, str], str]
             if "#" in text and "definition/" not in text.casefold():
                 text = parsing.replaced(text, "#", parsing.as_value(cell))
             for name in set(_REFERENCE.findall(text)):
-                text = parsing.replaced(text, f"{{{name}}}", annotation(fold(name), (*within, column)))
+                text = parsing.replaced(text, f"{{{name}}}", annotation(normalize_name(name), (*within, column)))
             done[column] = text
         return done[column]
 
@@ -143,11 +145,11 @@ class _Expander:
         self._vocabulary = vocabulary
         self._undefined = undefined
         self._definitions = definitions
-        self._by_text: dict[str, tuple[Item, ...]] = {}
-        self._by_tree: dict[Tree, Item] = {}
+        self._by_text: dict[str, tuple[HedElement, ...]] = {}
+        self._by_tree: dict[Tree, HedElement] = {}
         self._room = 0
 
-    def items(self, texts: list[str]) -> tuple[Item, ...]:
+    def items(self, texts: list[str]) -> tuple[HedElement, ...]:
         for text in texts:
             if text not in self._by_text:
                 self._room = limits.ANNOTATION_CHARACTERS
@@ -155,11 +157,11 @@ class _Expander:
                 self._by_text[text] = tuple(map(self._item, trees))
         return tuple(item for text in texts for item in self._by_text[text])
 
-    def _item(self, tree: Tree) -> Item:
+    def _item(self, tree: Tree) -> HedElement:
         if tree not in self._by_tree:
             expanded = self._expand(tree, (), 0)
             delay, duration = (_own_tag(tree, name, self._vocabulary) for name in ("delay", "duration"))
-            self._by_tree[tree] = Item(
+            self._by_tree[tree] = HedElement(
                 expanded=expanded,
                 tags=tuple(map(self._vocabulary.resolve, parsing.tags(expanded))),
                 marker=next((name for name in ("offset", "onset") if _own_tag(tree, name, self._vocabulary)), None),
@@ -173,11 +175,11 @@ class _Expander:
         children = () if isinstance(expanded, str) else expanded
         for child in children:
             if tag := _own_tag(child, "def-expand", self._vocabulary):
-                return "/".join(cells.clean(fold(part)) or "" for part in tag.rest)
+                return "/".join(cells.clean(normalize_name(part)) or "" for part in tag.rest)
         # HED wants a definition here. Without one, the group's other tags say what starts and ends.
         tags = map(self._vocabulary.resolve, parsing.tags(expanded))
         timing = ("onset", "offset", "delay", "duration")
-        return ",".join(sorted(fold(f"{tag.name}/{tag.value}") for tag in tags if tag.name not in timing))
+        return ",".join(sorted(normalize_name(f"{tag.name}/{tag.value}") for tag in tags if tag.name not in timing))
 
     def _expand(self, tree: Tree, within: tuple[str, ...], depth: int) -> Tree:
         if not isinstance(tree, str):
@@ -192,7 +194,7 @@ class _Expander:
         tag = self._vocabulary.resolve(tree)
         if tag.name != "def" or not tag.rest:
             return tree
-        name = fold(tag.rest[0])
+        name = normalize_name(tag.rest[0])
         if name in within or len(within) >= limits.DEFINITION_DEPTH:
             raise BidsdlError(
                 f"Def/{tag.rest[0]} is defined by itself, or through more than the limit of "

@@ -7,7 +7,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from bidsdl.core.text import fold
+from bidsdl.core.text import normalize_name
 from bidsdl.errors import BidsdlError, notify
 from bidsdl.hed.hedtools import hed
 
@@ -76,8 +76,8 @@ class Vocabulary:
     def _resolve(self, text: str) -> Tag:
         prefix = _PREFIX.match(text)
         parts = [part.strip() for part in text[prefix.end() if prefix else 0 :].strip("/").split("/")]
-        names = [fold(part) for part in parts]
-        for schema in self._in_order(fold(prefix[0][:-1]) if prefix else ""):
+        names = [normalize_name(part) for part in parts]
+        for schema in self._in_order(normalize_name(prefix[0][:-1]) if prefix else ""):
             if names[0] in schema.paths:
                 path, used = schema.paths[names[0]], 1
                 # A long form may leave out levels, which differ between versions. What follows a value tag is a value.
@@ -103,15 +103,15 @@ def _load(path: Path) -> _Schema:
     long_forms = [entry.name.split("/") for entry in loaded.tags.values() if not entry.name.endswith("#")]
     return _Schema(
         loaded,
-        {fold(parts[-1]): tuple(map(fold, parts)) for parts in long_forms},
-        {fold(parts[-1]): parts[-1] for parts in long_forms},
+        {normalize_name(parts[-1]): tuple(map(normalize_name, parts)) for parts in long_forms},
+        {normalize_name(parts[-1]): parts[-1] for parts in long_forms},
     )
 
 
 @cache
 def _library(name: str) -> dict[Version, Path]:
     """Return the bundled files of a library, or with no name of the standard schema."""
-    matches = ((_VERSION.fullmatch(fold(path.stem)), path) for path in _BUNDLED.glob("HED*.xml"))
+    matches = ((_VERSION.fullmatch(normalize_name(path.stem)), path) for path in _BUNDLED.glob("HED*.xml"))
     return {_numbers(match[3]): path for match, path in matches if match and (match[2] or "") == name}
 
 
@@ -121,7 +121,7 @@ def _numbers(version: str) -> Version:
 
 def _bundled(version: str, quiet: bool) -> tuple[str, Path | None]:
     """Return a version's prefix, and its bundled file or the nearest one: the next newer, else the newest."""
-    match = _VERSION.fullmatch(fold(version))
+    match = _VERSION.fullmatch(normalize_name(version))
     files = _library(match[2] or "") if match else {}
     path = None
     if match and files:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bidsdl.core.formatting import choices, counted, listing
+from bidsdl.core.formatting import join_truncated, pluralize, suggest_choices
 from bidsdl.errors import BidsdlError, notify, warn
 from bidsdl.inference.inference import Inference, is_same_dataset
 from bidsdl.inference.scores import Resampling, epoch_scores, metrics_of
@@ -42,7 +42,7 @@ def evaluate(
     """
     run = open_run(run, storage_options=storage_options, trust_code=trust_code)
     opened = run._store_for(store, storage_options)
-    if store is None and not run._description.store.begins(opened, run._description.settings):
+    if store is None and not run._description.store.is_prefix_of(opened, run._description.settings):
         warn(f"{opened.url} has changed since the run was trained on it.")
     inference = inference_on(run, opened, split)
     _warn_of_known_subjects(inference)
@@ -85,9 +85,9 @@ def main_scores(run: Run, store: Store, split: str) -> dict[str, Any]:
 def inference_on(run: Run, store: Store, split: str) -> Inference:
     """Choose the epochs to score. On the run's own store, its `--where` and `--balance` hold."""
     if split not in (*SPLITS, "all"):
-        raise BidsdlError(f'There is no split "{split}". {choices(str(split), (*SPLITS, "all"))}')
+        raise BidsdlError(f'There is no split "{split}". {suggest_choices(str(split), (*SPLITS, "all"))}')
     description, settings = run._description, run._description.settings
-    is_own = description.store.begins(store, settings)
+    is_own = description.store.is_prefix_of(store, settings)
     if is_own:
         rows = used_rows(store, settings, len(store))
     else:
@@ -102,12 +102,12 @@ def inference_on(run: Run, store: Store, split: str) -> Inference:
         raise BidsdlError(f"The run has no epochs to score in the {split} split of {store.url}. Give another --split.")
     truth = run._objective.truth(store, settings.target)[rows]
     if (unknown := np.isnan(truth.reshape(len(rows), -1)).any(1)).any():
-        names = listing(class_names(store._index[settings.target].iloc[rows[unknown]]).unique())
-        message = f"The run's classes are {listing(run.classes or ())}, and {store.url} has {names}"
+        names = join_truncated(class_names(store._index[settings.target].iloc[rows[unknown]]).unique())
+        message = f"The run's classes are {join_truncated(run.classes or ())}, and {store.url} has {names}"
         if unknown.all():
             raise BidsdlError(f"{message}. Classes are matched by name: convert with those, as in --hed NAME=QUERY.")
-        warn(f"{message} too. Leaving out those {counted(int(unknown.sum()), 'epoch')}.")
-    return Inference.of(run, store, rows[~unknown], split)
+        warn(f"{message} too. Leaving out those {pluralize(int(unknown.sum()), 'epoch')}.")
+    return Inference.from_rows(run, store, rows[~unknown], split)
 
 
 def _truth_and_subjects(inference: Inference) -> tuple[np.ndarray, np.ndarray]:
@@ -124,11 +124,13 @@ def _warn_of_known_subjects(inference: Inference) -> None:
     names = subjects[known].unique()
     if is_same_dataset(inference.run, inference.store):
         warn(
-            f"The run was trained on {counted(len(names), 'subject')} of those scored here ({listing(names, 5)}), so "
+            f"The run was trained on {pluralize(len(names), 'subject')} of those scored here ({join_truncated(names, 5)}), so "
             "these scores overstate how it does on new people."
         )
     else:
-        notify(f"The run was trained on subjects of the same names ({listing(names, 5)}), but in another dataset.")
+        notify(
+            f"The run was trained on subjects of the same names ({join_truncated(names, 5)}), but in another dataset."
+        )
 
 
 def _predictions(inference: Inference, truth: np.ndarray, progress: bool) -> dict[str, np.ndarray]:

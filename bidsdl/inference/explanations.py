@@ -38,7 +38,7 @@ def explanations(run: Run, store: Store, fold: int, seed: int, progress: bool) -
 
 def _held_out(run: Run, store: Store, fold: int) -> np.ndarray:
     description = run._description
-    is_own = description.store.begins(store, description.settings)
+    is_own = description.store.is_prefix_of(store, description.settings)
     rows = used_rows(store, description.settings, len(store)) if is_own else np.arange(len(store))
     splits = split_rows(store, rows, description.parts[fold] if is_own else None)
     split = next(name for name in ("val", "test", "train") if name in splits)

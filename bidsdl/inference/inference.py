@@ -11,7 +11,7 @@ from bidsdl.runs.baseline import log_band_power
 from bidsdl.runs.device import default_device
 from bidsdl.runs.metadata import StoreIdentity
 from bidsdl.runs.objective import Localize
-from bidsdl.runs.predictor import Predictor, in_order
+from bidsdl.runs.predictor import Predictor, iter_batches
 from bidsdl.runs.run import Run
 from bidsdl.store.reader import Store
 
@@ -26,7 +26,7 @@ class Inference:
     """[network, row]. Where several networks are asked about a row, their predictions are averaged."""
 
     @classmethod
-    def of(cls, run: Run, store: Store, rows: np.ndarray, split: str = "test") -> "Inference":
+    def from_rows(cls, run: Run, store: Store, rows: np.ndarray, split: str = "test") -> "Inference":
         """Ask the folds in whose `split` a subject was. For a subject that none knows, ask them all."""
         description, subjects = run._description, store._index["subject"].iloc[rows]
         asked = np.zeros((len(description.networks), len(rows)), bool)
@@ -73,7 +73,7 @@ class Inference:
 
 def is_same_dataset(run: Run, store: Store) -> bool:
     """Tell whether a subject's name may mean the same person here as in training."""
-    known, other = run._description.store.dataset, StoreIdentity.of(store, run._description.settings, 0).dataset
+    known, other = run._description.store.dataset, StoreIdentity.from_store(store, run._description.settings, 0).dataset
     return known == other or None in (known, other)
 
 
@@ -87,7 +87,7 @@ def outputs(
 ) -> np.ndarray:
     """Return what `layer(model, x)` gives for rising rows, and tell `count` of each batch's size."""
     model, parts = model.to(default_device()), []
-    for x, _ in in_order(store, rows):
+    for x, _ in iter_batches(store, rows):
         parts.append(layer(model, x).cpu().numpy())
         count(len(x))
     return np.concatenate(parts)

@@ -51,7 +51,7 @@ def predict(
     run = open_run(run, storage_options=storage_options, trust_code=trust_code)
     store, objective = run._store_for(store, storage_options), run._objective
     rows = np.flatnonzero(in_split(store, split))
-    values = Inference.of(run, store, rows).predictions(progress)
+    values = Inference.from_rows(run, store, rows).predictions(progress)
     if isinstance(objective, Classify):
         columns = pd.DataFrame(values, columns=[f"probability_{name}" for name in objective.classes])
         columns.insert(0, "prediction", np.array(objective.classes)[values.argmax(1)])
@@ -102,7 +102,7 @@ class _Table:
     """Refuses, when made, a file that it could not write or that holds something else."""
 
     def __init__(self, output: str | Path | None, storage_options: dict[str, Any] | None) -> None:
-        self._file = None if output is None else Location.of_file(output, storage_options)
+        self._file = None if output is None else Location.for_file(output, storage_options)
         if self._file is None:
             return
         folder, name = self._file

@@ -13,7 +13,7 @@ Metric = Callable[[np.ndarray], float]
 """From how many times each epoch counts, to a score. NaN where it is undefined."""
 
 _RESAMPLES = 1000
-_MOST_AUC_CLASSES = 20
+_MAX_AUC_CLASSES = 20
 
 
 def epoch_scores(objective: Objective, prediction: np.ndarray, truth: np.ndarray) -> np.ndarray:
@@ -46,7 +46,7 @@ def _mean_recall(hits: np.ndarray, truth: np.ndarray) -> Metric:
 def _auc(probabilities: np.ndarray, truth: np.ndarray) -> Metric:
     """For several classes, the mean of each against the rest. Ranking once makes a resample cheap."""
     classes = np.unique(truth).astype(int) if probabilities.shape[1] > 2 else [1]
-    if len(classes) > _MOST_AUC_CLASSES:
+    if len(classes) > _MAX_AUC_CLASSES:
         return lambda _: np.nan
     ranked = [(np.unique(probabilities[:, c], return_inverse=True)[1], truth == c) for c in classes]
 

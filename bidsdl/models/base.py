@@ -6,7 +6,7 @@ import torch
 from pydantic import BaseModel, ConfigDict, Field
 from torch import nn
 
-from bidsdl.core.formatting import counted
+from bidsdl.core.formatting import pluralize
 from bidsdl.errors import BidsdlError
 from bidsdl.models.recipe import Recipe
 
@@ -52,8 +52,8 @@ class Network(nn.Module):
         self._shape, self._n_outputs = inputs.shape, n_outputs
         if any(given < least for given, least in zip(self._shape, self.smallest, strict=True)):
             raise BidsdlError(
-                f"This model needs at least {counted(self.smallest[0], 'channel')} and "
-                f"{counted(self.smallest[1], 'sample')}, and the epochs are {self._shape[0]} × {self._shape[1]}. "
+                f"This model needs at least {pluralize(self.smallest[0], 'channel')} and "
+                f"{pluralize(self.smallest[1], 'sample')}, and the epochs are {self._shape[0]} × {self._shape[1]}. "
                 "Use more channels, longer epochs or another model."
             )
         self.front: nn.Module = nn.Identity()

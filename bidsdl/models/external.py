@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import nn
 
-from bidsdl.core.formatting import choices
+from bidsdl.core.formatting import suggest_choices
 from bidsdl.errors import BidsdlError
 from bidsdl.models.base import Inputs
 
@@ -43,7 +43,7 @@ def import_model(name: str) -> Callable[..., nn.Module]:
         sys.path.remove(folder)
     if not callable(found := getattr(module, attribute, None)):
         classes = [key for key, value in vars(module).items() if isinstance(value, type)]
-        raise BidsdlError(f'{module_name} has no class "{attribute}". {choices(attribute, classes)}')
+        raise BidsdlError(f'{module_name} has no class "{attribute}". {suggest_choices(attribute, classes)}')
     return found
 
 

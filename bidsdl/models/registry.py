@@ -10,7 +10,7 @@ from pydantic import ValidationError
 from torch import nn
 
 from bidsdl.core import plugins
-from bidsdl.core.formatting import choices, listing
+from bidsdl.core.formatting import join_truncated, suggest_choices
 from bidsdl.errors import BidsdlError
 from bidsdl.models.architectures import (
     cnn22_rnn22,
@@ -70,11 +70,11 @@ def model_class(name: str) -> Callable[..., nn.Module]:
         return MODELS[name.casefold()]
     if name.casefold() in plugins.offered("models"):
         return plugins.load_class("models", name.casefold(), nn.Module)
-    known = choices(name, [*MODELS, *plugins.offered("models")])
+    known = suggest_choices(name, [*MODELS, *plugins.offered("models")])
     raise BidsdlError(f'There is no model "{name}". {known} Or name yours as package.module:Class.')
 
 
-def recipe_of(name: str) -> Recipe:
+def get_recipe(name: str) -> Recipe:
     recipe = getattr(model_class(name), "recipe", None)
     return recipe if isinstance(recipe, Recipe) else Recipe()
 
@@ -122,7 +122,7 @@ def build_for(name: str, inputs: Inputs, n_outputs: int, options: dict[str, Any]
     if not (isinstance(make, type) and issubclass(make, Network)):
         return build_imported(name, model_class(name), inputs, n_outputs, options)
     if unknown := [option for option in options if option not in _options_of(make)]:
-        raise BidsdlError(f'{name} has no option "{unknown[0]}". Its options are: {listing(_options_of(make))}.')
+        raise BidsdlError(f'{name} has no option "{unknown[0]}". Its options are: {join_truncated(_options_of(make))}.')
     return make(inputs, n_outputs, **options)
 
 

@@ -17,13 +17,13 @@ def find_channels(wanted: Sequence[str], channels: Sequence[Channel]) -> list[in
     A list of standard names means standard sites, whatever a cap calls C3. A list with other names in it is
     in the cap's own terms.
     """
-    by_name = {standard.key(channel.name): row for row, channel in enumerate(channels)}
+    by_name = {standard.name_key(channel.name): row for row, channel in enumerate(channels)}
     by_site = {channel.site: row for row, channel in reversed(list(enumerate(channels))) if channel.site}
-    other_types = {standard.key(channel.name) for channel in channels if channel.type != "eeg"}
-    own_terms = any(not standard.site_of(name) and standard.key(name) not in other_types for name in wanted)
+    other_types = {standard.name_key(channel.name) for channel in channels if channel.type != "eeg"}
+    own_terms = any(not standard.standard_site(name) and standard.name_key(name) not in other_types for name in wanted)
     rows: list[int | None] = []
     for name in wanted:
-        site, named = standard.site_of(name), by_name.get(standard.key(name))
+        site, named = standard.standard_site(name), by_name.get(standard.name_key(name))
         if named is not None and (own_terms or channels[named].site == site or channels[named].type != "eeg"):
             rows.append(named)
         elif site:
@@ -35,7 +35,7 @@ def find_channels(wanted: Sequence[str], channels: Sequence[Channel]) -> list[in
 
 def standard_channel(name: str) -> Channel:
     """Describe a channel that a cap lacks. It has a position if its name is standard."""
-    site = standard.site_of(name)
+    site = standard.standard_site(name)
     return Channel(name, site=site, position=standard.standard_positions()[site] if site else None)
 
 

@@ -26,21 +26,21 @@ EGI_128_SITES = {
 _DECORATION = re.compile(r"^(eeg|pol)[ _-]+(?=[a-z])|[ _-]+(ref|le|ar|avg?)$|[. ]+$", re.IGNORECASE)
 
 
-def bare(name: str) -> str:
+def strip_decoration(name: str) -> str:
     """Return a channel's name without padding or decoration: `EEG FP1-REF` and `Fp1.` are both Fp1 in some case."""
     return _DECORATION.sub("", unicodedata.normalize("NFKC", name).strip()) or name
 
 
-def key(name: str) -> str:
+def name_key(name: str) -> str:
     """Return the form in which channel names are compared."""
-    return bare(name).casefold()
+    return strip_decoration(name).casefold()
 
 
 def standard_spelling(name: str) -> str | None:
-    return _spellings().get(key(name))
+    return _spellings().get(name_key(name))
 
 
-def site_of(name: str) -> str | None:
+def standard_site(name: str) -> str | None:
     """Return the 10-05 site that a name means on a standard cap, in its modern spelling."""
     spelling = standard_spelling(name)
     return OLD_NAMES.get(spelling, spelling) if spelling else None

@@ -12,7 +12,7 @@ from bidsdl.bids.channels import read_channels
 from bidsdl.bids.dataset import Recording, open_dataset
 from bidsdl.bids.signals import open_signal
 from bidsdl.core import cells
-from bidsdl.core.text import field
+from bidsdl.core.text import get_entry
 from bidsdl.core.timeline import Timeline, union
 from bidsdl.errors import BidsdlError, RecordingError, notify
 from bidsdl.hed import annotation_files
@@ -22,10 +22,10 @@ from bidsdl.selection.advice import event_values
 from bidsdl.selection.criteria import Files
 from bidsdl.selection.dataset_hed import DatasetHed
 from bidsdl.selection.extents import Extents
+from bidsdl.selection.metadata import DatasetMetadata, read_metadata
 from bidsdl.selection.segments import Extent
-from bidsdl.selection.survey import Survey, survey
 
-_MOST_VALUES = 1000
+_MAX_VALUES = 1000
 
 
 def inspect(
@@ -51,41 +51,41 @@ def inspect(
         The tags, definitions, tasks, event values, participant columns, rates and channel sets, each with the
         recordings and the seconds that it covers; and under `command`, a `convert` command for this dataset.
     """
-    selection = Request.of({"annotate": annotate, "auto_annotate": auto_annotate, "schema": schema}).selection
-    found = survey(open_dataset(dataset, storage_options), selection)
-    census = _Census(found, DatasetHed(found, selection))
+    selection = Request.from_options({"annotate": annotate, "auto_annotate": auto_annotate, "schema": schema}).selection
+    metadata = read_metadata(open_dataset(dataset, storage_options), selection)
+    census = _Census(metadata, DatasetHed(metadata, selection))
     if starter is not None:
-        _write_starter(Path(expanduser(starter)), found)
-    for recording in found.recordings:
+        _write_starter(Path(expanduser(starter)), metadata)
+    for recording in metadata.recordings:
         census.add(recording)
     tags = census.listed("tags")
     report: dict[str, Any] = {
-        "name": field(found.dataset.description, "Name"),
-        "subjects": len({recording.entities["subject"] for recording in found.dataset.recordings}),
-        "recordings": len(found.dataset.recordings),
+        "name": get_entry(metadata.dataset.description, "Name"),
+        "subjects": len({recording.entities["subject"] for recording in metadata.dataset.recordings}),
+        "recordings": len(metadata.dataset.recordings),
         "seconds": round(sum(census.lengths), 3),
-        "recordings_of_unknown_length": len(found.recordings) - len(census.lengths),
+        "recordings_of_unknown_length": len(metadata.recordings) - len(census.lengths),
         "tags": {name: entry for name, entry in tags.items() if not name.startswith("Def/")},
         "definitions": {name: entry for name, entry in tags.items() if name.startswith("Def/")},
         "tasks": census.listed("tasks"),
-        "event_values": {c.name: v for c in found.columns if c.source == "event" and (v := census.listed(c))},
+        "event_values": {c.name: v for c in metadata.columns if c.source == "event" and (v := census.listed(c))},
         "participant_columns": {
-            name: entry | _participant_values(found, name) for name, entry in census.listed("participants").items()
+            name: entry | _participant_values(metadata, name) for name, entry in census.listed("participants").items()
         },
         "rates": census.listed("rates"),
         "channel_sets": [{"channels": dict(cap)} | entry for cap, entry in census.listed("caps").items()],
-        "unreadable": found.failures | census.failures,
+        "unreadable": metadata.failures | census.failures,
     }
-    return report | suggest_command(found, selection, report)
+    return report | suggest_command(metadata, selection, report)
 
 
 class _Census:
     """Counts the recordings, events and seconds that each value of each kind covers."""
 
-    def __init__(self, found: Survey, hed: DatasetHed) -> None:
-        self._found, self._hed = found, hed
-        named = event_values(found)
-        self._columns = [column for column in found.columns if column.source == "event" and column.key in named]
+    def __init__(self, metadata: DatasetMetadata, hed: DatasetHed) -> None:
+        self._metadata, self._hed = metadata, hed
+        named = event_values(metadata)
+        self._columns = [column for column in metadata.columns if column.source == "event" and column.key in named]
         self._counts: dict[Any, dict[Any, Counter[str]]] = defaultdict(lambda: defaultdict(Counter))
         self.lengths: list[float] = []
         self.failures: dict[str, str] = {}
@@ -95,13 +95,13 @@ class _Census:
         return {value: {name: round(count, 3) for name, count in counts.items()} for value, counts in ranked}
 
     def add(self, recording: Recording) -> None:
-        found, timeline = self._found, self._found.events[recording.name].timeline
+        metadata, timeline = self._metadata, self._metadata.events[recording.name].timeline
         known = math.isfinite(timeline.length)
         self.lengths += [timeline.length] * known
         whole: dict[str, Any] = {"recordings": 1, "seconds": timeline.length if known else 0}
         self._counts["tasks"][recording.entities.get("task", "n/a")].update(whole)
-        for column in found.columns:
-            if column.source == "participant" and found.cell(column, recording, {}) is not None:
+        for column in metadata.columns:
+            if column.source == "participant" and metadata.cell(column, recording, {}) is not None:
                 self._counts["participants"][column.name].update(whole)
         self._counts["rates"][_rate(recording)].update(whole)
         try:
@@ -112,7 +112,7 @@ class _Census:
             self.failures[recording.name] = str(error)
 
     def _add_events(self, recording: Recording) -> None:
-        events = self._found.events[recording.name]
+        events = self._metadata.events[recording.name]
         annotated = self._hed.annotate(recording)
         extents = Extents(events, annotated.events, use_durations=not events.durations_look_wrong)
         covered: dict[tuple[Any, str], list[list[Extent]]] = defaultdict(list)
@@ -148,10 +148,12 @@ def _rate(recording: Recording, from_file: bool = False) -> str:
         return "n/a"
 
 
-def _participant_values(found: Survey, name: str) -> dict[str, Any]:
+def _participant_values(metadata: DatasetMetadata, name: str) -> dict[str, Any]:
     """Return a column's range or, for text, how many subjects have each value."""
-    column = next(column for column in found.columns if column.name == name)
-    by_subject = {recording.entities["subject"]: found.cell(column, recording, {}) for recording in found.recordings}
+    column = next(column for column in metadata.columns if column.name == name)
+    by_subject = {
+        recording.entities["subject"]: metadata.cell(column, recording, {}) for recording in metadata.recordings
+    }
     values = [value for value in by_subject.values() if value is not None]
     numbers = [number for value in values if (number := cells.number(value)) is not None]
     if numbers and not column.has_levels and cells.are_numbers(values):
@@ -159,7 +161,7 @@ def _participant_values(found: Survey, name: str) -> dict[str, Any]:
     return {"values": dict(Counter(values).most_common())}
 
 
-def _write_starter(path: Path, found: Survey) -> None:
+def _write_starter(path: Path, metadata: DatasetMetadata) -> None:
     content: dict[str, Any] = {
         annotation_files.HEADER: {
             "format_version": annotation_files.FORMAT_VERSION,
@@ -167,16 +169,16 @@ def _write_starter(path: Path, found: Survey) -> None:
             "--annotate. A value that stays empty keeps the dataset's own HED. A task's HED covers whole recordings.",
         }
     }
-    tasks = sorted({recording.entities["task"] for recording in found.recordings if "task" in recording.entities})
-    for key, values in {"task": Counter(tasks), **event_values(found)}.items():
-        if 0 < len(values) <= _MOST_VALUES:
+    tasks = sorted({recording.entities["task"] for recording in metadata.recordings if "task" in recording.entities})
+    for key, values in {"task": Counter(tasks), **event_values(metadata)}.items():
+        if 0 < len(values) <= _MAX_VALUES:
             ordered = sorted(values, key=cells.natural)
-            described = (events.sidecar.get(key, {}).get("levels") for events in found.events.values())
+            described = (events.sidecar.get(key, {}).get("levels") for events in metadata.events.values())
             levels = next((entry for entry in described if isinstance(entry, dict)), {})
             meanings = {value: meaning for value in ordered if (meaning := cells.level(levels, value))}
             content[key] = ({"Levels": meanings} if meanings else {}) | {"HED": dict.fromkeys(ordered, "")}
         elif values:
-            notify(f"The starter file leaves out {key}, which has over {_MOST_VALUES} values.")
+            notify(f"The starter file leaves out {key}, which has over {_MAX_VALUES} values.")
     try:
         with path.open("x", encoding="utf-8", errors="backslashreplace") as file:
             file.write(json.dumps(content, indent=2, ensure_ascii=False) + "\n")

@@ -6,7 +6,7 @@ from os.path import expanduser
 from pathlib import Path
 from typing import Any, TypedDict
 
-from bidsdl.core.arguments import as_list, refuse_unknown
+from bidsdl.core.arguments import as_list, check_keywords
 from bidsdl.core.conditions import Conditions, parse_conditions
 from bidsdl.errors import BidsdlError
 from bidsdl.preprocess.pipeline import Pipeline
@@ -39,8 +39,8 @@ class Request:
     pipeline: Pipeline
 
     @classmethod
-    def of(cls, options: SelectionOptions) -> "Request":
-        refuse_unknown(options, SelectionOptions.__annotations__)
+    def from_options(cls, options: SelectionOptions) -> "Request":
+        check_keywords(options, SelectionOptions.__annotations__)
         selection = Selection(
             hed=parse_queries(options.get("hed")),
             during=options.get("during"),

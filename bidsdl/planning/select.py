@@ -8,7 +8,7 @@ from typing import Any, Unpack
 import pandas as pd
 
 from bidsdl.bids.dataset import open_dataset
-from bidsdl.core.formatting import listing
+from bidsdl.core.formatting import join_truncated
 from bidsdl.errors import BidsdlError, notify, warn
 from bidsdl.planning.plan import make_plan, reasons
 from bidsdl.planning.request import Request, SelectionOptions
@@ -30,13 +30,13 @@ def select(
     Returns:
         One row for each segment, untrimmed, with times in seconds. `epochs` is the most that `convert` cuts from it.
     """
-    request = Request.of(selection)
+    request = Request.from_options(selection)
     plan = make_plan(open_dataset(dataset, storage_options), request)
     for name, reason in plan.failures.items():
         raise BidsdlError(f"{reason} To leave that recording out, add --where 'recording!={name}'.")
     rows: list[dict[str, object]] = []
     for planned in plan.recordings:
-        for segment, starts in zip(planned.cuts.segments, planned.cuts.starts, strict=True):
+        for segment, starts in zip(planned.epoch_positions.segments, planned.epoch_positions.starts, strict=True):
             rows.append(
                 {
                     **planned.recording.entities,
@@ -48,12 +48,12 @@ def select(
                     "event_onset": segment.event_onset,
                 }
             )
-    if unknown := [planned.recording.name for planned in plan.recordings if None in planned.cuts.starts]:
+    if unknown := [planned.recording.name for planned in plan.recordings if None in planned.epoch_positions.starts]:
         warn(
-            f"What lasts to the end of {listing(unknown, 2)} is n/a: there is no RecordingDuration in the sidecar, "
+            f"What lasts to the end of {join_truncated(unknown, 2)} is n/a: there is no RecordingDuration in the sidecar, "
             "and no signal file to read it from."
         )
-    if dropped := sum((planned.cuts.dropped for planned in plan.recordings), Counter(plan.dropped)):
+    if dropped := sum((planned.epoch_positions.dropped for planned in plan.recordings), Counter(plan.dropped)):
         notify(f"Dropped: {reasons(dropped)}.")
     types = {"epochs": "Int64" if unknown else "int64", "event_onset": float, "session": "string", "run": "string"}
     return pd.DataFrame(rows, columns=_COLUMNS).astype(types)

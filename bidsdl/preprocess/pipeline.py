@@ -8,27 +8,27 @@ from typing import Any, TypeVar
 import numpy as np
 
 from bidsdl.core import plugins
-from bidsdl.core.formatting import listing
+from bidsdl.core.formatting import join_truncated
 from bidsdl.errors import RecordingError
 from bidsdl.montage.channel import Channel
 from bidsdl.montage.lookup import find_channels
 from bidsdl.preprocess import screening
 from bidsdl.preprocess.algorithms.asr.subspace import Asr
 from bidsdl.preprocess.signal import Signal
-from bidsdl.preprocess.step import Settings, Step
+from bidsdl.preprocess.step import Step, StepConfig
 from bidsdl.preprocess.steps.bad_channels import BadChannels
 from bidsdl.preprocess.steps.channels import Channels
 from bidsdl.preprocess.steps.epochs import Epochs, Reject
-from bidsdl.preprocess.steps.filters import Baseline, Filter, Notch, Resample, Scale
+from bidsdl.preprocess.steps.filters import Filter, Notch, RemoveMean, Resample, Scale
 from bidsdl.preprocess.steps.reference import Reference
 
 FORMAT_VERSION = 1
 ALGORITHMS_VERSION = 1
 """Raised whenever the same pipeline would give other values, so that results are not reused across the change."""
 
-STEPS: dict[str, type[Settings]] = {
+STEPS: dict[str, type[StepConfig]] = {
     "scale": Scale,
-    "baseline": Baseline,
+    "baseline": RemoveMean,
     "filter": Filter,
     "resample": Resample,
     "notch": Notch,
@@ -41,7 +41,7 @@ STEPS: dict[str, type[Settings]] = {
 }
 """In their usual order, which is where `--set` puts a step that a pipeline lacks."""
 
-S = TypeVar("S", bound=Settings)
+S = TypeVar("S", bound=StepConfig)
 
 
 def added_steps() -> dict[str, str]:
@@ -50,7 +50,7 @@ def added_steps() -> dict[str, str]:
     return {name: entry for name, entry in offered.items() if name not in STEPS}
 
 
-def step_class(name: str) -> type[Settings]:
+def step_class(name: str) -> type[StepConfig]:
     return STEPS.get(name) or plugins.load_class("steps", added_steps()[name], Step)
 
 
@@ -69,7 +69,7 @@ def _checked(name: str, before: Signal, after: Any) -> Signal:
 class Pipeline:
     """Steps by name, in order. It always has `channels` and `epochs`."""
 
-    steps: Mapping[str, Settings]
+    steps: Mapping[str, StepConfig]
 
     def find(self, kind: type[S]) -> S | None:
         return next((step for step in self.steps.values() if isinstance(step, kind)), None)
@@ -98,7 +98,7 @@ class Pipeline:
         """Refuse a cap that the pipeline cannot work on."""
         if not any(channel.type == "eeg" for channel in channels):
             raise RecordingError(
-                f"None of its channels ({listing(channel.name for channel in channels)}) is EEG. "
+                f"None of its channels ({join_truncated(channel.name for channel in channels)}) is EEG. "
                 "Give the EEG channels the type EEG in channels.tsv."
             )
         for step in self._continuous().values():

@@ -9,11 +9,11 @@ import yaml
 from pydantic import ValidationError
 
 from bidsdl.core import bundled, cells, limits, plugins
-from bidsdl.core.formatting import choices, listing
-from bidsdl.core.text import fold, read_text
+from bidsdl.core.formatting import join_truncated, suggest_choices
+from bidsdl.core.text import normalize_name, read_text
 from bidsdl.errors import BidsdlError, warn
 from bidsdl.preprocess.pipeline import FORMAT_VERSION, STEPS, Pipeline, added_steps, step_class
-from bidsdl.preprocess.step import Settings
+from bidsdl.preprocess.step import StepConfig
 
 Options = dict[str, Any]
 _TOP_KEYS = ("format_version", "description", "steps")
@@ -66,26 +66,26 @@ def _path_of(source: str | Path) -> Path:
         return path
     if _name(source) in added:
         return plugins.load_file("presets", added[_name(source)])
-    known = choices(str(source), [*presets(), *added.values()])
+    known = suggest_choices(str(source), [*presets(), *added.values()])
     raise BidsdlError(f'The pipeline "{source}" is neither a file nor a preset. {known}')
 
 
 def _name(text: object) -> str:
-    return fold(str(text)).replace("-", "_")
+    return normalize_name(str(text)).replace("-", "_")
 
 
 def _known_step(name: object, where: str) -> str:
     known = [*STEPS, *added_steps()]
     if _name(name) not in known:
-        raise BidsdlError(f'{where}: there is no step "{name}". {choices(str(name), known)}')
+        raise BidsdlError(f'{where}: there is no step "{name}". {suggest_choices(str(name), known)}')
     return _name(name)
 
 
 def _known_option(step: str, option: object, where: str) -> str:
     known = step_class(step).model_fields
     if _name(option) not in known:
-        way_out = choices(str(option), known) if known else "It has no options."
-        raise BidsdlError(f'{where}: the step {step} has no option "{option}". {way_out}')
+        hint = suggest_choices(str(option), known) if known else "It has no options."
+        raise BidsdlError(f'{where}: the step {step} has no option "{option}". {hint}')
     return _name(option)
 
 
@@ -99,7 +99,7 @@ def _including(steps: dict[str, Options], name: str) -> dict[str, Options]:
     return dict([*items[:place], (name, {}), *items[place:]])
 
 
-def _build(name: str, options: Options, where: str) -> Settings:
+def _build(name: str, options: Options, where: str) -> StepConfig:
     given = {key: None if _name(value) in ("null", "none", "~", "") else value for key, value in options.items()}
     try:
         return step_class(name).model_validate(given)
@@ -156,7 +156,9 @@ def _steps(content: Any, path: Path) -> dict[str, Options]:
             f"`asr: {{cutoff: 20}}`. Start from a copy of {presets()['resting']}."
         )
     if unknown := [key for key in content if key not in _TOP_KEYS]:
-        raise BidsdlError(f'{path}: "{unknown[0]}" is not one of {listing(_TOP_KEYS)}. Indent steps below `steps:`.')
+        raise BidsdlError(
+            f'{path}: "{unknown[0]}" is not one of {join_truncated(_TOP_KEYS)}. Indent steps below `steps:`.'
+        )
     steps = {}
     for name, options in content["steps"].items():
         name = _known_step(name, str(path))

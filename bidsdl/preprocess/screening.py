@@ -6,7 +6,7 @@ from bidsdl.core.timeline import Span
 from bidsdl.errors import RecordingError
 from bidsdl.preprocess.signal import Signal
 
-_MOST_MISSING = 0.05
+_MAX_MISSING = 0.05
 _PLAUSIBLE = (0.1, 3000.0)
 """The typical amplitude of EEG lies well within these, in µV."""
 _AMPLITUDE_WINDOWS = 20
@@ -30,7 +30,7 @@ def without_missing_values(signal: Signal) -> Signal:
     if shared.all():
         raise RecordingError("Its signal holds no numbers, only NaN. Fetch or export it again.")
     shares = missing[:, ~shared].mean(1)
-    broken = [row for row in signal.eeg() if shares[row] > _MOST_MISSING]
+    broken = [row for row in signal.eeg() if shares[row] > _MAX_MISSING]
     lost = np.delete(missing, broken, 0).any(0) | shared
     return signal.with_(
         f"{lost.sum() / signal.rate:.3g} s hold NaN, and are left out" if lost.any() else None,

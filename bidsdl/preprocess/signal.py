@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from bidsdl.core.timeline import Span, between, first_sample
+from bidsdl.core.timeline import Span, complement, first_sample
 from bidsdl.montage.channel import Channel
 
 
@@ -41,7 +41,7 @@ class Signal:
 
     def stretches(self, rate: float | None = None) -> list[slice]:
         """Return the samples of each continuous part, at the signal's rate or at another."""
-        spans = between(self.gaps + self.lost, self.data.shape[1] / self.rate)
+        spans = complement(self.gaps + self.lost, self.data.shape[1] / self.rate)
         rate = rate or self.rate
         return [slice(first_sample(start, rate), first_sample(stop, rate)) for start, stop in spans]
 

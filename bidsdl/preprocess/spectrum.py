@@ -7,7 +7,7 @@ from bidsdl.preprocess.signal import Signal
 
 _HIGHEST = 70
 """In Hz: above mains hum."""
-_MOST_WINDOWS = 16
+_MAX_WINDOWS = 16
 
 
 def typical_spectrum(signal: Signal, times: list[float], step: float) -> list[float]:
@@ -17,7 +17,7 @@ def typical_spectrum(signal: Signal, times: list[float], step: float) -> list[fl
     """
     size, rows = round(signal.rate / step), signal.eeg()
     parts = [part for part in signal.stretches() if part.stop - part.start >= size]
-    firsts = [round(time * signal.rate) for time in times[:: -(-len(times) // _MOST_WINDOWS) or 1]]
+    firsts = [round(time * signal.rate) for time in times[:: -(-len(times) // _MAX_WINDOWS) or 1]]
     starts = [min(first, part.stop - size) for first in firsts for part in parts if part.start <= first < part.stop]
     if not (starts and rows) or size < 4:
         return []

@@ -20,11 +20,11 @@ CommaSeparated = BeforeValidator(_split)
 Names = Annotated[tuple[str, ...], CommaSeparated]
 
 
-class Settings(BaseModel):
+class StepConfig(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
 
-class Step(Settings):
+class Step(StepConfig):
     """A change to a continuous signal."""
 
     def check(self, channels: tuple[Channel, ...]) -> None:

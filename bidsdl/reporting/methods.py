@@ -4,7 +4,7 @@ from collections import Counter
 from statistics import median
 from typing import Any
 
-from bidsdl.core.formatting import counted
+from bidsdl.core.formatting import pluralize
 from bidsdl.store.manifest import Manifest
 
 _WORKS = {
@@ -64,7 +64,7 @@ def _selection(manifest: Manifest) -> str:
 
 
 def _step(name: str, options: dict[str, Any], manifest: Manifest) -> str:
-    fates = [fate for fate in manifest.recordings if fate.epochs]
+    outcomes = [outcome for outcome in manifest.recordings if outcome.epochs]
 
     def typical(values: list[Any], form: str) -> str:
         low, middle, high = (format(pick(values), form) for pick in (min, median, max))
@@ -94,25 +94,25 @@ def _step(name: str, options: dict[str, Any], manifest: Manifest) -> str:
                 "windows (Bigdely-Shamlo et al., 2015)"
             ) * bool(options["min_correlation"])
             rule = ("were marked so, were flat for over {max_flat:g} s" + ransac).format(**options)
-            return f"Channels counted as bad if they {rule}: {typical([len(f.bad_channels) for f in fates], 'g')}."
+            return f"Channels counted as bad if they {rule}: {typical([len(f.bad_channels) for f in outcomes], 'g')}."
         case "reference":
-            used = [_joined(list(names)) for names in Counter(fate.reference for fate in fates)]
+            used = [_joined(list(names)) for names in Counter(outcome.reference for outcome in outcomes)]
             targets = [
                 "the average of the good channels" if each == "average" else f"the mean of {each}" for each in used
             ]
             return f"The signal was re-referenced to {' or '.join(targets)}."
         case "asr":
-            shares = [fate.asr_changed for fate in fates if fate.asr_changed is not None]
+            shares = [outcome.asr_changed for outcome in outcomes if outcome.asr_changed is not None]
             changed = f"; the share of samples that it changed had a {typical(shares, '.1%')}" if shares else ""
-            missed = f" It could not run on {counted(len(fates) - len(shares), 'recording')}." * (
-                len(shares) < len(fates)
+            missed = f" It could not run on {pluralize(len(outcomes) - len(shares), 'recording')}." * (
+                len(shares) < len(outcomes)
             )
             method = "Artifact subspace reconstruction (Mullen et al., 2015)"
             return f"{method} was applied with a cutoff of {options['cutoff']:g}{changed}.{missed}"
         case "channels":
             filled = "; bad or absent ones were interpolated by spherical splines (Perrin et al., 1989)"
             names = _joined([channel.name for channel in manifest.channels])
-            return f"The channels {names} were kept{filled * any(fate.filled_channels for fate in fates)}."
+            return f"The channels {names} were kept{filled * any(outcome.filled_channels for outcome in outcomes)}."
         case "epochs":
             return _epochs(options)
         case "reject":
@@ -134,13 +134,13 @@ def _epochs(options: dict[str, Any]) -> str:
 
 
 def _outcome(summary: dict[str, Any], manifest: Manifest) -> str:
-    statuses = Counter(fate.status for fate in manifest.recordings)
+    statuses = Counter(outcome.status for outcome in manifest.recordings)
     counts = _joined([f"{count:,} “{label}”" for label, count in list(summary["labels"].items())[:12]])
-    origin = f" from {counted(statuses['converted'], 'recording')} of {counted(summary['subjects'], 'subject')}"
-    failed = f"; {counted(statuses['failed'], 'recording')} could not be processed" * bool(statuses["failed"])
+    origin = f" from {pluralize(statuses['converted'], 'recording')} of {pluralize(summary['subjects'], 'subject')}"
+    failed = f"; {pluralize(statuses['failed'], 'recording')} could not be processed" * bool(statuses["failed"])
     names = {"train": "training", "val": "validation", "test": "test"}
     splits = _joined([f"{split['epochs']:,} {names[name]}" for name, split in summary["splits"].items()])
     return (
-        f"This gave {counted(summary['epochs'], 'epoch')}{f' ({counts})' * (1 < len(summary['labels']) <= 12)}"
+        f"This gave {pluralize(summary['epochs'], 'epoch')}{f' ({counts})' * (1 < len(summary['labels']) <= 12)}"
         f"{origin * bool(statuses)}{failed}. They were split by {manifest.splits.by} into {splits} epochs."
     )

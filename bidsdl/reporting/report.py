@@ -25,7 +25,7 @@ def report(
         storage_options: For whichever of them are URLs.
         trust_code: As for `open_run`.
     """
-    folder, name = Location.of_file(output, storage_options)
+    folder, name = Location.for_file(output, storage_options)
     start = _start_of(folder, name)
     if start and _OWN_TITLE not in start:
         raise BidsdlError(f"{folder.url(name)} exists, and is not a bidsdl report. Give -o another file.")

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from bidsdl.core.formatting import counted
-from bidsdl.core.score_text import name_of, score, with_interval
-from bidsdl.errors import BidsdlError, quietly, warn
+from bidsdl.core.formatting import pluralize
+from bidsdl.core.score_text import display_name, format_score, with_interval
+from bidsdl.errors import BidsdlError, suppress_messages, warn
 from bidsdl.inference.evaluate import evaluate
 from bidsdl.inference.explanations import explanations
 from bidsdl.reporting.page import Cell, Table, number, picture, render
@@ -39,14 +39,14 @@ def run_page(run: Run) -> str:
         subtitle=f"{description.settings.model} for {description.settings.target} · "
         f"{description.store.dataset or description.store.url.rpartition('/')[2]}",
         facts={
-            f"{split.capitalize()} {name_of(metric)}": score(metric, own[metric]),
-            **{_capital(name_of(name)): score(metric, value) for name, value in own["baselines"].items()},
+            f"{split.capitalize()} {display_name(metric)}": format_score(metric, own[metric]),
+            **{_capital(display_name(name)): format_score(metric, value) for name, value in own["baselines"].items()},
             "Subjects scored": f"{own['subjects']:,}",
             "Epochs scored": f"{own['epochs']:,}",
         },
         notices=notices,
         split=split,
-        folds=counted(len(description.folds), "fold") if description.folds else None,
+        folds=pluralize(len(description.folds), "fold") if description.folds else None,
         splits=_splits_table(run),
         curves=picture(run_figures.learning_curves(run.metrics, metric, [n.kept_pass for n in description.networks])),
         settings=Table(
@@ -69,7 +69,7 @@ def _plain(value: Any) -> str:
 
 
 def _cell(metric: str, value: float | None, text: str | None = None) -> Cell:
-    return Cell(text or score(metric, value), value)
+    return Cell(text or format_score(metric, value), value)
 
 
 def _splits_table(run: Run) -> Table:
@@ -79,7 +79,9 @@ def _splits_table(run: Run) -> Table:
         + [_cell(metric, value) for value in (own[metric], *own["baselines"].values())]
         for split, own in run.scores.items()
     ]
-    return Table(("Split", "Epochs", "Subjects", *(_capital(name_of(name)) for name in (metric, *baselines))), rows)
+    return Table(
+        ("Split", "Epochs", "Subjects", *(_capital(display_name(name)) for name in (metric, *baselines))), rows
+    )
 
 
 def _evaluation(result: dict[str, Any], metric: str) -> dict[str, Any]:
@@ -88,15 +90,15 @@ def _evaluation(result: dict[str, Any], metric: str) -> dict[str, Any]:
         [Cell(unit), Cell(name), *(_cell(each, own[each], with_interval(each, own)) for each in metrics)]
         for unit, part in (("epoch", result), ("subject", result.get("per_subject")))
         if part
-        for name, own in ({model: part} | {name_of(name): own for name, own in part["baselines"].items()}).items()
+        for name, own in ({model: part} | {display_name(name): own for name, own in part["baselines"].items()}).items()
     ]
     matrix = np.array(result.get("confusion_matrix", ()))
     return {
-        "scores": Table(("Per", "Method", *(_capital(name_of(name)) for name in metrics)), rows),
+        "scores": Table(("Per", "Method", *(_capital(display_name(name)) for name in metrics)), rows),
         "confusion": picture(run_figures.confusion_matrix(result["classes"], matrix)) if matrix.size else None,
         "by_subject": picture(run_figures.scores_by_subject(subjects, metric, model)),
         "subjects": Table(
-            ("Subject", "Epochs", model, *(_capital(name_of(name)) for name in result["baselines"])),
+            ("Subject", "Epochs", model, *(_capital(display_name(name)) for name in result["baselines"])),
             [
                 [Cell(own["subject"]), number(own["epochs"])]
                 + [_cell(metric, value) for value in (own[metric], *own["baselines"].values())]
@@ -109,6 +111,6 @@ def _evaluation(result: dict[str, Any], metric: str) -> dict[str, Any]:
 def _explanations(run: Run, store: Store) -> dict[str, str | None]:
     if isinstance(run._objective, Localize) or len(run.classes or ()) > len(COLOURS):
         return {}
-    with quietly():
+    with suppress_messages():
         methods = explanations(run, store, fold=0, seed=0, progress=False)
     return {name: picture(run_figures.explanation(name, arrays, store)) for name, arrays in methods.items()}

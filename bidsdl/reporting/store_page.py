@@ -2,12 +2,12 @@
 
 import pandas as pd
 
-from bidsdl.core.formatting import counted, losses
-from bidsdl.errors import DamagedStoreError
+from bidsdl.core.formatting import format_drop_counts, pluralize
+from bidsdl.errors import CorruptedStoreError
 from bidsdl.reporting.methods import methods
 from bidsdl.reporting.page import Cell, Table, number, picture, render
 from bidsdl.reporting.quality import OUTLIER_DISTANCE, recordings_table
-from bidsdl.store.details import Details, details_in
+from bidsdl.store.details import Details, iter_details
 from bidsdl.store.manifest import RESTORE, SPLITS
 from bidsdl.store.reader import Store
 from bidsdl.store.summary import info
@@ -15,17 +15,17 @@ from bidsdl.store.tables import DETAILS, read_table
 from bidsdl.viz import epoch_figures, recording_figures
 
 _TIMELINES = 12
-_MOST_LABELS = 200
+_MAX_LABELS = 200
 
 
 def store_page(store: Store) -> str:
-    manifest, summary, sample = store._manifest, info(store), epoch_figures.Sample.of(store)
+    manifest, summary, sample = store._manifest, info(store), epoch_figures.Sample.from_store(store)
     recordings = recordings_table(store)
     timelines, spectra = _details(store)
     paragraph, references = methods(summary, manifest)
     failed, outliers = (recordings.kinds.count(kind) for kind in ("failed", "outlier"))
-    notices = [f"{counted(failed, 'recording')} failed. The table of recordings says why."] * bool(failed)
-    notices += [f"Worth a look: {counted(outliers, 'outlier')} among the recordings."] * bool(outliers)
+    notices = [f"{pluralize(failed, 'recording')} failed. The table of recordings says why."] * bool(failed)
+    notices += [f"Worth a look: {pluralize(outliers, 'outlier')} among the recordings."] * bool(outliers)
     about = [manifest.source.get(name) for name in ("doi", "license")]
     return render(
         "store.html",
@@ -41,10 +41,10 @@ def store_page(store: Store) -> str:
         notices=notices,
         cleaning=picture(recording_figures.cleaning(spectra)),
         spectra=picture(epoch_figures.spectra_by_label(sample)),
-        sampled=f"{sum(map(len, sample.rows.values())):,} of the {counted(len(store), 'epoch')}",
+        sampled=f"{sum(map(len, sample.rows.values())):,} of the {pluralize(len(store), 'epoch')}",
         maps=picture(epoch_figures.scalp_maps(sample)),
         labels=_labels_table(store),
-        dropped=losses(manifest.dropped),
+        dropped=format_drop_counts(manifest.dropped),
         subjects=picture(recording_figures.epochs_by_subject(store.index, sample.colours)),
         timeline=picture(recording_figures.timeline(timelines, manifest, sample.colours)),
         examples=picture(epoch_figures.example_epochs(sample)),
@@ -64,18 +64,18 @@ def _details(store: Store) -> tuple[dict[str, Details], dict[str, list[list[floa
     spectra: dict[str, list[list[float]]] = {"as recorded": [], "cleaned": []}
     stored = store._manifest.details
     try:
-        for name, details in details_in(read_table(store._location, DETAILS, stored)) if stored else ():
+        for name, details in iter_details(read_table(store._location, DETAILS, stored)) if stored else ():
             few |= {name: details} if name in wanted else {}
             spectra["as recorded"].append(details.observed.before)
             spectra["cleaned"].append(details.observed.after)
     except (KeyError, ValueError):
-        raise DamagedStoreError(f"{store._location.url(DETAILS)} does not fit the store. {RESTORE}") from None
+        raise CorruptedStoreError(f"{store._location.url(DETAILS)} does not fit the store. {RESTORE}") from None
     return few, spectra
 
 
 def _labels_table(store: Store) -> Table:
     index = store.index
-    counts = pd.crosstab(index["label"], index["split"]).reindex(store.classes[:_MOST_LABELS], fill_value=0)
+    counts = pd.crosstab(index["label"], index["split"]).reindex(store.classes[:_MAX_LABELS], fill_value=0)
     counts = counts.reindex(columns=SPLITS, fill_value=0)
     subjects = index.groupby("label")["subject"].nunique()
     rows = [

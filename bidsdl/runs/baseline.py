@@ -4,12 +4,12 @@ import numpy as np
 from scipy import special
 
 from bidsdl.runs.objective import Classify, Objective
-from bidsdl.runs.predictor import in_order
+from bidsdl.runs.predictor import iter_batches
 from bidsdl.runs.settings import Record
 from bidsdl.store.reader import Store
 
 _BANDS = ((1, 4), (4, 8), (8, 13), (13, 25))
-_MOST_EPOCHS, _MOST_FOR_PENALTY = 200_000, 20_000
+_MAX_EPOCHS, _MAX_FOR_PENALTY = 200_000, 20_000
 _PENALTIES = (1, 10, 100, 1e3, 1e4, 1e5)
 _FOLDS = 5
 _NEVER = -1e4
@@ -24,11 +24,11 @@ def log_band_power(store: Store, rows: np.ndarray) -> np.ndarray:
     hertz = np.fft.rfftfreq(size, 1 / store.sfreq)
     bands = [inside for low, high in _BANDS if (inside := (low <= hertz) & (hertz < high)).any()] or [hertz >= 0]
     means = np.stack([inside / inside.sum() for inside in bands], 1)
-    powers = (signal.welch(x.numpy(), store.sfreq, nperseg=size)[1] @ means for x, _ in in_order(store, rows))
+    powers = (signal.welch(x.numpy(), store.sfreq, nperseg=size)[1] @ means for x, _ in iter_batches(store, rows))
     return np.concatenate([np.log(power + 1e-12).reshape(len(power), -1).astype(np.float32) for power in powers])
 
 
-class Baseline(Record):
+class BandPowerBaseline(Record):
     """Logistic or ridge regression on standardised features, with the standardising worked into the weights."""
 
     weights: tuple[tuple[float, ...], ...]
@@ -36,14 +36,16 @@ class Baseline(Record):
     offsets: tuple[float, ...]
 
     @classmethod
-    def fitted(cls, features: np.ndarray, y: np.ndarray, subjects: np.ndarray, objective: Objective) -> "Baseline":
+    def fitted(
+        cls, features: np.ndarray, y: np.ndarray, subjects: np.ndarray, objective: Objective
+    ) -> "BandPowerBaseline":
         """Fit it with the penalty that does best on training subjects who are left out.
 
         A subject's epochs are alike, so a penalty that suits left-out epochs is too weak for new people.
         """
-        some = _evenly(len(y), _MOST_FOR_PENALTY)
+        some = _evenly(len(y), _MAX_FOR_PENALTY)
         penalty_an_epoch = _best_penalty(features[some], y[some], subjects[some], objective) / len(some)
-        some = _evenly(len(y), _MOST_EPOCHS)
+        some = _evenly(len(y), _MAX_EPOCHS)
         return _fit(features[some], y[some], objective, penalty_an_epoch * len(some))
 
     def output(self, features: np.ndarray) -> np.ndarray:
@@ -79,7 +81,7 @@ def _best_penalty(features: np.ndarray, y: np.ndarray, subjects: np.ndarray, obj
     return _PENALTIES[losses.argmin()]
 
 
-def _fit(features: np.ndarray, y: np.ndarray, objective: Objective, penalty: float) -> Baseline:
+def _fit(features: np.ndarray, y: np.ndarray, objective: Objective, penalty: float) -> BandPowerBaseline:
     from sklearn.linear_model import LogisticRegression, Ridge
 
     features = features.astype(float)
@@ -98,4 +100,4 @@ def _fit(features: np.ndarray, y: np.ndarray, objective: Objective, penalty: flo
         model = Ridge(penalty).fit(standard, y)
         weights, offsets = model.coef_[None], np.array([model.intercept_])
     weights = weights / deviation
-    return Baseline(weights=weights.tolist(), offsets=(offsets - weights @ mean).tolist())
+    return BandPowerBaseline(weights=weights.tolist(), offsets=(offsets - weights @ mean).tolist())

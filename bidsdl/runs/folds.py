@@ -3,16 +3,16 @@
 import numpy as np
 import pandas as pd
 
-from bidsdl.core.formatting import counted
+from bidsdl.core.formatting import pluralize
 from bidsdl.errors import BidsdlError, notify
-from bidsdl.runs.settings import Record, Settings
+from bidsdl.runs.settings import Record, TrainingConfig
 from bidsdl.store.manifest import SPLITS
 from bidsdl.store.reader import Store
 from bidsdl.stream import filtering
-from bidsdl.stream.rng import Draws
+from bidsdl.stream.rng import StableRNG
 
 _VALIDATION_SHARE = 0.2
-_FEWEST_TO_SPARE = 10
+_MIN_TO_SPARE = 10
 """With fewer subjects to train on, a fold keeps them all: one or two are a poor guide to when to stop."""
 
 
@@ -23,7 +23,7 @@ class Fold(Record):
     test: tuple[str, ...]
 
 
-def used_rows(store: Store, settings: Settings, size: int) -> np.ndarray:
+def used_rows(store: Store, settings: TrainingConfig, size: int) -> np.ndarray:
     """Return those of the first `size` rows that meet the conditions, have a target, and are left after balancing."""
     rows = np.flatnonzero(filtering.passing(store, list(settings.where))[:size])
     if not len(rows):
@@ -48,7 +48,7 @@ def split_rows(store: Store, rows: np.ndarray, fold: Fold | None) -> dict[str, n
     return {split: own for split in SPLITS if len(own := rows[(splits == split).to_numpy(bool)])}
 
 
-def folds_of(store: Store, rows: np.ndarray, settings: Settings, insist_on_validation: bool) -> list[Fold]:
+def make_folds(store: Store, rows: np.ndarray, settings: TrainingConfig, insist_on_validation: bool) -> list[Fold]:
     """Return the folds of `--cv`. Where each subject has one class, every fold gets its share of each."""
     if settings.cv is None:
         return []
@@ -58,15 +58,15 @@ def folds_of(store: Store, rows: np.ndarray, settings: Settings, insist_on_valid
     if not 2 <= count <= len(subjects):
         raise BidsdlError(
             f'--cv must be "subject", or a number of folds from 2 up to the number of subjects; {store.url} has '
-            f"{counted(len(subjects), 'subject')} with a {settings.target}, and --cv is {settings.cv}."
+            f"{pluralize(len(subjects), 'subject')} with a {settings.target}, and --cv is {settings.cv}."
         )
     line = _in_strata(subjects, index, store._columns(settings.target)[0], settings.seed)
     tests = [subjects[[i]] if settings.cv == "subject" else line[i::count] for i in range(count)]
     fewest = len(subjects) - max(map(len, tests))
-    validate = settings.recipe.patience > 0 and fewest >= (2 if insist_on_validation else _FEWEST_TO_SPARE)
+    validate = settings.recipe.patience > 0 and fewest >= (2 if insist_on_validation else _MIN_TO_SPARE)
     if settings.recipe.patience and not validate:
         notify(
-            f"With {counted(fewest, 'subject')} to train on, the folds spare none for early stopping, and keep their "
+            f"With {pluralize(fewest, 'subject')} to train on, the folds spare none for early stopping, and keep their "
             "last weights." + " Give --patience to spare some." * (fewest > 1)
         )
     folds = []
@@ -80,7 +80,7 @@ def folds_of(store: Store, rows: np.ndarray, settings: Settings, insist_on_valid
 
 def _in_strata(subjects: np.ndarray, index: pd.DataFrame, column: str, seed: int) -> np.ndarray:
     """Shuffle the subjects, and then sort them by their value if each has only one."""
-    shuffled = subjects[Draws(seed, len(subjects)).permutation(len(subjects))]
+    shuffled = subjects[StableRNG(seed, len(subjects)).permutation(len(subjects))]
     values = index.groupby("subject")[column]
     if values.nunique().max() > 1:
         return shuffled

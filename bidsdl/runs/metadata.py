@@ -7,21 +7,21 @@ from typing import Any
 import numpy as np
 from pydantic import Field, ValidationError
 
-from bidsdl.errors import BidsdlError, DamagedRunError
+from bidsdl.errors import BidsdlError, CorruptedRunError
 from bidsdl.fs.location import Location
 from bidsdl.models.base import Inputs
-from bidsdl.runs.baseline import Baseline
+from bidsdl.runs.baseline import BandPowerBaseline
 from bidsdl.runs.folds import Fold
 from bidsdl.runs.objective import Objective, class_names
 from bidsdl.runs.predictor import Scaling
-from bidsdl.runs.settings import Record, Settings
-from bidsdl.store.manifest import RUN, StoredTable
+from bidsdl.runs.settings import Record, TrainingConfig
+from bidsdl.store.manifest import RUN, FileDigest
 from bidsdl.store.reader import Store
 
 FORMAT_VERSION = 1
 RESTORE = "Copy the run again, or train again with --overwrite."
 
-_MOST_BYTES = 2**29
+_MAX_BYTES = 2**29
 
 
 class StoreIdentity(Record):
@@ -33,7 +33,7 @@ class StoreIdentity(Record):
     pipeline: dict[str, Any]
 
     @classmethod
-    def of(cls, store: Store, settings: Settings, epochs: int) -> "StoreIdentity":
+    def from_store(cls, store: Store, settings: TrainingConfig, epochs: int) -> "StoreIdentity":
         """Identify the first epochs of a store, which stay as they are when it grows."""
         index, digest = store._index.iloc[:epochs], hashlib.sha256()
         digest.update(index["checksum"].to_numpy().astype("<u4").tobytes())
@@ -45,32 +45,32 @@ class StoreIdentity(Record):
         dataset = str(source.get("name") or source.get("folder") or "") or None
         return cls(url=store.url, epochs=len(index), sha256=digest.hexdigest(), dataset=dataset, pipeline=pipeline)
 
-    def begins(self, store: Store, settings: Settings) -> bool:
-        return self.of(store, settings, self.epochs).sha256 == self.sha256
+    def is_prefix_of(self, store: Store, settings: TrainingConfig) -> bool:
+        return self.from_store(store, settings, self.epochs).sha256 == self.sha256
 
 
-class Trained(Record):
+class FoldResult(Record):
     """One network: the only one, or that of a fold."""
 
     objective: Objective
     scaling: Scaling
-    baseline: Baseline | None
-    weights: StoredTable
+    baseline: BandPowerBaseline | None
+    weights: FileDigest
     kept_pass: int
     history: tuple[dict[str, int | float], ...] = Field(min_length=1)
 
 
-class Description(Record):
+class RunMetadata(Record):
     format_version: int = FORMAT_VERSION
     id: str
-    settings: Settings
+    settings: TrainingConfig
     store: StoreIdentity
     inputs: Inputs
     versions: dict[str, str]
     subjects: tuple[str, ...]
     """Those of the training split, or with folds all of them."""
     folds: tuple[Fold, ...]
-    networks: tuple[Trained, ...] = ()
+    networks: tuple[FoldResult, ...] = ()
     scores: dict[str, dict[str, Any]] = Field(default_factory=dict)
 
     @property
@@ -91,8 +91,8 @@ class Description(Record):
         return (subjects.isin(self.subjects) & ~subjects.isin(held_out)).to_numpy(bool)
 
 
-def read_description(location: Location) -> Description | None:
-    content = location.read_if_present(RUN, _MOST_BYTES)
+def read_run_metadata(location: Location) -> RunMetadata | None:
+    content = location.read_if_present(RUN, _MAX_BYTES)
     if content is None:
         return None
     try:
@@ -102,10 +102,10 @@ def read_description(location: Location) -> Description | None:
                 f"{location.url(RUN)} has format version {version}, and this bidsdl reads up to {FORMAT_VERSION}. "
                 "Upgrade bidsdl."
             )
-        return Description.model_validate(fields)
+        return RunMetadata.model_validate(fields)
     except ValidationError as error:
         first = error.errors()[0]
         cause = f"{'.'.join(map(str, first['loc']))}: {first['msg']}"
     except (ValueError, KeyError, TypeError, RecursionError):
         cause = "it is not the description of a run"
-    raise DamagedRunError(f"{location.url(RUN)} is damaged ({cause}). {RESTORE}")
+    raise CorruptedRunError(f"{location.url(RUN)} is damaged ({cause}). {RESTORE}")

@@ -9,9 +9,9 @@ import torch
 from pydantic import Field
 from torch.nn import functional
 
-from bidsdl.core.formatting import listing
+from bidsdl.core.formatting import join_truncated
 from bidsdl.errors import BidsdlError, warn
-from bidsdl.runs.settings import Record, Settings
+from bidsdl.runs.settings import Record, TrainingConfig
 from bidsdl.store.reader import Store
 
 
@@ -118,7 +118,7 @@ def _numbers(store: Store, target: str) -> np.ndarray:
         ) from None
 
 
-def objective_for(store: Store, settings: Settings, used: np.ndarray, training: np.ndarray) -> Objective:
+def make_objective(store: Store, settings: TrainingConfig, used: np.ndarray, training: np.ndarray) -> Objective:
     """Return what to learn from the `training` rows. The classes are those of all the rows that are `used`."""
     target, columns = settings.target, store._columns(settings.target)
     if columns != [target]:
@@ -140,7 +140,7 @@ def objective_for(store: Store, settings: Settings, used: np.ndarray, training: 
     ordered = store.classes_of(target) or class_names(values.dropna().drop_duplicates().sort_values())
     counts = names.iloc[training].value_counts().reindex([name for name in ordered if name in present], fill_value=0)
     if absent := counts.index[counts == 0].tolist():
-        warn(f"No training epoch has the {target} {listing(absent)}, so the network cannot learn to name that.")
+        warn(f"No training epoch has the {target} {join_truncated(absent)}, so the network cannot learn to name that.")
     even = (counts.sum() / (counts > 0).sum() / counts).where(counts > 0, 0)
     weights = even if settings.class_weights else counts > 0
     return Classify(classes=counts.index.tolist(), weights=weights.tolist(), smoothing=settings.recipe.label_smoothing)

@@ -12,7 +12,7 @@ from bidsdl.store.reader import Store
 from bidsdl.stream.loader import Loader, loader
 from bidsdl.stream.normalization import FLAT, pooled_statistics
 
-_MOST_AT_ONCE = 1024
+_MAX_AT_ONCE = 1024
 _BYTES_AT_ONCE = 2**21
 
 
@@ -24,7 +24,7 @@ class Scaling(Record):
     each_epoch: bool = False
 
     @classmethod
-    def of(cls, kind: str, store: Store, rows: np.ndarray) -> "Scaling":
+    def from_store(cls, kind: str, store: Store, rows: np.ndarray) -> "Scaling":
         if kind in ("none", "epoch"):
             return cls(each_epoch=kind == "epoch")
         mean, variance = pooled_statistics(store, rows)
@@ -55,7 +55,7 @@ class Predictor(nn.Module):
         return self.network(self.scaled(x))
 
 
-def inputs_of(store: Store) -> Inputs:
+def get_model_inputs(store: Store) -> Inputs:
     channels = store._manifest.channels
     positions = tuple(channel.position if channel.type == "eeg" else None for channel in channels)
     return Inputs(
@@ -67,15 +67,15 @@ def inputs_of(store: Store) -> Inputs:
     )
 
 
-def loader_of(store: Store, rows: np.ndarray, **options: object) -> Loader:
+def make_row_loader(store: Store, rows: np.ndarray, **options: object) -> Loader:
     """Return a loader of these epochs, each with its row."""
     wanted = np.zeros(len(store), bool)
     wanted[rows] = True
     return loader(store, where=wanted, target="row", **options)  # type: ignore[arg-type]
 
 
-def in_order(store: Store, rows: np.ndarray) -> Iterator[tuple[torch.Tensor, torch.Tensor]]:
+def iter_batches(store: Store, rows: np.ndarray) -> Iterator[tuple[torch.Tensor, torch.Tensor]]:
     """Yield the epochs of rising rows, and those rows, in batches that any network has the memory for."""
     if len(rows):
-        size = min(max(_BYTES_AT_ONCE // store._manifest.epoch_bytes, 1), _MOST_AT_ONCE)
-        yield from loader_of(store, rows, batch_size=size, world_size=1)  # type: ignore[misc]
+        size = min(max(_BYTES_AT_ONCE // store._manifest.epoch_bytes, 1), _MAX_AT_ONCE)
+        yield from make_row_loader(store, rows, batch_size=size, world_size=1)  # type: ignore[misc]

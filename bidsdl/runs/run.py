@@ -7,15 +7,15 @@ import pandas as pd
 import safetensors.torch
 import torch
 
-from bidsdl.core.formatting import listing
-from bidsdl.errors import BidsdlError, DamagedRunError, MissingObjectError, warn
+from bidsdl.core.formatting import join_truncated
+from bidsdl.errors import BidsdlError, CorruptedRunError, MissingObjectError, warn
 from bidsdl.fs.location import Location
 from bidsdl.models.external import is_installed
 from bidsdl.models.registry import build_for, is_imported
-from bidsdl.runs.metadata import RESTORE, Description, read_description
+from bidsdl.runs.metadata import RESTORE, RunMetadata, read_run_metadata
 from bidsdl.runs.objective import Classify, Objective
 from bidsdl.runs.predictor import Predictor
-from bidsdl.store.manifest import RUN, StoredTable
+from bidsdl.store.manifest import RUN, FileDigest
 from bidsdl.store.reader import Store, open_store
 
 
@@ -32,7 +32,7 @@ def open_run(
     if isinstance(run, Run):
         return run
     location = Location(run, storage_options)
-    description = read_description(location)
+    description = read_run_metadata(location)
     if description is None:
         raise MissingObjectError(f"{location} is not a bidsdl run: it has no {RUN}. Give the folder that train wrote.")
     if not description.is_finished:
@@ -43,7 +43,7 @@ def open_run(
 class Run:
     """What `train` and `open_run` return."""
 
-    def __init__(self, location: Location, description: Description, trusted: bool) -> None:
+    def __init__(self, location: Location, description: RunMetadata, trusted: bool) -> None:
         self._location, self._description, self._trusted = location, description, trusted
         self._store: Store | None = None
 
@@ -81,7 +81,9 @@ class Run:
         """Return the trained network, in evaluation mode, with the scaling that lets it take epochs in µV."""
         description, settings = self._description, self._description.settings
         if not 0 <= fold < len(description.networks):
-            raise BidsdlError(f"{self.url} has no fold {fold}. Choose from: {listing(range(len(description.parts)))}.")
+            raise BidsdlError(
+                f"{self.url} has no fold {fold}. Choose from: {join_truncated(range(len(description.parts)))}."
+            )
         if is_imported(settings.model) and not (self._trusted or is_installed(settings.model)):
             raise BidsdlError(
                 f'{self._location.url(RUN)} names the model "{settings.model}", which is not a network of an installed '
@@ -89,8 +91,8 @@ class Run:
             )
         trained, name = description.networks[fold], description.weights_name(fold)
         content = self._location.read_if_present(name, trained.weights.bytes + 1)
-        if not content or StoredTable.of(content) != trained.weights:
-            raise DamagedRunError(f"{self._location.url(name)} is missing or does not match its checksum. {RESTORE}")
+        if not content or FileDigest.from_content(content) != trained.weights:
+            raise CorruptedRunError(f"{self._location.url(name)} is missing or does not match its checksum. {RESTORE}")
         with torch.random.fork_rng([]):
             network = build_for(settings.model, description.inputs, trained.objective.n_outputs, settings.model_options)
         try:

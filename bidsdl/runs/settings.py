@@ -4,11 +4,11 @@ from typing import Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
-from bidsdl.core.formatting import choices
+from bidsdl.core.formatting import suggest_choices
 from bidsdl.errors import BidsdlError
 from bidsdl.models.augmentations import AUGMENTATIONS
 from bidsdl.models.recipe import Recipe
-from bidsdl.models.registry import DEFAULT, DEFAULT_LOCALIZER, recipe_of
+from bidsdl.models.registry import DEFAULT, DEFAULT_LOCALIZER, get_recipe
 from bidsdl.store.manifest import POSITION
 from bidsdl.store.reader import Store
 
@@ -19,7 +19,7 @@ class Record(BaseModel):
     model_config = ConfigDict(frozen=True, allow_inf_nan=False, protected_namespaces=())
 
 
-class Settings(Record):
+class TrainingConfig(Record):
     """`train` describes each."""
 
     model: str
@@ -40,16 +40,18 @@ class Settings(Record):
         return {_flag(name): value for name, value in (fields | fields["recipe"]).items() if name != "recipe"}
 
 
-def settings_for(store: Store, given: dict[str, Any], changes: dict[str, Any]) -> Settings:
+def make_config(store: Store, given: dict[str, Any], changes: dict[str, Any]) -> TrainingConfig:
     """Fill in the target and the model that suit a store, and the model's recipe where `changes` has None."""
     target = given["target"] or (POSITION if store._manifest.position_columns else "label")
     model = given["model"] or (DEFAULT if store._columns(target) == [target] else DEFAULT_LOCALIZER)
-    recipe = dict(recipe_of(model)) | {name: value for name, value in changes.items() if value is not None}
+    recipe = dict(get_recipe(model)) | {name: value for name, value in changes.items() if value is not None}
     recipe["augment"] = [name for name in recipe["augment"] if name != "none"]
     if unknown := [name for name in recipe["augment"] if name not in AUGMENTATIONS]:
-        raise BidsdlError(f'--augment cannot be "{unknown[0]}". {choices(unknown[0], [*AUGMENTATIONS, "none"])}')
+        raise BidsdlError(
+            f'--augment cannot be "{unknown[0]}". {suggest_choices(unknown[0], [*AUGMENTATIONS, "none"])}'
+        )
     try:
-        return Settings.model_validate(given | {"target": target, "model": model, "recipe": recipe})
+        return TrainingConfig.model_validate(given | {"target": target, "model": model, "recipe": recipe})
     except ValidationError as error:
         first = error.errors()[0]
         name = str(first["loc"][first["loc"][0] == "recipe"])

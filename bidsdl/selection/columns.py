@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from bidsdl.bids.dataset import Recording
 from bidsdl.bids.events import Events
 from bidsdl.bids.participants import COMMON_COLUMNS, Participants
-from bidsdl.core.formatting import choices
-from bidsdl.core.text import fold
+from bidsdl.core.formatting import suggest_choices
+from bidsdl.core.text import normalize_name
 from bidsdl.errors import BidsdlError
 
 ENTITIES = ("subject", "session", "task", "run")
@@ -59,10 +59,10 @@ def name_columns(entities: list[Column], tables: Iterable[Events], participants:
 
 def lookup(columns: list[Column], name: str) -> Column | None:
     """Find a column by its name in the index, in any letter case, or else by its name in its own table."""
-    folded = fold(name)
+    folded = normalize_name(name)
     tests = (
         lambda column: column.name == name.strip(),
-        lambda column: fold(column.name) == folded,
+        lambda column: normalize_name(column.name) == folded,
         lambda column: column.key == folded,
         lambda column: column.name == _SHORT.get(folded),
     )
@@ -72,5 +72,5 @@ def lookup(columns: list[Column], name: str) -> Column | None:
 def find_column(columns: list[Column], name: str, flag: str) -> Column:
     column = lookup(columns, name)
     if column is None:
-        raise BidsdlError(f'{flag}: there is no column "{name}". {choices(name, [c.name for c in columns])}')
+        raise BidsdlError(f'{flag}: there is no column "{name}". {suggest_choices(name, [c.name for c in columns])}')
     return column

@@ -9,14 +9,14 @@ from typing import Protocol
 from bidsdl.core import limits
 from bidsdl.core.timeline import INSTANT, Span, Timeline, first_sample, union
 from bidsdl.errors import RecordingError
-from bidsdl.selection.segments import Claims, Segment, locked_segments, tiled_segments
+from bidsdl.selection.segments import RecordingMatches, Segment, locked_segments, tiled_segments
 
 CLOCK_JITTER = 0.02
 """So much may be missing at a segment's end: blocks that are meant to be equal differ by a few samples."""
 
 TOO_SHORT = "segments too short for an epoch"
 CROSSING = "epochs that would cross a discontinuity or an end of the recording"
-SPOILT = "epochs that overlap a BAD span"
+IN_BAD_SEGMENT = "epochs that overlap a BAD span"
 
 
 class EpochShape(Protocol):
@@ -32,7 +32,7 @@ class EpochShape(Protocol):
 
 
 @dataclass(frozen=True)
-class Cuts:
+class EpochPositions:
     segments: list[Segment]
     starts: list[list[int] | None]
     """The first sample of each segment's epochs. None for a segment whose end is not known."""
@@ -43,14 +43,14 @@ class Cuts:
         return sum(len(starts or ()) for starts in self.starts)
 
 
-def cut(claims: Claims, timeline: Timeline, shape: EpochShape, rate: float) -> Cuts:
+def place_epochs(matches: RecordingMatches, timeline: Timeline, shape: EpochShape, rate: float) -> EpochPositions:
     n_times = shape.n_times(rate)
     placed: list[list[int] | None]
     if shape.window:
-        segments, dropped = locked_segments(claims, timeline, shape.window)
+        segments, dropped = locked_segments(matches, timeline, shape.window)
         placed = [lock(segment, timeline, n_times, rate) for segment in segments]
     else:
-        segments, dropped = tiled_segments(claims, timeline)
+        segments, dropped = tiled_segments(matches, timeline)
         if sum(_tiles(each, shape) for each in segments if math.isfinite(each.stop)) > limits.RECORDING_EPOCHS:
             raise RecordingError(
                 f"It would give more epochs than the limit of {limits.RECORDING_EPOCHS:,}. "
@@ -58,10 +58,12 @@ def cut(claims: Claims, timeline: Timeline, shape: EpochShape, rate: float) -> C
             )
         placed = [tile(segment, shape, rate) if math.isfinite(segment.stop) else None for segment in segments]
     dropped[CROSSING if shape.window else TOO_SHORT] += placed.count([])
-    spoilt = union(timeline.spoilt)
-    starts = [firsts and [first for first in firsts if not overlaps(first, n_times, spoilt, rate)] for firsts in placed]
-    dropped[SPOILT] += sum(len(firsts or ()) for firsts in placed) - sum(len(firsts or ()) for firsts in starts)
-    return Cuts(segments, starts, +dropped)
+    bad_segments = union(timeline.bad_segments)
+    starts = [
+        firsts and [first for first in firsts if not overlaps(first, n_times, bad_segments, rate)] for firsts in placed
+    ]
+    dropped[IN_BAD_SEGMENT] += sum(len(firsts or ()) for firsts in placed) - sum(len(firsts or ()) for firsts in starts)
+    return EpochPositions(segments, starts, +dropped)
 
 
 def tile(segment: Segment, shape: EpochShape, rate: float) -> list[int]:

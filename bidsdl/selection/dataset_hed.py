@@ -3,32 +3,32 @@
 from collections import Counter
 
 from bidsdl.bids.dataset import Recording
-from bidsdl.core.formatting import counted, listing, nearest
-from bidsdl.core.text import field
+from bidsdl.core.formatting import close_matches, join_truncated, pluralize
+from bidsdl.core.text import get_entry
 from bidsdl.errors import BidsdlError, warn
 from bidsdl.hed import parsing
 from bidsdl.hed.annotation_files import AnnotationFile
-from bidsdl.hed.annotator import Annotated, Annotator, texts_of
+from bidsdl.hed.annotator import Annotator, RecordingAnnotations, hed_strings
 from bidsdl.hed.schema import Tag, Vocabulary
 from bidsdl.selection import advice
 from bidsdl.selection.criteria import Selection
+from bidsdl.selection.metadata import DatasetMetadata
 from bidsdl.selection.query import Query, Term
-from bidsdl.selection.survey import Survey
 
 _STRUCTURE = ("onset", "offset", "inset", "delay", "duration", "description")
 _NAMED_BY_VALUE = ("def-expand", "condition-variable", "label")
 
 
 class DatasetHed:
-    def __init__(self, found: Survey, selection: Selection) -> None:
-        self._found = found
-        self._vocabulary = Vocabulary(field(found.dataset.description, "HEDVersion"), list(selection.schemas))
+    def __init__(self, metadata: DatasetMetadata, selection: Selection) -> None:
+        self._metadata = metadata
+        self._vocabulary = Vocabulary(get_entry(metadata.dataset.description, "HEDVersion"), list(selection.schemas))
         self._annotator = Annotator(self._vocabulary)
         self._queries: dict[str, Query] = {}
         self._tags: set[Tag] = set()
         self._recordings: Counter[str] = Counter()
         """How many recordings have each tag, by its title."""
-        for annotation in found.annotations:
+        for annotation in metadata.annotations:
             self._check_annotation(annotation)
 
     def query(self, text: str) -> Query:
@@ -36,8 +36,8 @@ class DatasetHed:
             self._queries[text] = Query(text, self._vocabulary)
         return self._queries[text]
 
-    def annotate(self, recording: Recording) -> Annotated:
-        annotated = self._annotator.annotate(self._found.events[recording.name], recording.entities)
+    def annotate(self, recording: Recording) -> RecordingAnnotations:
+        annotated = self._annotator.annotate(self._metadata.events[recording.name], recording.entities)
         items = {item for items in (*annotated.events, annotated.whole) for item in items if item.marker != "offset"}
         tags = {tag for item in items for tag in item.tags}
         self._tags |= tags
@@ -54,7 +54,7 @@ class DatasetHed:
     def check(self, queries: list[str], unmatched: list[str]) -> None:
         """Once every recording is annotated: refuse a misspelt term, and a query that matched nothing."""
         if undefined := sorted(self._annotator.undefined):
-            warn(f"Nothing defines {listing(f'Def/{name}' for name in undefined)}, so only the name can match.")
+            warn(f"Nothing defines {join_truncated(f'Def/{name}' for name in undefined)}, so only the name can match.")
         absent = [
             (text, term)
             for text in queries
@@ -68,10 +68,12 @@ class DatasetHed:
                 raise BidsdlError(f"{start}: {which} {cause}. {self._guess(term)}")
         if unmatched:
             lacking = [term.text for text, term in absent if text == unmatched[0]]
-            cause = f"none has {listing(lacking)}" if lacking else "its tags occur, but never in that combination"
+            cause = (
+                f"none has {join_truncated(lacking)}" if lacking else "its tags occur, but never in that combination"
+            )
             raise BidsdlError(
-                f'No event of {self._found.dataset.root} matches "{unmatched[0]}": {cause}.\n'
-                + advice.what_exists(self._found, dict(self._recordings.most_common()), lacking)
+                f'No event of {self._metadata.dataset.root} matches "{unmatched[0]}": {cause}.\n'
+                + advice.what_exists(self._metadata, dict(self._recordings.most_common()), lacking)
             )
         for text, term in absent:
             warn(f'No event has {term.text}, which the query "{text}" names.')
@@ -90,22 +92,26 @@ class DatasetHed:
         word = term.tag.rest[0] if term.tag.path else term.tag.value
         here = {title.rpartition("/")[2]: title for title in self._recordings}
         here |= {name: f"Def/{name}" for name in self._annotator.definitions}
-        guesses = nearest(word, here) or nearest(word, self._vocabulary.names())
+        guesses = close_matches(word, here) or close_matches(word, self._vocabulary.names())
         if not guesses:
-            return f"The dataset's tags are: {listing(dict(self._recordings.most_common()), 20)}. See `bidsdl inspect`."
+            return f"The dataset's tags are: {join_truncated(dict(self._recordings.most_common()), 20)}. See `bidsdl inspect`."
         title = here.get(guesses[0], guesses[0])
         count = self._recordings[title]
-        return f"Did you mean {title} ({counted(count, 'recording') if count else 'which this dataset does not use'})?"
+        return (
+            f"Did you mean {title} ({pluralize(count, 'recording') if count else 'which this dataset does not use'})?"
+        )
 
     def _check_annotation(self, annotation: AnnotationFile) -> None:
-        for text in texts_of(entry.get("hed") for entry in annotation.sidecar.values()):
+        for text in hed_strings(entry.get("hed") for entry in annotation.sidecar.values()):
             try:
                 tags = [tag for tag in parsing.tags(parsing.parse(text)) if not tag.startswith("{")]
             except BidsdlError as error:
                 raise BidsdlError(f"{annotation.path}: {error}") from None
             for tag in tags:
                 if not self._vocabulary.resolve(tag).path:
-                    guess = "".join(f"Did you mean {name}? " for name in nearest(tag, self._vocabulary.names())[:1])
+                    guess = "".join(
+                        f"Did you mean {name}? " for name in close_matches(tag, self._vocabulary.names())[:1]
+                    )
                     raise BidsdlError(
                         f'{annotation.path}: "{tag}" is not a HED tag. {guess}For a word of your own, write Label/word.'
                     )

@@ -9,13 +9,13 @@ from bidsdl.core.timeline import INSTANT
 from bidsdl.selection.segments import Extent
 
 if TYPE_CHECKING:
-    from bidsdl.hed.annotator import Item
+    from bidsdl.hed.annotator import HedElement
 
 
 class Extents:
     """The extents in one recording. It notes the doubtful ones that were asked for."""
 
-    def __init__(self, events: Events, annotations: list[tuple["Item", ...]], use_durations: bool) -> None:
+    def __init__(self, events: Events, annotations: list[tuple["HedElement", ...]], use_durations: bool) -> None:
         self._events = events.events
         self._length = events.timeline.length
         self._onsets = [event.onset for event in events.events]
@@ -27,7 +27,7 @@ class Extents:
         self._closes: dict[tuple[str, float], float] = {}
         self.stray_offsets = self._pair(annotations)
 
-    def _pair(self, annotations: list[tuple["Item", ...]]) -> int:
+    def _pair(self, annotations: list[tuple["HedElement", ...]]) -> int:
         """Find what closes each `Onset`, and count the `Offset`s that close nothing."""
         markers: dict[str, dict[float, set[str]]] = defaultdict(lambda: defaultdict(set))
         for onset, items in zip(self._onsets, annotations, strict=False):
@@ -60,12 +60,12 @@ class Extents:
         stop = self._onsets[following] if following < len(self._onsets) else max(self._length, start)
         return Extent(start, stop, min(start, event.onset))
 
-    def of_items(self, number: int, items: tuple["Item", ...]) -> list[Extent]:
+    def of_items(self, number: int, items: tuple["HedElement", ...]) -> list[Extent]:
         """Return all the time of an event: that of its timed groups, or else its own."""
         timed = (self.of_group(number, item) for item in items if item.marker != "offset")
         return list(filter(None, timed)) or [self.of_event(number)]
 
-    def of_group(self, number: int, item: "Item") -> Extent | None:
+    def of_group(self, number: int, item: "HedElement") -> Extent | None:
         """Return the extent that a group states, or None for one that is not timed."""
         start = self._events[number].onset + item.delay
         close = self._closes.get((item.anchor, round(start, 6))) if item.marker else None

@@ -11,17 +11,17 @@ from functools import reduce
 from typing import Any
 
 from bidsdl.core import cells
-from bidsdl.core.text import fold
+from bidsdl.core.text import normalize_name
 from bidsdl.core.timeline import INSTANT
 from bidsdl.errors import BidsdlError
 from bidsdl.hed import parsing
-from bidsdl.hed.annotator import Item
+from bidsdl.hed.annotator import HedElement
 from bidsdl.hed.hedtools import SearchResult, Token, expressions, hed
 from bidsdl.hed.query_syntax import Node, parse_query
 from bidsdl.hed.schema import Tag, Vocabulary
 from bidsdl.selection.segments import Extent
 
-_MOST_RESULTS = 2000
+_MAX_RESULTS = 2000
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ class Term:
         self.is_pattern = "*" in text
         start, star, end = text.strip('"').partition("*")
         self.tag = vocabulary.resolve(start)
-        self._pattern = _short(self.tag) + "/" * start.endswith("/") + fold(star + end)
+        self._pattern = _short(self.tag) + "/" * start.endswith("/") + normalize_name(star + end)
 
     def matches(self, tag: Tag) -> bool:
         if self.is_pattern:
@@ -61,11 +61,13 @@ def _as_def(name: str) -> str:
 
 
 def _short(tag: Tag) -> str:
-    return fold("/".join(filter(None, (_as_def(tag.name), *tag.rest))))
+    return normalize_name("/".join(filter(None, (_as_def(tag.name), *tag.rest))))
 
 
 def _same(first: Sequence[str], second: Sequence[str]) -> bool:
-    return [cells.clean(fold(part)) for part in first] == [cells.clean(fold(part)) for part in second]
+    return [cells.clean(normalize_name(part)) for part in first] == [
+        cells.clean(normalize_name(part)) for part in second
+    ]
 
 
 class Query:
@@ -74,14 +76,16 @@ class Query:
         self._vocabulary = vocabulary
         self._root = parse_query(text, is_tag=lambda word: bool(vocabulary.resolve(word).path))
         self.terms = {term: Term(term, vocabulary) for term in self._root.terms()}
-        self._found: dict[tuple[int, Item], bool] = {}
+        self._metadata: dict[tuple[int, HedElement], bool] = {}
 
-    def match(self, items: Sequence[Item], extent_of: Callable[[Item], Extent | None]) -> Match | None:
+    def match(self, items: Sequence[HedElement], extent_of: Callable[[HedElement], Extent | None]) -> Match | None:
         """Match one event. An `Offset` group matches nothing, and an event of those alone is no event."""
         present = [item for item in items if item.marker != "offset"]
         return None if items and not present else self._match(self._root, present, extent_of)
 
-    def _match(self, node: Node, items: list[Item], extent_of: Callable[[Item], Extent | None]) -> Match | None:
+    def _match(
+        self, node: Node, items: list[HedElement], extent_of: Callable[[HedElement], Extent | None]
+    ) -> Match | None:
         if node.kind not in ("not", "any", "all"):
             found = [item for item in items if self._is_in(node, item)]
             return Match(tuple(filter(None, map(extent_of, found)))) if found else None
@@ -98,15 +102,15 @@ class Query:
         shared = reduce(_intersection, timed) if timed else ()
         return Match(shared, by_tag) if shared or not timed else None
 
-    def _is_in(self, node: Node, item: Item) -> bool:
+    def _is_in(self, node: Node, item: HedElement) -> bool:
         key = (id(node), item)
-        if key not in self._found:
+        if key not in self._metadata:
             if node.kind == "tag":
-                self._found[key] = any(map(self.terms[node.text].matches, item.tags))
+                self._metadata[key] = any(map(self.terms[node.text].matches, item.tags))
             else:
                 parsed = hed.HedString(parsing.unparse(item.expanded), self._vocabulary.schema)
-                self._found[key] = bool(self._expression(node).handle_expr(parsed))
-        return self._found[key]
+                self._metadata[key] = bool(self._expression(node).handle_expr(parsed))
+        return self._metadata[key]
 
     def _expression(self, node: Node) -> Any:
         """Translate a node into hedtools' expressions."""
@@ -165,6 +169,6 @@ class _BoundedAnd(expressions.ExpressionAnd):
 
     def handle_expr(self, hed_group: Any, exact: bool = False) -> list[Any]:
         results = super().handle_expr(hed_group, exact)
-        if len(results) > _MOST_RESULTS:
-            raise BidsdlError(f"The query can match one group in over {_MOST_RESULTS:,} ways. Use fewer wildcards.")
+        if len(results) > _MAX_RESULTS:
+            raise BidsdlError(f"The query can match one group in over {_MAX_RESULTS:,} ways. Use fewer wildcards.")
         return results

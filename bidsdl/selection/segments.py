@@ -5,7 +5,7 @@ from collections import Counter, defaultdict
 from dataclasses import dataclass, replace
 
 from bidsdl.bids.tables import Row
-from bidsdl.core.timeline import INSTANT, Span, Timeline, between, clip, union
+from bidsdl.core.timeline import INSTANT, Span, Timeline, clip, complement, union
 
 OUTSIDE = "events that lie outside the recorded time"
 CONTESTED_SECONDS = "seconds claimed by two labels"
@@ -34,7 +34,7 @@ class Extent:
 
 
 @dataclass(frozen=True)
-class Claim:
+class LabeledMatch:
     """An event, or a whole recording, and the label that it gives to some time."""
 
     label: str
@@ -45,10 +45,10 @@ class Claim:
 
 
 @dataclass(frozen=True)
-class Claims:
+class RecordingMatches:
     """All that a selection says of one recording."""
 
-    claims: tuple[Claim, ...]
+    matches: tuple[LabeledMatch, ...]
     during: tuple[Extent, ...] | None = None
 
     def allowed(self, timeline: Timeline) -> list[Span] | None:
@@ -74,26 +74,26 @@ class Segment:
         return float(self.cells["onset"]) if "onset" in self.cells else None
 
 
-def tiled_segments(claims: Claims, timeline: Timeline) -> tuple[list[Segment], Counter[str]]:
+def tiled_segments(matches: RecordingMatches, timeline: Timeline) -> tuple[list[Segment], Counter[str]]:
     """Return the segments in order, and counts of what was dropped."""
     dropped: Counter[str] = Counter()
-    allowed = claims.allowed(timeline)
+    allowed = matches.allowed(timeline)
     by_label: dict[str, list[Segment]] = defaultdict(list)
-    for claim in claims.claims:
-        parts = [part for extent in claim.extents for part in extent.parts(timeline)]
-        if not parts and any(timeline.stretch_at(extent.start) is None for extent in claim.extents):
+    for match in matches.matches:
+        parts = [part for extent in match.extents for part in extent.parts(timeline)]
+        if not parts and any(timeline.stretch_at(extent.start) is None for extent in match.extents):
             dropped[OUTSIDE] += 1
-        if len(claim.extents) > 1:
+        if len(match.extents) > 1:
             parts = [part for span in union(parts) for part in clip(span, timeline.stretches)]
         if allowed is not None:
             parts = [piece for part in parts for piece in clip(part, allowed)]
-        by_label[claim.label] += [Segment(claim.label, *part, claim.cells) for part in parts]
+        by_label[match.label] += [Segment(match.label, *part, match.cells) for part in parts]
 
     merged = {label: _merge(segments) for label, segments in by_label.items()}
     contested = _contested([segment for segments in merged.values() for segment in segments])
     if seconds := sum(stop - start for start, stop in contested if stop < float("inf")):
         dropped[CONTESTED_SECONDS] = round(seconds, 3)  # type: ignore[assignment]
-    free = between(contested, timeline.length)
+    free = complement(contested, timeline.length)
     pieces = [
         replace(segment, onset=start, stop=stop)
         for segments in merged.values()
@@ -139,20 +139,20 @@ def _with_limits(segments: list[Segment], contested: list[Span], timeline: Timel
     return limited[::-1]
 
 
-def locked_segments(claims: Claims, timeline: Timeline, window: Span) -> tuple[list[Segment], Counter[str]]:
+def locked_segments(matches: RecordingMatches, timeline: Timeline, window: Span) -> tuple[list[Segment], Counter[str]]:
     """Return one segment, `window` around it, for each event that has one label, and counts of what was dropped."""
-    allowed = claims.allowed(timeline)
-    by_event: dict[int | None, list[Claim]] = defaultdict(list)
-    for claim in claims.claims:
-        by_event[claim.event].append(claim)
+    allowed = matches.allowed(timeline)
+    by_event: dict[int | None, list[LabeledMatch]] = defaultdict(list)
+    for match in matches.matches:
+        by_event[match.event].append(match)
     by_event.pop(None, None)
     segments = []
     dropped: Counter[str] = Counter()
     for rivals in by_event.values():
-        time = min(extent.start for claim in rivals for extent in claim.extents)
+        time = min(extent.start for match in rivals for extent in match.extents)
         if allowed is not None and not clip((time, time + 3 * INSTANT), allowed):
             continue
-        if len({claim.label for claim in rivals}) > 1:
+        if len({match.label for match in rivals}) > 1:
             dropped[CONTESTED_EVENTS] += 1
         else:
             segments.append(Segment(rivals[0].label, time + window[0], time + window[1], rivals[0].cells, 0, time))

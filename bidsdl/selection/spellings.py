@@ -11,7 +11,7 @@ from dataclasses import replace
 
 from bidsdl.bids.events import Events
 from bidsdl.core import cells
-from bidsdl.core.text import fold
+from bidsdl.core.text import normalize_name
 
 _SHORTEST_WORD = 3
 
@@ -24,17 +24,19 @@ def settle_spellings(tables: dict[str, Events]) -> dict[str, Events]:
     for name, present in values.items():
         listed = _listed(tables[name])
         for column, value in sorted(present):
-            spellings[column, fold(value)][value] += 2 + ((column, value) in listed)
-        in_table, in_sidecar = (Counter((c, fold(value)) for c, value in known) for known in (present, listed))
+            spellings[column, normalize_name(value)][value] += 2 + ((column, value) in listed)
+        in_table, in_sidecar = (
+            Counter((c, normalize_name(value)) for c, value in known) for known in (present, listed)
+        )
         apart |= {key for key, count in in_sidecar.items() if count > 1}
         apart |= {key for key, n in in_table.items() if n > 1 and (len(key[1]) < _SHORTEST_WORD or not in_sidecar[key])}
     usual = {key: counts.most_common(1)[0][0] for key, counts in spellings.items() if key not in apart}
 
     settled = {}
     for name, events in tables.items():
-        changes = {(c, value): usual.get((c, fold(value)), value) for c, value in sorted(values[name])}
+        changes = {(c, value): usual.get((c, normalize_name(value)), value) for c, value in sorted(values[name])}
         events = _respelt(events, {key: new for key, new in changes.items() if new != key[1]})
-        events = _kept_apart(events, [(c, value) for c, value in changes if (c, fold(value)) in apart])
+        events = _kept_apart(events, [(c, value) for c, value in changes if (c, normalize_name(value)) in apart])
         settled[name] = replace(events, notes=(*events.notes, *_near_misses(events, list(changes))))
     return settled
 
@@ -70,7 +72,7 @@ def _kept_apart(events: Events, values: list[tuple[str, str]]) -> Events:
     for column, value in values:
         hed = sidecar.get(column, {}).get("hed")
         if isinstance(hed, dict) and value not in hed:
-            other = next((key for key in hed if fold(key) == fold(value) and hed[key]), None)
+            other = next((key for key in hed if normalize_name(key) == normalize_name(value) and hed[key]), None)
             if other is not None:
                 sidecar[column] = sidecar[column] | {"hed": hed | {value: ""}}
                 notes.append(

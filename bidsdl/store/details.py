@@ -22,7 +22,7 @@ class StoredSegment(BaseModel):
     """The first sample of each epoch."""
 
 
-class Observed(BaseModel):
+class RecordingDiagnostics(BaseModel):
     """What converting found. It depends on nothing but what the recording's key covers."""
 
     seconds: float = 0
@@ -35,7 +35,7 @@ class Observed(BaseModel):
 
 
 class Details(BaseModel):
-    observed: Observed
+    observed: RecordingDiagnostics
     events: list[float] = []
     """Their onsets, selected or not."""
 
@@ -44,7 +44,7 @@ def details_table(details: dict[str, Details]) -> pa.Table:
     return pa.table({"recording": list(details), "details": [each.model_dump_json() for each in details.values()]})
 
 
-def details_in(table: pa.Table) -> Iterator[tuple[str, Details]]:
+def iter_details(table: pa.Table) -> Iterator[tuple[str, Details]]:
     """Yield the recordings that have epochs, in the order of their rows."""
     for name, text in zip(table["recording"], table["details"], strict=True):
         yield name.as_py(), Details.model_validate_json(text.as_py())

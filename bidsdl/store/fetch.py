@@ -8,7 +8,7 @@ from itertools import chain, islice
 
 import numpy as np
 
-from bidsdl.errors import DamagedStoreError, MissingObjectError
+from bidsdl.errors import CorruptedStoreError, MissingObjectError
 from bidsdl.fs.location import CONCURRENT_READS
 from bidsdl.fs.retry import stop_retrying_on
 from bidsdl.fs.s3_direct import DirectLocation
@@ -112,7 +112,7 @@ class Fetcher:
             try:
                 content = self.location.read_into(name, start, room[: ends[-1]])
             except MissingObjectError:
-                raise DamagedStoreError(f"{self.location.url(name)} is missing. {RESTORE}") from None
+                raise CorruptedStoreError(f"{self.location.url(name)} is missing. {RESTORE}") from None
             cause, sound = "is cut short at", ends <= len(content)
             if sound.all():
                 epochs = np.ndarray((span, size), np.uint8, content, strides=(record, 1))
@@ -120,7 +120,7 @@ class Fetcher:
                 cause, sound = "does not match the index's checksum for", self._sound(epochs, rows)
                 if sound.all():
                     return epochs
-        raise DamagedStoreError(
+        raise CorruptedStoreError(
             f"{self.location.url(name)} {cause} row {rows[~sound][0]}. If the store was replaced, open it again. "
             f"Otherwise it is damaged. {RESTORE}"
         )

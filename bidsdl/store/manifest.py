@@ -7,7 +7,7 @@ from typing import Any, Literal, Self
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
 from bidsdl.core import limits
-from bidsdl.errors import BidsdlError, DamagedStoreError, MissingObjectError
+from bidsdl.errors import BidsdlError, CorruptedStoreError, MissingObjectError
 from bidsdl.fs.location import Location
 
 FORMAT_VERSION = 1
@@ -21,7 +21,7 @@ POSITION = "position"
 """In a store of simulated sources, the target that stands for all the columns of their coordinates."""
 RESTORE = "Copy the store again, or convert again with --overwrite."
 
-_MOST_RECORD_OVERHEAD = 4 * 2**20
+_MAX_RECORD_OVERHEAD = 4 * 2**20
 
 
 class _Entry(BaseModel):
@@ -35,12 +35,12 @@ class StoredChannel(_Entry):
     """In metres from the head's centre: right, front, up."""
 
 
-class StoredTable(_Entry):
+class FileDigest(_Entry):
     bytes: int = Field(gt=0, le=limits.INDEX_BYTES)
     sha256: str = Field(pattern="^[0-9a-f]{64}$")
 
     @classmethod
-    def of(cls, content: Any) -> "StoredTable":
+    def from_content(cls, content: Any) -> "FileDigest":
         return cls(bytes=len(content), sha256=hashlib.sha256(content).hexdigest())
 
 
@@ -51,7 +51,7 @@ class Splits(_Entry):
     """The split of every subject, `subject/session` or recording of the dataset, selected or not."""
 
 
-class Fate(_Entry):
+class RecordingOutcome(_Entry):
     """What became of one recording."""
 
     name: str
@@ -68,7 +68,7 @@ class Fate(_Entry):
     notes: tuple[str, ...] = ()
 
 
-class Description(_Entry):
+class StoreMetadata(_Entry):
     """All of a manifest that is known before the epochs are packed."""
 
     format_version: int = FORMAT_VERSION
@@ -89,7 +89,7 @@ class Description(_Entry):
     asked_channels: tuple[str, ...] = ()
     """As they were asked for, which may be `own`. The pipeline spells them out."""
     dropped: dict[str, float] = {}
-    recordings: tuple[Fate, ...] = ()
+    recordings: tuple[RecordingOutcome, ...] = ()
     position_columns: tuple[str, ...] = ()
     """The columns of the index that hold the x, y and z of each simulated source, in mm."""
 
@@ -98,16 +98,16 @@ class Description(_Entry):
         return 4 * len(self.channels) * self.n_times
 
 
-class Manifest(Description):
+class Manifest(StoreMetadata):
     epochs: int = Field(gt=0)
     shard_epochs: int = Field(gt=0, le=2**20)
     record_bytes: int
     """The bytes from one epoch's start to the next one's, in a shard."""
-    index: StoredTable
-    statistics: StoredTable
-    details: StoredTable | None = None
-    lead_field: StoredTable | None = None
-    metadata: tuple[StoredTable, ...] = ()
+    index: FileDigest
+    statistics: FileDigest
+    details: FileDigest | None = None
+    lead_field: FileDigest | None = None
+    metadata: tuple[FileDigest, ...] = ()
     """Of the objects that the layout's own readers need, in the order of their names."""
     sha256: str = ""
     """Of the other fields."""
@@ -116,7 +116,7 @@ class Manifest(Description):
     def _has_sane_sizes(self) -> Self:
         if self.epoch_bytes > limits.EPOCH_BYTES:
             raise ValueError(f"an epoch is larger than the limit of {limits.EPOCH_BYTES // 2**20} MiB")
-        if not 0 <= self.record_bytes - self.epoch_bytes <= _MOST_RECORD_OVERHEAD:
+        if not 0 <= self.record_bytes - self.epoch_bytes <= _MAX_RECORD_OVERHEAD:
             raise ValueError("record_bytes does not fit the shape of an epoch")
         return self
 
@@ -151,4 +151,4 @@ def read_manifest(location: Location) -> Manifest:
         cause = f"{'.'.join(map(str, first['loc']))}: {first['msg']}".lstrip(": ")
     except (ValueError, KeyError, TypeError, RecursionError):
         cause = "it is not a manifest in JSON"
-    raise DamagedStoreError(f"{url} is damaged ({cause}). {RESTORE}")
+    raise CorruptedStoreError(f"{url} is damaged ({cause}). {RESTORE}")

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from bidsdl.core.formatting import choices
-from bidsdl.errors import BidsdlError, DamagedStoreError
+from bidsdl.core.formatting import suggest_choices
+from bidsdl.errors import BidsdlError, CorruptedStoreError
 from bidsdl.fs.location import Location
 from bidsdl.fs.s3_direct import DirectLocation
 from bidsdl.store.cache import DiskCache
@@ -57,17 +57,17 @@ class Store:
 
     def __init__(self, location: Location, cache: str | Path | None = None, cache_size: float = CACHE_SIZE) -> None:
         self._location = location = DirectLocation(location, MANIFEST)
-        early, manifest = location.meanwhile(INDEX, _EARLY_INDEX_BYTES, lambda: read_manifest(location))
+        early, manifest = location.prefetch_during(INDEX, _EARLY_INDEX_BYTES, lambda: read_manifest(location))
         try:
             table = read_table(location, INDEX, manifest.index, early)
-        except DamagedStoreError:  # The store may have grown between the two reads.
+        except CorruptedStoreError:  # The store may have grown between the two reads.
             manifest = read_manifest(location)
             table = read_table(location, INDEX, manifest.index)
         self._manifest = manifest
         full = {name: table[name].type for name in table.column_names if not table[name].null_count}
         complete = len(table) == manifest.epochs and all(full.get(n) == kind for n, kind in _REQUIRED_COLUMNS.items())
         if not complete or (table["row"].to_numpy() != np.arange(len(table))).any():
-            raise DamagedStoreError(f"{location.url(INDEX)} does not list the store's epochs. {RESTORE}")
+            raise CorruptedStoreError(f"{location.url(INDEX)} does not list the store's epochs. {RESTORE}")
         self._index: pd.DataFrame = table.to_pandas(use_threads=False)
         pa.default_memory_pool().release_unused()  # Decoding leaves more than the index's size behind.
         disk = DiskCache(cache, cache_size, manifest) if cache else None
@@ -109,7 +109,9 @@ class Store:
     def classes_of(self, column: str) -> list[str] | None:
         """Return a column's values in the order of their class numbers, or None for a column of numbers."""
         if column not in self._index:
-            raise BidsdlError(f'The index of {self.url} has no column "{column}". {choices(column, self._index)}')
+            raise BidsdlError(
+                f'The index of {self.url} has no column "{column}". {suggest_choices(column, self._index)}'
+            )
         return list(self._manifest.classes[column]) if column in self._manifest.classes else None
 
     def read(self, rows: int | slice | Iterable[int] | None = None) -> np.ndarray:
@@ -173,7 +175,7 @@ class Store:
         classes, (codes, values) = self.classes_of(column) or [], pd.factorize(self._index[column])
         numbers = {name: number for number, name in enumerate(classes)}
         if len(numbers) < len(classes) or not numbers.keys() >= set(values):
-            raise DamagedStoreError(
+            raise CorruptedStoreError(
                 f"{self._location.url(MANIFEST)} does not give each value of {column} one number. {RESTORE}"
             )
         return np.array([*(numbers[value] for value in values), -1], np.int64)[codes]
@@ -182,7 +184,7 @@ class Store:
         """Return the number of each row's recording, and the means and variances as [recording, channel]."""
         try:
             table = read_table(self._location, STATISTICS, self._manifest.statistics)
-        except DamagedStoreError:
+        except CorruptedStoreError:
             now = Store(self._location)
             grown = len(now) > len(self) and now._index["checksum"][: len(self)].equals(self._index["checksum"])
             if not grown:
@@ -196,7 +198,7 @@ class Store:
             mean, variance = (table[name].to_numpy().reshape(-1, count) for name in ("mean", "variance"))
             if mean.dtype == variance.dtype == float and np.isfinite([mean, variance]).all() and variance.min() >= 0:
                 return numbers, mean, variance
-        raise DamagedStoreError(f"{self._location.url(STATISTICS)} does not fit the store. {RESTORE}")
+        raise CorruptedStoreError(f"{self._location.url(STATISTICS)} does not fit the store. {RESTORE}")
 
 
 def _is_one(rows: Any) -> bool:

@@ -25,7 +25,7 @@ def info(store: str | Path | Store, *, storage_options: dict[str, Any] | None = 
         "splits": {name: {"epochs": len(rows), "subjects": rows["subject"].nunique()} for name, rows in splits.items()},
         "columns": list(index.columns),
         "filled_channels": dict(
-            Counter(n for fate in manifest["recordings"] for n in fate["filled_channels"]).most_common()
+            Counter(n for outcome in manifest["recordings"] for n in outcome["filled_channels"]).most_common()
         ),
         **{name: manifest[name] for name in ("dropped", "selection", "pipeline", "source", "versions", "recordings")},
     }

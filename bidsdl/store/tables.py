@@ -6,9 +6,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from bidsdl.errors import DamagedStoreError, MissingObjectError, StorageError
+from bidsdl.errors import CorruptedStoreError, MissingObjectError, StorageError
 from bidsdl.fs.location import Location
-from bidsdl.store.manifest import RESTORE, SCRATCH, StoredTable
+from bidsdl.store.manifest import RESTORE, SCRATCH, FileDigest
 from bidsdl.store.parquet_pages import unpacked_bytes
 
 INDEX = "index.parquet"
@@ -17,7 +17,7 @@ DETAILS = "details.parquet"
 LEAD_FIELD = "lead_field.parquet"
 
 _ALWAYS_ALLOWED = 256 * 2**20
-_MOST_EXPANSION = 2000
+_MAX_EXPANSION = 2000
 """How many times its file's size a table may take in memory. Wide participant tables reach a few hundred."""
 
 
@@ -30,34 +30,36 @@ def encode_table(table: pa.Table) -> bytes:
     return sink.getvalue().to_pybytes()
 
 
-def replaced_name(stored: StoredTable) -> str:
+def replaced_name(stored: FileDigest) -> str:
     """Return where a store that is growing keeps a table, from when that is replaced until the manifest is."""
     return f"{SCRATCH}/{stored.sha256}.parquet"
 
 
-def table_content(location: Location, name: str, stored: StoredTable) -> bytes:
+def table_content(location: Location, name: str, stored: FileDigest) -> bytes:
     content = location.read(name, 0, stored.bytes + 1)
-    if content and StoredTable.of(content) == stored:
+    if content and FileDigest.from_content(content) == stored:
         return content
     with contextlib.suppress(StorageError):
         content = location.read(replaced_name(stored), 0, stored.bytes)
-        if content and StoredTable.of(content) == stored:
+        if content and FileDigest.from_content(content) == stored:
             return content
     raise ValueError("it does not match its checksum")
 
 
-def read_table(location: Location, name: str, stored: StoredTable, early: bytes | None = None) -> pa.Table:
+def read_table(location: Location, name: str, stored: FileDigest, early: bytes | None = None) -> pa.Table:
     """Read a table that matches its checksum, has plain columns, and is of a size that its file accounts for.
 
     `early` was read before the checksum was known, and is used if it matches.
     """
     try:
-        return _decode(early if early and StoredTable.of(early) == stored else table_content(location, name, stored))
+        return _decode(
+            early if early and FileDigest.from_content(early) == stored else table_content(location, name, stored)
+        )
     except MissingObjectError:
         cause = "it is missing"
     except (ValueError, OSError, pa.ArrowException) as error:
         cause = str(error)
-    raise DamagedStoreError(f"{location.url(name)} is damaged: {cause}. {RESTORE}")
+    raise CorruptedStoreError(f"{location.url(name)} is damaged: {cause}. {RESTORE}")
 
 
 def _decode(content: bytes) -> pa.Table:
@@ -67,7 +69,7 @@ def _decode(content: bytes) -> pa.Table:
         raise ValueError("it has a column that is neither text nor numbers")
     if len(set(schema.names)) < len(schema):
         raise ValueError("it has two columns of one name")
-    room = max(_ALWAYS_ALLOWED, _MOST_EXPANSION * len(content)) - unpacked_bytes(content, metadata)
+    room = max(_ALWAYS_ALLOWED, _MAX_EXPANSION * len(content)) - unpacked_bytes(content, metadata)
     too_large = ValueError("it would unpack to far more than its size")
     if room < 0:
         raise too_large

@@ -8,19 +8,19 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from bidsdl.core.formatting import counted
+from bidsdl.core.formatting import pluralize
 from bidsdl.core.progress import progress_bar
-from bidsdl.errors import BidsdlError, DamagedStoreError
+from bidsdl.errors import BidsdlError, CorruptedStoreError
 from bidsdl.fs.location import Location
 from bidsdl.store.layouts import LAYOUTS
 from bidsdl.store.layouts.base import Layout, checksum
-from bidsdl.store.manifest import MANIFEST, SCRATCH, Manifest, StoredTable, read_manifest
+from bidsdl.store.manifest import MANIFEST, SCRATCH, FileDigest, Manifest, read_manifest
 from bidsdl.store.reader import Store
 from bidsdl.store.tables import INDEX, read_table
-from bidsdl.store.writer import described_rows, objects_of, own_objects, stored_tables
+from bidsdl.store.writer import described_rows, expected_objects, own_objects, stored_tables
 
 _SHARDS_AT_ONCE = 4
-_MOST_TRAILER = 2**15
+_MAX_TRAILER = 2**15
 """A shard ends with so much, and 16 bytes for each epoch."""
 
 
@@ -31,7 +31,7 @@ def verify(
     location = store._location if isinstance(store, Store) else Location(store, storage_options)
     try:
         manifest = read_manifest(location)
-    except DamagedStoreError as error:
+    except CorruptedStoreError as error:
         return [str(error)]
     layout = LAYOUTS[manifest.format](manifest)
     faults = [f"{location.url(MANIFEST)} does not match its checksum."] * (manifest.sha256 != manifest.own_digest())
@@ -39,11 +39,11 @@ def verify(
     for name, stored in stored_tables(manifest).items():
         try:
             tables[name] = read_table(location, name, stored)
-        except DamagedStoreError as error:
+        except CorruptedStoreError as error:
             faults.append(str(error))
     for name, stored in zip(layout.metadata_names, manifest.metadata, strict=False):
         content = location.read_if_present(name, stored.bytes + 1)
-        if not content or StoredTable.of(content) != stored:
+        if not content or FileDigest.from_content(content) != stored:
             faults.append(f"{location.url(name)} {'is missing' if content is None else 'does not match its checksum'}.")
     if INDEX in tables:
         wrong = [f"{location.url(INDEX)} {fault}." for fault in _index_faults(tables[INDEX], manifest)]
@@ -54,14 +54,14 @@ def verify(
 def _index_faults(table: pa.Table, manifest: Manifest) -> Iterator[str]:
     index = table.to_pandas()
     if not {"row", "recording", "checksum"} <= set(index) or len(index) != manifest.epochs:
-        yield f"does not list the store's {counted(manifest.epochs, 'epoch')}"
+        yield f"does not list the store's {pluralize(manifest.epochs, 'epoch')}"
         return
     if (index["row"] != np.arange(len(index))).any():
         yield "does not number its rows from 0, without gaps"
     for column, classes in manifest.classes.items():
         if column not in index or not index[column].dropna().isin(classes).all():
             yield f"has a {column} that is not among the manifest's classes"
-    counts = {fate.name: fate.epochs for fate in manifest.recordings if fate.epochs}
+    counts = {outcome.name: outcome.epochs for outcome in manifest.recordings if outcome.epochs}
     if counts and counts != index["recording"].value_counts().to_dict():
         yield "gives the recordings other numbers of epochs than the manifest does"
 
@@ -71,7 +71,7 @@ def _shard_faults(location: Location, layout: Layout, index: pa.Table, progress:
 
     def check(number: int) -> str | None:
         name, rows = layout.shard_name(number), index.slice(number * manifest.shard_epochs, manifest.shard_epochs)
-        content = location.read_if_present(name, manifest.shard_epochs * (manifest.record_bytes + 16) + _MOST_TRAILER)
+        content = location.read_if_present(name, manifest.shard_epochs * (manifest.record_bytes + 16) + _MAX_TRAILER)
         fault = "is missing" if content is None else _shard_fault(layout, content, rows)
         return fault and f"{location.url(name)} {fault}."
 
@@ -91,7 +91,7 @@ def _shard_fault(layout: Layout, content: bytes, rows: pa.Table) -> str | None:
     starts = ends - manifest.record_bytes + layout.values_offset
     epochs = [content[start : start + manifest.epoch_bytes] for start in starts]
     if len(wrong := np.flatnonzero(np.array(list(map(checksum, epochs))) != rows["checksum"].to_numpy())):
-        return f"does not match the index's checksum for {counted(len(wrong), 'row')}, from row {first + wrong[0]}"
+        return f"does not match the index's checksum for {pluralize(len(wrong), 'row')}, from row {first + wrong[0]}"
 
     descriptions = [content[end - layout.description_bytes : end] for end in ends if layout.describes_epochs]
     for description, row in zip(descriptions, described_rows(rows, manifest), strict=False):
@@ -113,7 +113,10 @@ def _describes(description: bytes, row: dict[str, Any]) -> bool:
 def _strays(location: Location, manifest: Manifest, has_faults: bool) -> list[str]:
     """Name the shards that do not belong, which plain readers would take in too."""
     try:
-        strays, unfinished = sorted(set(own_objects(location)) - set(objects_of(manifest))), location.listing(SCRATCH)
+        strays, unfinished = (
+            sorted(set(own_objects(location)) - set(expected_objects(manifest))),
+            location.listing(SCRATCH),
+        )
     except BidsdlError:  # Not every server that gives objects also lists them.
         return []
     faults = [f"{location.url(name)} is not part of the store." for name in strays]

@@ -9,19 +9,19 @@ import numpy as np
 import pandas as pd
 import torch
 
-from bidsdl.core.arguments import as_list, refuse_unknown
-from bidsdl.core.formatting import choices
+from bidsdl.core.arguments import as_list, check_keywords
+from bidsdl.core.formatting import suggest_choices
 from bidsdl.errors import BidsdlError
 from bidsdl.store.reader import CACHE_SIZE, Store, open_store
 from bidsdl.stream import filtering
 from bidsdl.stream.buffer import in_batches
 from bidsdl.stream.normalization import normalization
-from bidsdl.stream.order import Lane
+from bidsdl.stream.order import WorkerSchedule
 
 Target = torch.Tensor | dict[str, torch.Tensor]
 
 
-class SourceOptions(TypedDict, total=False):
+class DatasetOptions(TypedDict, total=False):
     """The keyword arguments of `EpochStream`, `EpochDataset` and `loader`. `EpochStream` describes them."""
 
     split: str | None
@@ -38,23 +38,23 @@ class SourceOptions(TypedDict, total=False):
     cache_size: float
 
 
-class Source:
-    def __init__(self, store: str | Path | Store, **options: Unpack[SourceOptions]) -> None:
-        refuse_unknown(options, SourceOptions.__annotations__)
+class BaseEpochDataset:
+    def __init__(self, store: str | Path | Store, **options: Unpack[DatasetOptions]) -> None:
+        check_keywords(options, DatasetOptions.__annotations__)
         self.store = store = open_store(
             store,
             storage_options=options.get("storage_options"),
             cache=options.get("cache"),
             cache_size=options.get("cache_size", CACHE_SIZE),
         )
-        self._seed = whole_number("seed", options.get("seed", 0))
+        self._seed = check_integer("seed", options.get("seed", 0))
         target = options.get("target", "label")
         if isinstance(target, set | frozenset):
             raise BidsdlError("target cannot be a set, whose order changes from run to run. Give a list.")
         self._one_target = isinstance(target, str)
         self._targets = {name: _target_values(store, name) for name in as_list(target)}
         if not self._targets:
-            raise BidsdlError(f'target must name a column, such as "label". {choices("", store._index)}')
+            raise BidsdlError(f'target must name a column, such as "label". {suggest_choices("", store._index)}')
         self._rows = self._choose(options)
         self._picks = _channel_numbers(store, options.get("channels"))
         kind = options.get("normalize")
@@ -63,7 +63,7 @@ class Source:
         if self._transform is not None and not callable(self._transform):
             raise BidsdlError(f"transform must be a function from an epoch to an epoch, not {self._transform!r}.")
 
-    def _choose(self, options: SourceOptions) -> np.ndarray:
+    def _choose(self, options: DatasetOptions) -> np.ndarray:
         store, split, balance = self.store, options.get("split"), options.get("balance", False)
         rows = np.flatnonzero(filtering.in_split(store, split) & filtering.passing(store, options.get("where")))
         if not len(rows):
@@ -93,7 +93,7 @@ class Source:
         return self.store.classes_of(self.store._columns(next(iter(self._targets)))[0])
 
     def _batches(
-        self, lane: Lane, size: int, workers: int, avoid: np.ndarray | None = None
+        self, lane: WorkerSchedule, size: int, workers: int, avoid: np.ndarray | None = None
     ) -> Iterator[tuple[torch.Tensor, Target]]:
         """Yield a lane's epochs, `size` at a time."""
         with closing(in_batches(self.store._fetcher, lane, size, workers, avoid)) as batches:
@@ -112,7 +112,7 @@ class Source:
         return x, next(iter(y.values())) if self._one_target else y
 
 
-def whole_number(name: str, value: Any, least: int = 0) -> int:
+def check_integer(name: str, value: Any, least: int = 0) -> int:
     if not isinstance(value, int | np.integer) or value < least:
         raise BidsdlError(f"{name} must be a whole number from {least} up, not {value!r}.")
     return int(value)
@@ -143,6 +143,6 @@ def _channel_numbers(store: Store, names: Iterable[str] | None) -> list[int]:
     for name in map(str, as_list(names) or [""]):
         alike = [each for each in stored if each.casefold() == name.casefold()]
         if name not in stored and len(alike) != 1:
-            raise BidsdlError(f'{store.url} has no channel "{name}". {choices(name, stored)}')
+            raise BidsdlError(f'{store.url} has no channel "{name}". {suggest_choices(name, stored)}')
         numbers.append(stored.index(name if name in stored else alike[0]))
     return numbers

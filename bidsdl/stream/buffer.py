@@ -7,11 +7,11 @@ import numpy as np
 
 from bidsdl.store.fetch import READ_AHEAD, Fetcher
 from bidsdl.store.memory import scratch
-from bidsdl.stream.order import Lane
+from bidsdl.stream.order import WorkerSchedule
 
 
 def in_batches(
-    fetcher: Fetcher, lane: Lane, size: int, workers: int, avoid: np.ndarray | None = None
+    fetcher: Fetcher, lane: WorkerSchedule, size: int, workers: int, avoid: np.ndarray | None = None
 ) -> Generator[tuple[np.ndarray, np.ndarray], None, None]:
     """Yield a lane's rows and their epochs, as writable bytes [epoch, byte], `size` at a time.
 

@@ -10,11 +10,11 @@ import pandas as pd
 from bidsdl.core import cells
 from bidsdl.core.arguments import as_list
 from bidsdl.core.conditions import Condition, Conditions, compile_test, parse_conditions
-from bidsdl.core.formatting import choices, counted, listing
+from bidsdl.core.formatting import join_truncated, pluralize, suggest_choices
 from bidsdl.errors import BidsdlError, warn
 from bidsdl.store.manifest import SPLITS
 from bidsdl.store.reader import Store
-from bidsdl.stream.rng import Draws
+from bidsdl.stream.rng import StableRNG
 
 Where: TypeAlias = Conditions | pd.Series | np.ndarray | Callable[[pd.DataFrame], pd.Series | np.ndarray]
 
@@ -26,12 +26,12 @@ def in_split(store: Store, split: str | None) -> np.ndarray:
     if split in (None, "all"):
         return np.ones(len(store), bool)
     if split not in SPLITS:
-        raise BidsdlError(f'There is no split "{split}". {choices(str(split), SPLITS)}')
+        raise BidsdlError(f'There is no split "{split}". {suggest_choices(str(split), SPLITS)}')
     mask = (store._index["split"] == split).to_numpy(bool)
     if not mask.any():
         raise BidsdlError(
             f"The {split} split of {store.url} is empty: the store has "
-            f"{counted(store._index['subject'].nunique(), 'subject')}. "
+            f"{pluralize(store._index['subject'].nunique(), 'subject')}. "
             "Convert with --split-by session or run, give your own table with --splits, or train with --cv."
         )
     return mask
@@ -66,11 +66,13 @@ def with_values(store: Store, rows: np.ndarray, targets: list[str]) -> np.ndarra
     """Return the rows that have a value for every target, and say how many do not."""
     missing = store._index[[column for target in targets for column in store._columns(target)]].iloc[rows].isna()
     lacking = missing.any(axis=1).to_numpy()
-    names = listing(missing.columns[missing.any()])
+    names = join_truncated(missing.columns[missing.any()])
     if lacking.all():
-        raise BidsdlError(f"None of the {counted(len(rows), 'epoch')} has a value for {names}. Choose another target.")
+        raise BidsdlError(
+            f"None of the {pluralize(len(rows), 'epoch')} has a value for {names}. Choose another target."
+        )
     if lacking.any():
-        warn(f"Leaving out {lacking.sum():,} of {counted(len(rows), 'epoch')}, which have no value for {names}.")
+        warn(f"Leaving out {lacking.sum():,} of {pluralize(len(rows), 'epoch')}, which have no value for {names}.")
     return rows[~lacking]
 
 
@@ -87,6 +89,6 @@ def balanced(store: Store, rows: np.ndarray, column: str, unit: str, seed: int) 
         warn(f'There is nothing to balance: every epoch that is left has the {column} "{index[column].iloc[0]}".')
     if sum(map(len, groups)) > units.nunique():
         raise BidsdlError(f'Cannot balance "{column}" by subject: some have several values. Use balance_unit="epoch".')
-    draws, fewest = Draws(seed, len(rows)), min(map(len, groups))
+    draws, fewest = StableRNG(seed, len(rows)), min(map(len, groups))
     kept = np.concatenate([np.asarray(group)[draws.permutation(len(group))[:fewest]] for group in groups])
     return rows[units.isin(kept).to_numpy()]

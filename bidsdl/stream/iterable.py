@@ -11,20 +11,20 @@ import torch
 import torch.distributed as dist
 from torch.utils.data import IterableDataset, get_worker_info
 
-from bidsdl.core.arguments import refuse_unknown
-from bidsdl.core.formatting import counted
+from bidsdl.core.arguments import check_keywords
+from bidsdl.core.formatting import pluralize
 from bidsdl.errors import BidsdlError, warn
 from bidsdl.store.reader import Store
-from bidsdl.stream.base import Source, SourceOptions, Target, unbatch, whole_number
-from bidsdl.stream.order import Order, Team, typical_run
+from bidsdl.stream.base import BaseEpochDataset, DatasetOptions, Target, check_integer, unbatch
+from bidsdl.stream.order import Order, WorkerLayout, typical_run
 
 _VARIABLES = ("RANK", "WORLD_SIZE")
 _CHUNK = 32
 """How many epochs are turned into one array at a time."""
-OPTIONS = ("shuffle", "rank", "world_size", *SourceOptions.__annotations__)
+OPTIONS = ("shuffle", "rank", "world_size", *DatasetOptions.__annotations__)
 
 
-class EpochStream(Source, IterableDataset[tuple[torch.Tensor, Target]]):
+class EpochStream(BaseEpochDataset, IterableDataset[tuple[torch.Tensor, Target]]):
     """Streams `(x, y)`, each epoch once in a pass, shared out among `DataLoader` workers and DDP ranks.
 
     `x` is float32 [channel, time]. `y` is an int64 class number, or a number; for several targets, a dict of those.
@@ -55,9 +55,9 @@ class EpochStream(Source, IterableDataset[tuple[torch.Tensor, Target]]):
         shuffle: bool = False,
         rank: int | None = None,
         world_size: int | None = None,
-        **options: Unpack[SourceOptions],
+        **options: Unpack[DatasetOptions],
     ) -> None:
-        refuse_unknown(options, OPTIONS)
+        check_keywords(options, OPTIONS)
         super().__init__(store, **options)
         if world_size == 1:
             rank = rank or 0
@@ -90,13 +90,13 @@ class EpochStream(Source, IterableDataset[tuple[torch.Tensor, Target]]):
         rank, ranks = self._place()
         if not self._order.share(0, ranks):
             raise BidsdlError(
-                f"{counted(len(self._rows), 'epoch')} cannot be shared by {ranks} ranks. Use fewer ranks."
+                f"{pluralize(len(self._rows), 'epoch')} cannot be shared by {ranks} ranks. Use fewer ranks."
             )
         return rank, ranks
 
     def set_epoch(self, number: int) -> None:
         """Say which pass comes next. Each number has its own order."""
-        self._passes[:] = torch.tensor([whole_number("A pass's number", number), -1])
+        self._passes[:] = torch.tensor([check_integer("A pass's number", number), -1])
 
     def __len__(self) -> int:
         """The number of epochs that this rank gets in a pass."""
@@ -112,7 +112,7 @@ class EpochStream(Source, IterableDataset[tuple[torch.Tensor, Target]]):
                     "This pass has the same order as the last one. Call set_epoch(n) before each, or use bidsdl.loader."
                 )
             self._passes[1] = number
-        lane = self._order.lanes(number, Team(ranks, workers), rank)[own]
+        lane = self._order.lanes(number, WorkerLayout(ranks, workers), rank)[own]
         return (pair for batch in self._batches(lane, _CHUNK, workers) for pair in unbatch(*batch))
 
 

@@ -12,12 +12,12 @@ import numpy as np
 import torch
 from torch.utils.data import DataLoader, IterableDataset, get_worker_info
 
-from bidsdl.core.arguments import refuse_unknown
+from bidsdl.core.arguments import check_keywords
 from bidsdl.errors import BidsdlError
 from bidsdl.store.reader import Store
-from bidsdl.stream.base import Target, whole_number
+from bidsdl.stream.base import Target, check_integer
 from bidsdl.stream.iterable import OPTIONS, EpochStream
-from bidsdl.stream.order import Leg, Team, delivered
+from bidsdl.stream.order import PassProgress, WorkerLayout, delivered
 
 STATE_VERSION = 1
 """Raised whenever `order` would deal the same pass differently."""
@@ -36,8 +36,8 @@ def loader(store: str | Path | Store, *, batch_size: int = 70, num_workers: int 
         **options: Those of `EpochStream`; and `pin_memory`, `prefetch_factor`, `multiprocessing_context`,
             `worker_init_fn` and `timeout`, as for `DataLoader`.
     """
-    refuse_unknown(options, ("batch_size", "num_workers", *OPTIONS, *TORCH_OPTIONS))
-    batch_size, num_workers = whole_number("batch_size", batch_size, 1), whole_number("num_workers", num_workers)
+    check_keywords(options, ("batch_size", "num_workers", *OPTIONS, *TORCH_OPTIONS))
+    batch_size, num_workers = check_integer("batch_size", batch_size, 1), check_integer("num_workers", num_workers)
     for_torch = {name: options.pop(name) for name in TORCH_OPTIONS if name in options}
     return Loader(EpochStream(store, **options), batch_size, num_workers, **for_torch)
 
@@ -49,7 +49,7 @@ class _Batches(IterableDataset[tuple[torch.Tensor, Target]]):
     stream: EpochStream
     number: int = 0
     rank: int = 0
-    legs: tuple[Leg, ...] = ()
+    legs: tuple[PassProgress, ...] = ()
     """The last is the present team's, so far."""
 
     def __iter__(self) -> Iterator[tuple[torch.Tensor, Target]]:
@@ -74,7 +74,7 @@ class Loader(DataLoader[tuple[torch.Tensor, Target]]):
         self._size = batch_size
         self._remaining = _Batches(stream)
         self._number = 0
-        self._legs: tuple[Leg, ...] = ()
+        self._legs: tuple[PassProgress, ...] = ()
         self._begun = False
         self._generator = torch.Generator()
         super().__init__(self._remaining, None, num_workers=num_workers, generator=self._generator, **options)
@@ -87,20 +87,20 @@ class Loader(DataLoader[tuple[torch.Tensor, Target]]):
         if self._begun:
             self.set_epoch(self._number + 1)
         rank, ranks = self.stream._checked_place()
-        team = Team(ranks, max(self.num_workers, 1), self._size)
+        team = WorkerLayout(ranks, max(self.num_workers, 1), self._size)
         legs = tuple(leg for leg in self._legs if leg.batches)
-        self._legs = legs if legs and legs[-1].team == team else (*legs, Leg(team, 0))
+        self._legs = legs if legs and legs[-1].team == team else (*legs, PassProgress(team, 0))
         self._remaining.number, self._remaining.rank, self._remaining.legs = self._number, rank, self._legs
         # The workers' seeds come from here, and leave the global generator alone.
         entropy = [self.stream._order.seed, self._number, rank, sum(leg.batches for leg in self._legs)]
         self._generator.manual_seed(int(np.random.SeedSequence(entropy).generate_state(1)[0]))
         return self._counted(super().__iter__(), self._legs)
 
-    def _counted(self, batches: Iterator[Any], legs: tuple[Leg, ...]) -> Iterator[tuple[torch.Tensor, Target]]:
+    def _counted(self, batches: Iterator[Any], legs: tuple[PassProgress, ...]) -> Iterator[tuple[torch.Tensor, Target]]:
         for x, y in batches:
             # A pass that was left for another may still be read from, but no longer moves the state.
             if self._legs is legs:
-                self._legs = legs = (*legs[:-1], Leg(legs[-1].team, legs[-1].batches + 1))
+                self._legs = legs = (*legs[:-1], PassProgress(legs[-1].team, legs[-1].batches + 1))
                 self._begun = True
             yield x, y
         if self._legs is legs:
@@ -108,7 +108,7 @@ class Loader(DataLoader[tuple[torch.Tensor, Target]]):
 
     def set_epoch(self, number: int) -> None:
         """Go to a pass. If a loaded state is within that pass, it is still resumed."""
-        number = whole_number("A pass's number", number)
+        number = check_integer("A pass's number", number)
         if number != self._number or self._begun:
             self._number, self._legs, self._begun = number, (), False
 
@@ -136,8 +136,8 @@ class Loader(DataLoader[tuple[torch.Tensor, Target]]):
         try:
             if state["format_version"] > STATE_VERSION:
                 raise BidsdlError("The loader's state is from a newer bidsdl. Upgrade bidsdl.")
-            identity, size, number = state["epochs"], state["store_epochs"], whole_number("pass", state["pass"])
-            legs = [[whole_number(name, leg[name], 1) for name in _LEG_FIELDS] for leg in state["legs"]]
+            identity, size, number = state["epochs"], state["store_epochs"], check_integer("pass", state["pass"])
+            legs = [[check_integer(name, leg[name], 1) for name in _LEG_FIELDS] for leg in state["legs"]]
             grown = size < len(self.stream.store)
         except (KeyError, TypeError):
             raise BidsdlError("This is not a loader's state. Give what its state_dict() returned.") from None
@@ -147,5 +147,5 @@ class Loader(DataLoader[tuple[torch.Tensor, Target]]):
                 "where, balance, shuffle and seed as the one that saved it."
                 + (f' The store was smaller then: if it has grown, add "row<{size}" to where.' if grown else "")
             )
-        self._legs = tuple(Leg(Team(*team), batches) for *team, batches in legs)
+        self._legs = tuple(PassProgress(WorkerLayout(*team), batches) for *team, batches in legs)
         self._number, self._begun = number, False

@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from torch.utils.data import Dataset
 
-from bidsdl.stream.base import Source, Target, unbatch
+from bidsdl.stream.base import BaseEpochDataset, Target, unbatch
 
 
-class EpochDataset(Source, Dataset[tuple[torch.Tensor, Target]]):
+class EpochDataset(BaseEpochDataset, Dataset[tuple[torch.Tensor, Target]]):
     """Gives `(x, y)` by position, for samplers, skorch and scikit-learn.
 
     It takes `EpochStream`'s arguments, but for `shuffle`, `rank` and `world_size`. A random epoch costs a request,

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bidsdl.core.formatting import choices
+from bidsdl.core.formatting import suggest_choices
 from bidsdl.errors import BidsdlError
 from bidsdl.store.reader import Store
 from bidsdl.stream.filtering import in_split
@@ -35,7 +35,7 @@ class Normalization:
 
 def normalization(store: Store, kind: str, channels: list[int]) -> Normalization:
     if kind not in KINDS:
-        raise BidsdlError(f'normalize cannot be "{kind}". {choices(str(kind), KINDS)}')
+        raise BidsdlError(f'normalize cannot be "{kind}". {suggest_choices(str(kind), KINDS)}')
     if kind == "epoch":
         return Normalization()
     if kind == "train":

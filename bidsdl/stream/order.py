@@ -9,18 +9,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bidsdl.stream.rng import Draws
+from bidsdl.stream.rng import StableRNG
 
 _WAITING_BYTES = 160 * 2**20
 """The epochs that a worker holds, fetched but not yet due. With over two workers, each holds less."""
 _STRETCHES_IN_WINDOW = 110
 """A stretch ends with its piece or its subject. Where subjects are short, pieces can be longer and requests fewer."""
-_FEWEST_PIECES_IN_WINDOW = 50
+_MIN_PIECES_IN_WINDOW = 50
 _SMALLEST_PIECE = 8
 
 
 @dataclass(frozen=True)
-class Team:
+class WorkerLayout:
     """Who shares a pass. A rank's workers take turns, a batch at a time."""
 
     ranks: int = 1
@@ -30,26 +30,26 @@ class Team:
 
 
 @dataclass(frozen=True)
-class Lane:
+class WorkerSchedule:
     rows: np.ndarray
     """In the order of delivery."""
     pieces: list[np.ndarray]
     """The same rows in the order of fetching. Each piece's rise."""
 
-    def after(self, count: int) -> "Lane":
+    def after(self, count: int) -> "WorkerSchedule":
         """Return what is left when `count` epochs have been delivered."""
         if not count or not self.pieces:
             return self
         wanted = np.isin(np.concatenate(self.pieces), self.rows[count:])
         masks = np.split(wanted, np.cumsum([len(piece) for piece in self.pieces])[:-1])
-        return Lane(self.rows[count:], [piece[mask] for piece, mask in zip(self.pieces, masks, strict=True)])
+        return WorkerSchedule(self.rows[count:], [piece[mask] for piece, mask in zip(self.pieces, masks, strict=True)])
 
 
 @dataclass(frozen=True)
-class Leg:
+class PassProgress:
     """A part of a pass that one team ran: so many batches on each rank."""
 
-    team: Team
+    team: WorkerLayout
     batches: int
 
 
@@ -67,11 +67,13 @@ class Order:
         """Return how many epochs a rank gets in a whole pass."""
         return len(self.rows) // ranks if self.shuffle else len(np.array_split(self.rows, ranks)[rank])
 
-    def lanes(self, number: int, team: Team, rank: int, earlier: tuple[Leg, ...] = ()) -> list[Lane]:
+    def lanes(
+        self, number: int, team: WorkerLayout, rank: int, earlier: tuple[PassProgress, ...] = ()
+    ) -> list[WorkerSchedule]:
         """Return the lanes of a rank's workers in pass `number`, for what the earlier legs of that pass left."""
         return self._deal(self.left(number, earlier), (number, len(earlier)), team, [rank])[0]
 
-    def left(self, number: int, legs: tuple[Leg, ...]) -> np.ndarray:
+    def left(self, number: int, legs: tuple[PassProgress, ...]) -> np.ndarray:
         """Return the rows of a pass that these legs did not deliver."""
         rows = self.rows
         for i, leg in enumerate(legs):
@@ -81,11 +83,13 @@ class Order:
             rows = np.setdiff1d(rows, np.concatenate(done), assume_unique=True)
         return rows
 
-    def _deal(self, rows: np.ndarray, draw: tuple[int, int], team: Team, ranks: list[int]) -> list[list[Lane]]:
+    def _deal(
+        self, rows: np.ndarray, draw: tuple[int, int], team: WorkerLayout, ranks: list[int]
+    ) -> list[list[WorkerSchedule]]:
         if not self.shuffle:
             shares = np.array_split(rows, team.ranks)
-            return [[Lane(own, [own]) for own in _in_turns(shares[rank], team)] for rank in ranks]
-        draws = Draws(self.seed, *draw)
+            return [[WorkerSchedule(own, [own]) for own in _in_turns(shares[rank], team)] for rank in ranks]
+        draws = StableRNG(self.seed, *draw)
         # Ranks with unequal numbers of batches would wait for each other for ever.
         if spare := len(rows) % team.ranks:
             rows = np.delete(rows, draws.permutation(len(rows))[:spare])
@@ -99,7 +103,7 @@ class Order:
         ends = np.cumsum([len(own) for own in _in_turns(np.arange(share), team)])
         return [
             [
-                _mix(rows[own], turn[own], window, Draws(self.seed, *draw, rank + 1, worker))
+                _mix(rows[own], turn[own], window, StableRNG(self.seed, *draw, rank + 1, worker))
                 for worker, own in enumerate(np.split(line[rank * share : (rank + 1) * share], ends[:-1]))
             ]
             for rank in ranks
@@ -107,7 +111,7 @@ class Order:
 
     def _piece_size(self, window: float, lane: float) -> int:
         span = min(window, lane)
-        pieces = max(_STRETCHES_IN_WINDOW - span / self.subject_epochs, _FEWEST_PIECES_IN_WINDOW)
+        pieces = max(_STRETCHES_IN_WINDOW - span / self.subject_epochs, _MIN_PIECES_IN_WINDOW)
         return int(max(span / pieces, min(_SMALLEST_PIECE, window / _STRETCHES_IN_WINDOW), 1))
 
 
@@ -117,12 +121,12 @@ def typical_run(values: np.ndarray) -> int:
     return int(lengths @ lengths) // len(values)
 
 
-def delivered(leg: Leg, worker: int) -> int:
+def delivered(leg: PassProgress, worker: int) -> int:
     """Return the most epochs that a worker delivered in a leg."""
     return len(range(worker, leg.batches, leg.team.workers)) * (leg.team.batch_size or 1)
 
 
-def _in_turns(rows: np.ndarray, team: Team) -> list[np.ndarray]:
+def _in_turns(rows: np.ndarray, team: WorkerLayout) -> list[np.ndarray]:
     """Deal batches to workers in turn, so that only a rank's very last batch is short."""
     if team.batch_size is None:
         return np.array_split(rows, team.workers)
@@ -130,9 +134,9 @@ def _in_turns(rows: np.ndarray, team: Team) -> list[np.ndarray]:
     return [rows[worker == each] for each in range(team.workers)]
 
 
-def _mix(rows: np.ndarray, turn: np.ndarray, window: float, draws: Draws) -> Lane:
+def _mix(rows: np.ndarray, turn: np.ndarray, window: float, draws: StableRNG) -> WorkerSchedule:
     starts = np.flatnonzero(np.diff(turn, prepend=-1))
     due = np.repeat(starts, np.diff(starts, append=len(rows))) + window * draws.uniform(len(rows))
     # Once the last piece is in, all that is still waiting can come in any order.
     due = np.where(due < len(rows), due, len(rows) + draws.uniform(len(rows)))
-    return Lane(rows[np.argsort(due, kind="stable")], np.split(rows, starts[1:]))
+    return WorkerSchedule(rows[np.argsort(due, kind="stable")], np.split(rows, starts[1:]))

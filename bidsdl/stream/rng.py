@@ -7,7 +7,7 @@ version, and a pass resumed after an upgrade would then repeat some epochs and s
 import numpy as np
 
 
-class Draws:
+class StableRNG:
     def __init__(self, *seeds: int) -> None:
         self._bits = np.random.PCG64(np.random.SeedSequence(list(seeds)))
 

@@ -10,11 +10,11 @@ from bidsdl.core.arguments import as_list
 from bidsdl.core.conditions import Conditions, parse_conditions
 from bidsdl.fs.location import Location
 from bidsdl.runs.run import Run
-from bidsdl.runs.settings import settings_for
+from bidsdl.runs.settings import make_config
 from bidsdl.store.reader import Store, open_store
-from bidsdl.stream.base import whole_number
-from bidsdl.training.directory import Folder
-from bidsdl.training.distributed import joined
+from bidsdl.stream.base import check_integer
+from bidsdl.training.directory import RunDirectory
+from bidsdl.training.distributed import process_group
 from bidsdl.training.job import Job
 
 
@@ -75,7 +75,7 @@ def train(
         storage_options: For whichever of the store and the run are URLs.
         progress: Show a progress bar on stderr.
     """
-    folder = Folder(Location(output, storage_options), checkpoint_every, tensorboard)
+    folder = RunDirectory(Location(output, storage_options), checkpoint_every, tensorboard)
     store = store if isinstance(store, Store) else open_store(store, storage_options=storage_options)
     given = {
         "model": model,
@@ -98,7 +98,7 @@ def train(
         "normalize": normalize,
         "augment": None if augment is None else [name for names in as_list(augment) for name in names.split(",")],
     }
-    settings = settings_for(store, given, changes)
-    with joined() as ranks, torch.random.fork_rng([ranks.device] * (ranks.device.type == "cuda")):
-        job = Job(store, settings, folder, ranks, whole_number("--num-workers", num_workers))
+    settings = make_config(store, given, changes)
+    with process_group() as ranks, torch.random.fork_rng([ranks.device] * (ranks.device.type == "cuda")):
+        job = Job(store, settings, folder, ranks, check_integer("--num-workers", num_workers))
         return job.finish(job.plan(overwrite, insist_on_validation=bool(patience)), progress)

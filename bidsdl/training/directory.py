@@ -10,24 +10,24 @@ from typing import Any
 import pandas as pd
 import safetensors.torch
 
-from bidsdl.core.formatting import listing
+from bidsdl.core.formatting import join_truncated
 from bidsdl.core.tsv import as_tsv
-from bidsdl.errors import BidsdlError, DamagedRunError, warn
+from bidsdl.errors import BidsdlError, CorruptedRunError, warn
 from bidsdl.fs.location import Location, without_partial
-from bidsdl.runs.metadata import Description, read_description
-from bidsdl.store.manifest import RUN, StoredTable
+from bidsdl.runs.metadata import RunMetadata, read_run_metadata
+from bidsdl.store.manifest import RUN, FileDigest
 from bidsdl.training.checkpoint import Checkpoint, Tensors
 
 CHECKPOINT = "checkpoint.safetensors"
 METRICS = "metrics.tsv"
 _EVENTS = "events.out.tfevents.bidsdl"
 _OWN = re.compile(rf"{RUN}|{CHECKPOINT}|{METRICS}|{_EVENTS}|model(-fold[0-9]+)?\.safetensors")
-_FEWEST_SECONDS, _MOST_SECONDS = 5, 600
+_MIN_SECONDS, _MAX_SECONDS = 5, 600
 _SHARE_OF_TIME = 0.01
 """By default, checkpoints come as often as keeps their cost to this."""
 
 
-class Folder:
+class RunDirectory:
     def __init__(self, location: Location, every: float | None, tensorboard: bool) -> None:
         if every is not None and not every >= 0:
             raise BidsdlError(f"--checkpoint-every must be a number of seconds from 0 up, not {every}.")
@@ -36,42 +36,42 @@ class Folder:
         self.location, self._every, self._tensorboard = location, every, tensorboard
         self._saved, self._cost = time.monotonic(), 0.0
 
-    def earlier_run(self, overwrite: bool) -> Description | None:
+    def earlier_run(self, overwrite: bool) -> RunMetadata | None:
         """Return the run to go on with. Refuses a folder that holds someone else's files."""
-        names = self.location.occupants()
+        names = self.location.list_nonempty()
         strangers = [name for name in names if without_partial(name) != RUN]
         if RUN not in names and strangers:
             raise BidsdlError(
-                f"{self.location} holds files that are not a bidsdl run ({listing(strangers, 3)}). Nothing was "
+                f"{self.location} holds files that are not a bidsdl run ({join_truncated(strangers, 3)}). Nothing was "
                 "touched, and --overwrite would not touch them either. Give -o a new or empty folder."
             )
         try:
-            earlier = read_description(self.location)
-        except DamagedRunError:
+            earlier = read_run_metadata(self.location)
+        except CorruptedRunError:
             if not (overwrite and METRICS in names):
                 raise
         return None if overwrite else earlier
 
-    def start(self, description: Description) -> None:
+    def start(self, description: RunMetadata) -> None:
         """Write a new run's description, which disowns all that an earlier run left, and then delete that."""
         self.describe(description)
         self.location.delete([name for name in self._own() if name != RUN])
 
-    def finish(self, description: Description) -> None:
+    def finish(self, description: RunMetadata) -> None:
         self.describe(description)
         self.location.delete([name for name in self._own() if name == CHECKPOINT or name != without_partial(name)])
 
     def _own(self) -> list[str]:
         return [name for name in self.location.entries() if _OWN.fullmatch(without_partial(name))]
 
-    def describe(self, description: Description) -> None:
+    def describe(self, description: RunMetadata) -> None:
         self.location.write(RUN, description.model_dump_json(indent=1).encode())
 
-    def write_weights(self, name: str, weights: Tensors) -> StoredTable:
+    def write_weights(self, name: str, weights: Tensors) -> FileDigest:
         self.location.write(name, content := safetensors.torch.save(weights))
-        return StoredTable.of(content)
+        return FileDigest.from_content(content)
 
-    def checkpoint_of(self, description: Description) -> Checkpoint | None:
+    def checkpoint_of(self, description: RunMetadata) -> Checkpoint | None:
         """Return the checkpoint of the network that is to be trained next, if there is one."""
         size = self.location.size(CHECKPOINT)
         if size is None:
@@ -85,7 +85,7 @@ class Folder:
 
     @property
     def checkpoint_is_due(self) -> bool:
-        usual = min(max(self._cost / _SHARE_OF_TIME, _FEWEST_SECONDS), _MOST_SECONDS)
+        usual = min(max(self._cost / _SHARE_OF_TIME, _MIN_SECONDS), _MAX_SECONDS)
         return time.monotonic() - self._saved >= (usual if self._every is None else self._every)
 
     def save(self, take: Callable[[], Checkpoint]) -> None:

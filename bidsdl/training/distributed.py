@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import torch
 import torch.distributed as dist
 
-from bidsdl.errors import BidsdlError, quietly
+from bidsdl.errors import BidsdlError, suppress_messages
 from bidsdl.runs.device import default_device
 
 T = TypeVar("T")
@@ -20,7 +20,7 @@ _LONGEST_WAIT = timedelta(hours=2)
 
 
 @dataclass(frozen=True)
-class Ranks:
+class DistributedContext:
     device: torch.device
     rank: int = 0
     count: int = 1
@@ -58,7 +58,7 @@ class Ranks:
 
 
 @contextmanager
-def joined() -> Iterator[Ranks]:
+def process_group() -> Iterator[DistributedContext]:
     """Join the job's process group, if there is a job and the caller has not."""
     device = default_device()
     if device.type == "cuda":
@@ -68,9 +68,11 @@ def joined() -> Iterator[Ranks]:
     if ours:
         dist.init_process_group("nccl" if device.type == "cuda" else "gloo", timeout=_LONGEST_WAIT)
     in_group = dist.is_available() and dist.is_initialized()
-    ranks = Ranks(device, dist.get_rank(), dist.get_world_size()) if in_group else Ranks(device)
+    ranks = (
+        DistributedContext(device, dist.get_rank(), dist.get_world_size()) if in_group else DistributedContext(device)
+    )
     try:
-        with nullcontext() if ranks.leads else quietly():
+        with nullcontext() if ranks.leads else suppress_messages():
             yield ranks
     finally:
         if ours:

@@ -28,7 +28,7 @@ class Interruption:
             raise KeyboardInterrupt
         self.signal = number
 
-    def give_way(self) -> NoReturn:
+    def reraise_signal(self) -> NoReturn:
         """Let the signal do what it would have done. It may be another rank that got it."""
         self.__exit__()
         if self.signal:

@@ -8,36 +8,38 @@ from importlib.metadata import version
 import numpy as np
 
 from bidsdl._version import __version__
-from bidsdl.core.formatting import counted
+from bidsdl.core.formatting import pluralize
 from bidsdl.core.progress import progress_bar
-from bidsdl.errors import BidsdlError, notify, quietly
+from bidsdl.errors import BidsdlError, notify, suppress_messages
 from bidsdl.inference.evaluate import main_scores
 from bidsdl.models.registry import build_for
-from bidsdl.runs.baseline import Baseline, log_band_power
-from bidsdl.runs.folds import folds_of, split_rows, used_rows
-from bidsdl.runs.metadata import Description, StoreIdentity, Trained
-from bidsdl.runs.objective import Localize, objective_for
-from bidsdl.runs.predictor import Predictor, Scaling, inputs_of
+from bidsdl.runs.baseline import BandPowerBaseline, log_band_power
+from bidsdl.runs.folds import make_folds, split_rows, used_rows
+from bidsdl.runs.metadata import FoldResult, RunMetadata, StoreIdentity
+from bidsdl.runs.objective import Localize, make_objective
+from bidsdl.runs.predictor import Predictor, Scaling, get_model_inputs
 from bidsdl.runs.run import Run
-from bidsdl.runs.settings import Settings
+from bidsdl.runs.settings import TrainingConfig
 from bidsdl.store.reader import Store
 from bidsdl.stream.filtering import in_split
-from bidsdl.stream.rng import Draws
+from bidsdl.stream.rng import StableRNG
 from bidsdl.training.checkpoint import Progress
-from bidsdl.training.directory import Folder
-from bidsdl.training.distributed import Ranks
+from bidsdl.training.directory import RunDirectory
+from bidsdl.training.distributed import DistributedContext
 from bidsdl.training.interruption import Interruption
-from bidsdl.training.loop import Fit, seed_torch
+from bidsdl.training.loop import Trainer, seed_torch
 
 _WAY_OUT = "Use --overwrite to start again, or give -o another folder."
 
 
 class Job:
-    def __init__(self, store: Store, settings: Settings, folder: Folder, ranks: Ranks, num_workers: int) -> None:
+    def __init__(
+        self, store: Store, settings: TrainingConfig, folder: RunDirectory, ranks: DistributedContext, num_workers: int
+    ) -> None:
         self._store, self._settings, self._folder, self._ranks = store, settings, folder, ranks
         self._num_workers, self._is_new = num_workers, False
 
-    def plan(self, overwrite: bool, insist_on_validation: bool) -> Description:
+    def plan(self, overwrite: bool, insist_on_validation: bool) -> RunMetadata:
         """Return the run in the folder, or a new one. Nothing is written yet."""
         store, settings = self._store, self._settings
         earlier = self._ranks.from_leader(lambda: self._folder.earlier_run(overwrite))
@@ -50,28 +52,28 @@ class Job:
         if not len(training):
             raise BidsdlError(f"No epoch of the train split of {store.url} is left. Loosen --where, or use --cv.")
         self._is_new = True
-        return Description(
+        return RunMetadata(
             id=self._ranks.from_leader(lambda: uuid.uuid4().hex),
             settings=settings,
-            store=StoreIdentity.of(store, settings, len(store)),
-            inputs=inputs_of(store),
+            store=StoreIdentity.from_store(store, settings, len(store)),
+            inputs=get_model_inputs(store),
             versions={"bidsdl": __version__} | {name: version(name) for name in ("torch", "numpy", "scipy")},
             subjects=tuple(sorted(store._index["subject"].iloc[training].unique())),
-            folds=tuple(folds_of(store, self._rows, settings, insist_on_validation)),
+            folds=tuple(make_folds(store, self._rows, settings, insist_on_validation)),
         )
 
-    def _check(self, earlier: Description) -> None:
+    def _check(self, earlier: RunMetadata) -> None:
         location, store = self._folder.location, self._store
         old, new = earlier.settings.flags(), self._settings.flags()
         if differences := [f"{flag} was {old[flag]}, and is now {new[flag]}" for flag in new if old[flag] != new[flag]]:
             raise BidsdlError(f"{location} holds a run with other settings: {'; '.join(differences[:4])}. {_WAY_OUT}")
         grown = len(store) > earlier.store.epochs
-        if not earlier.store.begins(store, self._settings) or (grown and earlier.is_finished):
+        if not earlier.store.is_prefix_of(store, self._settings) or (grown and earlier.is_finished):
             raise BidsdlError(f"{location} holds a run on other epochs than {store.url} has now. {_WAY_OUT}")
         if grown:
             notify(f"The store has grown. The run goes on with the {earlier.store.epochs:,} epochs that it began with.")
 
-    def finish(self, description: Description, progress: bool) -> Run:
+    def finish(self, description: RunMetadata, progress: bool) -> Run:
         if description.is_finished:
             notify(f"{self._folder.location} has finished already. --overwrite would train it again.")
         else:
@@ -87,18 +89,20 @@ class Job:
         run._store = self._store
         return run
 
-    def _with_next_network(self, description: Description, advance: Callable[..., None]) -> Description:
+    def _with_next_network(self, description: RunMetadata, advance: Callable[..., None]) -> RunMetadata:
         store, settings, ranks, number = self._store, self._settings, self._ranks, len(description.networks)
         rows = split_rows(store, self._rows, description.parts[number])
-        objective = objective_for(store, settings, self._rows, rows["train"])
+        objective = make_objective(store, settings, self._rows, rows["train"])
         truth = objective.truth(store, settings.target).copy()
         for own in (rows[split] for split in ("train", "val") if split in rows and settings.shuffle_labels):
-            truth[own] = truth[own[Draws(settings.seed, number).permutation(len(own))]]
-        scaling = Scaling.of(settings.recipe.normalize, store, rows["train"])
+            truth[own] = truth[own[StableRNG(settings.seed, number).permutation(len(own))]]
+        scaling = Scaling.from_store(settings.recipe.normalize, store, rows["train"])
         seed_torch(settings.seed, number)
         network = build_for(settings.model, description.inputs, objective.n_outputs, settings.model_options)
         start = Progress(run=description.id, fold=number)
-        fit = Fit(Predictor(network, scaling), objective, store, rows, truth, settings, ranks, start, self._num_workers)
+        fit = Trainer(
+            Predictor(network, scaling), objective, store, rows, truth, settings, ranks, start, self._num_workers
+        )
 
         # All that can be refused has been by now, so an earlier run may be given up.
         if self._is_new:
@@ -106,17 +110,17 @@ class Job:
             ranks.from_leader(lambda: self._folder.start(description))
         elif checkpoint := ranks.from_leader(lambda: self._folder.checkpoint_of(description)):
             fit.resume(checkpoint)
-            notify(f"Resuming {self._folder.location} after {counted(fit.progress.steps, 'step')}.")
+            notify(f"Resuming {self._folder.location} after {pluralize(fit.progress.steps, 'step')}.")
         self._train(fit, description, advance)
 
-        def keep() -> Description:
+        def keep() -> RunMetadata:
             weights = self._folder.write_weights(description.weights_name(number), fit.kept_weights())
             baseline = None
             if not isinstance(objective, Localize):
                 features = self._features[np.searchsorted(self._rows, rows["train"])]
                 subjects = store._index["subject"].to_numpy()[rows["train"]]
-                baseline = Baseline.fitted(features, truth[rows["train"]], subjects, objective)
-            trained = Trained(
+                baseline = BandPowerBaseline.fitted(features, truth[rows["train"]], subjects, objective)
+            trained = FoldResult(
                 objective=objective,
                 scaling=scaling,
                 baseline=baseline,
@@ -134,7 +138,7 @@ class Job:
     def _features(self) -> np.ndarray:
         return log_band_power(self._store, self._rows)
 
-    def _train(self, fit: Fit, description: Description, advance: Callable[..., None]) -> None:
+    def _train(self, fit: Trainer, description: RunMetadata, advance: Callable[..., None]) -> None:
         earlier = [row for trained in description.networks for row in trained.history]
         before, written = len(description.networks) * self._settings.recipe.passes, 0
         with Interruption() as interruption:
@@ -154,10 +158,10 @@ class Job:
                 # No rank leaves before the checkpoint is whole: `torchrun` would then end the others.
                 self._ranks.from_leader(lambda: None if fit.interrupted else self._folder.save(fit.checkpoint))
                 notify(f"Stopped, with a checkpoint in {self._folder.location}. The same command resumes.")
-                interruption.give_way()
+                interruption.reraise_signal()
 
-    def _scores(self, description: Description) -> dict[str, dict]:
+    def _scores(self, description: RunMetadata) -> dict[str, dict]:
         run = Run(self._folder.location, description, trusted=True)
         splits = ["test"] if description.folds else split_rows(self._store, self._rows, None)
-        with quietly():
+        with suppress_messages():
             return {split: main_scores(run, self._store, split) for split in splits}

@@ -14,11 +14,11 @@ from bidsdl.models.augmentations import AUGMENTATIONS
 from bidsdl.models.base import Network
 from bidsdl.runs.device import is_fast_in_bfloat16
 from bidsdl.runs.objective import Objective
-from bidsdl.runs.predictor import Predictor, in_order, inputs_of, loader_of
-from bidsdl.runs.settings import Settings
+from bidsdl.runs.predictor import Predictor, get_model_inputs, iter_batches, make_row_loader
+from bidsdl.runs.settings import TrainingConfig
 from bidsdl.store.reader import Store
 from bidsdl.training.checkpoint import Checkpoint, Progress, Tensors, copied
-from bidsdl.training.distributed import Ranks
+from bidsdl.training.distributed import DistributedContext
 from bidsdl.training.interruption import Interruption
 
 _WARM_UP = 0.05
@@ -41,7 +41,7 @@ def _is_dense(network: nn.Module) -> bool:
     return all(each.is_contiguous() and each.is_floating_point() for each in network.parameters())
 
 
-class Fit:
+class Trainer:
     """The training of one network.
 
     Args:
@@ -56,17 +56,19 @@ class Fit:
         store: Store,
         rows: dict[str, np.ndarray],
         truth: np.ndarray,
-        settings: Settings,
-        ranks: Ranks,
+        settings: TrainingConfig,
+        ranks: DistributedContext,
         progress: Progress,
         num_workers: int,
     ) -> None:
         self.predictor, self.objective, self.progress = predictor.to(ranks.device), objective, progress
         self._store, self._rows, self._truth, self._ranks = store, rows, torch.tensor(truth), ranks
-        self._seed, self._recipe, self._inputs = settings.seed, settings.recipe, inputs_of(store)
+        self._seed, self._recipe, self._inputs = settings.seed, settings.recipe, get_model_inputs(store)
         self._size = math.ceil(self._recipe.batch_size / ranks.count)
         place = {"rank": ranks.rank, "world_size": ranks.count, "num_workers": num_workers}
-        self._loader = loader_of(store, rows["train"], batch_size=self._size, shuffle=True, seed=self._seed, **place)
+        self._loader = make_row_loader(
+            store, rows["train"], batch_size=self._size, shuffle=True, seed=self._seed, **place
+        )
         self._optimizer = getattr(torch.optim, self._recipe.optimizer)(
             [parameter for parameter in predictor.parameters() if parameter.requires_grad],
             lr=self._recipe.learning_rate,
@@ -179,7 +181,7 @@ class Fit:
             return None
         self._ranks.share_buffers(self.predictor.eval())
         own, total = np.array_split(self._rows["val"], self._ranks.count)[self._ranks.rank], np.zeros(3)
-        for x, rows in in_order(self._store, own):
+        for x, rows in iter_batches(self._store, own):
             if interruption.signal:
                 break
             loss, score = self._measure(self.predictor(x), rows)

@@ -9,12 +9,12 @@ from scipy import signal
 from bidsdl.store.reader import Store
 from bidsdl.viz.style import COLOURS, caption
 
-_MOST_EPOCHS = 300
-_MOST_BYTES = 200 * 2**20
+_MAX_EPOCHS = 300
+_MAX_BYTES = 200 * 2**20
 _BANDS = {"delta": (1, 4), "theta": (4, 8), "alpha": (8, 13), "beta": (13, 25)}
-_MOST_TRACES = 32
-_MOST_POINTS = 1024
-_MOST_EXAMPLES = 3
+_MAX_TRACES = 32
+_MAX_POINTS = 1024
+_MAX_EXAMPLES = 3
 
 
 @dataclass(frozen=True)
@@ -27,11 +27,11 @@ class Sample:
     epochs: dict[str, np.ndarray]
 
     @classmethod
-    def of(cls, store: Store) -> "Sample":
+    def from_store(cls, store: Store) -> "Sample":
         channels, column = store._manifest.channels, store.index["label"]
         picks = [i for i, channel in enumerate(channels) if channel.type == "eeg"] or list(range(len(channels)))
         common = set(column.value_counts().index[: len(COLOURS)])
-        most = int(np.clip(_MOST_BYTES // (len(common) * store._manifest.epoch_bytes), 1, _MOST_EPOCHS))
+        most = int(np.clip(_MAX_BYTES // (len(common) * store._manifest.epoch_bytes), 1, _MAX_EPOCHS))
         rows = {label: np.flatnonzero(column == label) for label in store.classes if label in common}
         rows = {
             label: own[np.linspace(0, len(own) - 1, min(len(own), most)).astype(int)] for label, own in rows.items()
@@ -111,17 +111,17 @@ def scalp_maps(sample: Sample) -> Figure | None:
 
 def example_epochs(sample: Sample) -> Figure:
     store, sizes = sample.store, {label: x.std((1, 2)) for label, x in sample.epochs.items()}
-    shown = [(label, label, np.argsort(own)[len(own) // 2]) for label, own in list(sizes.items())[:_MOST_EXAMPLES]]
+    shown = [(label, label, np.argsort(own)[len(own) // 2]) for label, own in list(sizes.items())[:_MAX_EXAMPLES]]
     loudest = max(sizes, key=lambda label: sizes[label].max())
     shown.append((f"loudest: {loudest}", loudest, sizes[loudest].argmax()))
-    traces = np.unique(np.linspace(0, len(sample.picks) - 1, _MOST_TRACES).round().astype(int))
+    traces = np.unique(np.linspace(0, len(sample.picks) - 1, _MAX_TRACES).round().astype(int))
     spacing = float(f"{5 * np.median(np.concatenate(list(sizes.values()))):.1g}") or 1
-    times = ((store._manifest.tmin or 0) + np.arange(store.n_times) / store.sfreq)[:_MOST_POINTS]
+    times = ((store._manifest.tmin or 0) + np.arange(store.n_times) / store.sfreq)[:_MAX_POINTS]
 
     figure = Figure((10.5, 1.3 + 0.17 * max(len(traces), 8)))
     row = figure.subplots(1, len(shown), sharey=True)
     for axes, (title, label, i) in zip(row, shown, strict=True):
-        x = sample.epochs[label][i, traces, :_MOST_POINTS]
+        x = sample.epochs[label][i, traces, :_MAX_POINTS]
         axes.plot(
             times,
             x.T - spacing * np.arange(len(x)),

@@ -10,7 +10,7 @@ from bidsdl.store.details import SPECTRUM_STEP, Details, Span
 from bidsdl.store.manifest import SPLITS, Manifest
 from bidsdl.viz.style import COLOURS, GREY, caption
 
-_MOST_NAMED = 30
+_MAX_NAMED = 30
 _DECIBELS_SHOWN = 70
 
 
@@ -41,7 +41,7 @@ def epochs_by_subject(index: pd.DataFrame, colours: dict[str, str]) -> Figure:
     widths = [max(len(part), len(counts) / 8) for part in parts.values()]
     row = figure.subplots(1, len(parts), sharey=True, squeeze=False, width_ratios=widths)[0]
     for axes, (split, part) in zip(row, parts.items(), strict=True):
-        named = len(counts) <= _MOST_NAMED
+        named = len(counts) <= _MAX_NAMED
         order = sorted(part.index, key=cells.natural) if named else part.sum(axis=1).sort_values(ascending=False).index
         part, below = part.loc[order], np.zeros(len(part))
         for label, colour in (colours | {"other labels": GREY}).items():

@@ -8,13 +8,13 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from bidsdl.core.score_text import name_of
+from bidsdl.core.score_text import display_name
 from bidsdl.store.reader import Store
 from bidsdl.viz.epoch_figures import decibels, highest_shown
 from bidsdl.viz.style import COLOURS, GREY, caption
 
-_MOST_NAMED = 40
-_MOST_WRITTEN = 12
+_MAX_NAMED = 40
+_MAX_WRITTEN = 12
 _TITLES = {
     "best_samples": "Best samples",
     "activation_maximisation": "Activation maximisation",
@@ -23,7 +23,7 @@ _TITLES = {
 
 
 def _label_scores(axes: Axes, metric: str) -> None:
-    axes.set_ylabel(name_of(metric).capitalize() + " (mm)" * metric.endswith("_mm"))
+    axes.set_ylabel(display_name(metric).capitalize() + " (mm)" * metric.endswith("_mm"))
     if metric == "accuracy":
         axes.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
 
@@ -49,11 +49,11 @@ def confusion_matrix(classes: list[str], counts: np.ndarray) -> Figure:
     figure = Figure((side + 1.2, side))
     axes, shares = figure.subplots(), counts / counts.sum(1, keepdims=True).clip(1)
     axes.imshow(shares, cmap="Blues", vmin=0, vmax=1)
-    if len(classes) <= _MOST_NAMED:
+    if len(classes) <= _MAX_NAMED:
         names = [caption(name, 18) for name in classes]
         axes.set_yticks(range(len(classes)), names)
         axes.set_xticks(range(len(classes)), names, rotation=90 * (len(classes) > 3))
-    for (true, named), count in np.ndenumerate(counts) if len(classes) <= _MOST_WRITTEN else ():
+    for (true, named), count in np.ndenumerate(counts) if len(classes) <= _MAX_WRITTEN else ():
         colour = "white" if shares[true, named] > 0.6 else "black"
         axes.text(named, true, f"{count:,}", ha="center", va="center", color=colour)
     axes.set(xlabel="Predicted", ylabel="True")
@@ -63,12 +63,12 @@ def confusion_matrix(classes: list[str], counts: np.ndarray) -> Figure:
 
 def scores_by_subject(subjects: list[dict[str, Any]], metric: str, model: str) -> Figure:
     subjects = sorted(subjects, key=lambda each: each[metric])
-    figure, places, few = Figure((6.2, 3.1)), np.arange(len(subjects)), len(subjects) <= _MOST_NAMED
+    figure, places, few = Figure((6.2, 3.1)), np.arange(len(subjects)), len(subjects) <= _MAX_NAMED
     axes, size = figure.subplots(), 7 if few else 2
     axes.plot(places, [each[metric] for each in subjects], "o", ms=size, label=caption(model), zorder=3)
     for name, marker, colour in zip(subjects[0]["baselines"], "_x", (GREY, COLOURS[1]), strict=False):
         values = [each["baselines"][name] for each in subjects]
-        axes.plot(places, values, marker, ms=size * 1.2, color=colour, label=name_of(name), zorder=4)
+        axes.plot(places, values, marker, ms=size * 1.2, color=colour, label=display_name(name), zorder=4)
     if few:
         axes.set_xticks(places, [caption(each["subject"], 14) for each in subjects], rotation=90 * (len(places) > 10))
     axes.set(xlabel="Subject", xlim=(-0.6, len(places) - 0.4))

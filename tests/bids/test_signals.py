@@ -21,7 +21,7 @@ def test_every_format_reads_as_mne_reads_it(ds, format):
     file = opened(ds.add(data=data, rate=250, format=format, markers=[(4, 0, marker), (6, 1, "BAD_move")]))
     assert (file.names, file.rate, file.timeline.length) == (CAP, 250, 10)
     np.testing.assert_allclose(file.timeline.gaps, [(4, 4)], atol=0.0021)
-    np.testing.assert_allclose(file.timeline.spoilt, [(6, 7)])
+    np.testing.assert_allclose(file.timeline.bad_segments, [(6, 7)])
     for rows in (list(range(len(CAP))), [3, 7]):
         values = file.read(rows)
         assert values.dtype == np.float32

@@ -41,15 +41,15 @@ def broken(tmp_path):
     return ds
 
 
-def fates(store):
-    return {fate["name"][4:6]: fate["reason"] for fate in bidsdl.info(store)["recordings"]}
+def outcomes(store):
+    return {outcome["name"][4:6]: outcome["reason"] for outcome in bidsdl.info(store)["recordings"]}
 
 
 def test_a_bad_recording_costs_only_itself(broken, out):
     result = bidsdl_command("convert", broken, "-o", out, "--jobs", 0, *QUICK_FLAGS)
     assert result.returncode == 3
     assert "2 converted, 1 failed" in result.stdout
-    assert fates(out)["02"].startswith("Cannot read sub-02/eeg/sub-02_task-rest_eeg.vhdr")
+    assert outcomes(out)["02"].startswith("Cannot read sub-02/eeg/sub-02_task-rest_eeg.vhdr")
     assert len(bidsdl.open_store(out)) == 18
 
 
@@ -81,7 +81,7 @@ def test_a_recording_that_crashes_or_exhausts_its_worker_costs_only_itself(
     environment = with_hook(tmp_path / "hook", on_opening(r"02_task-rest_eeg\.eeg", action))
     result = python("-m", "bidsdl", "convert", resting, "-o", out, "--jobs", jobs, *QUICK_FLAGS, env=environment)
     assert result.returncode == 3, result.stderr
-    assert reason in fates(out)["02"]
+    assert reason in outcomes(out)["02"]
     assert bidsdl.open_store(out).index["subject"].unique().tolist() == ["01", "03"]
 
 

@@ -141,7 +141,7 @@ def test_a_recording_that_failed_is_tried_again(ds, tmp_path, out, read):
     store = quick(ds, out)
     assert read == ["01", "03", "02"]
     assert store.index["subject"].unique().tolist() == ["01", "03", "02"]
-    assert {fate["status"] for fate in bidsdl.info(store)["recordings"]} == {"converted"}
+    assert {outcome["status"] for outcome in bidsdl.info(store)["recordings"]} == {"converted"}
 
 
 CHANGES = {

@@ -86,9 +86,9 @@ def test_hbn_like_recordings_need_no_flag(shared, tmp_path):
     store = bidsdl.convert(root, tmp_path / "out", hed="Eyes-closed", **FULL)
     broken = json.loads((root / "code" / "broken_channels.json").read_text())
     shutil.rmtree(root)
-    fates = bidsdl.info(store)["recordings"]
-    assert [fate["epochs"] for fate in fates] == [85] * 4
-    assert [set(fate["bad_channels"]) for fate in fates] == list(map(set, broken.values()))
-    assert {tuple(fate["reference"]) for fate in fates} == {("E57", "E100")}
+    outcomes = bidsdl.info(store)["recordings"]
+    assert [outcome["epochs"] for outcome in outcomes] == [85] * 4
+    assert [set(outcome["bad_channels"]) for outcome in outcomes] == list(map(set, broken.values()))
+    assert {tuple(outcome["reference"]) for outcome in outcomes} == {("E57", "E100")}
     assert store.read()[:, store.channels.index("Cz")].std(1).min() > 1
     assert set(store.index["handedness"]) <= {"L", "R", "A"}

@@ -11,7 +11,7 @@ FULL = {"jobs": 0, "progress": False}
 ONLY_CUT = {"skip": ["baseline", "filter", "bad_channels", "asr"], **FULL}
 
 
-def fate(store):
+def outcome(store):
     return bidsdl.info(store)["recordings"][0]
 
 
@@ -26,7 +26,7 @@ def test_each_reference_is_subtracted_and_named(ds, out, to, used):
     x = eeg(30)
     store = bidsdl.convert(ds.add(data=x), out, set={"reference.to": to}, **ONLY_CUT)
     np.testing.assert_allclose(store.read(), tiled(x[:24] - x[[CAP.index(name) for name in used]].mean(0)), atol=1e-3)
-    assert fate(store)["reference"] == (["average"] if to == "average" else used)
+    assert outcome(store)["reference"] == (["average"] if to == "average" else used)
 
 
 def test_a_cap_without_mastoids_names_the_way_out(ds, out):
@@ -43,8 +43,8 @@ def test_marked_flat_and_noisy_channels_are_bad_but_the_silent_reference_is_not(
     x[CAP.index("M1")] += np.random.default_rng(0).normal(0, 300, x.shape[1])
     channels = [(name, "EEG", "bad" if name == "Pz" else "good") for name in CAP]
     store = bidsdl.convert(ds.add(data=x, channels=channels, EEGReference="Cz (vertex)"), out, **FULL)
-    assert fate(store)["bad_channels"] == {"Pz": "marked bad", "F3": "flat", "M1": "unlike its neighbours"}
-    assert fate(store)["filled_channels"] == ["F3", "Pz"]
+    assert outcome(store)["bad_channels"] == {"Pz": "marked bad", "F3": "flat", "M1": "unlike its neighbours"}
+    assert outcome(store)["filled_channels"] == ["F3", "Pz"]
     assert 2 < store.read().std((0, 2)).min() < store.read().std((0, 2)).max() < 40
 
 
@@ -72,7 +72,7 @@ def test_absent_channels_are_filled_in_with_a_warning_over_a_third_and_a_refusal
     kept = [i for i in range(len(CAP)) if i not in range(2, 20, 2)]
     with pytest.warns(BidsdlWarning, match="9 channels, over a third"):
         store = bidsdl.convert(ds.add(data=x[kept], names=[CAP[i] for i in kept]), tmp_path / "b", **FAST)
-    assert fate(store)["filled_channels"] == STUDY_CHANNELS[2:20:2]
+    assert outcome(store)["filled_channels"] == STUDY_CHANNELS[2:20:2]
     assert np.linalg.norm(store.read() - whole) < 0.15 * np.linalg.norm(whole)
     with pytest.raises(BidsdlError, match=r"13 of the 24.*channels\.names=own.*max_filled"):
         bidsdl.convert(ds.add(data=x[13:], names=CAP[13:]), tmp_path / "c", **FAST)
@@ -150,5 +150,5 @@ def test_a_stretch_without_signal_costs_only_its_epochs(ds, out, value):
         store = bidsdl.convert(ds.add(data=x, format="set"), out, **FULL)
     assert store.index["onset"].tolist() == [*range(3, 19, 2), *range(27, 57, 2)]
     assert np.abs(store.read()).max() < 200
-    assert fate(store)["bad_channels"] == {"F3": "holds NaN"}
-    assert fate(store)["dropped"] == {"epochs where the signal is NaN or flat": 4}
+    assert outcome(store)["bad_channels"] == {"F3": "holds NaN"}
+    assert outcome(store)["dropped"] == {"epochs where the signal is NaN or flat": 4}

@@ -10,8 +10,8 @@ from scipy.signal import welch
 import bidsdl
 from bidsdl.fs.location import Location
 from bidsdl.store import writer
-from bidsdl.store.details import details_in
-from bidsdl.store.manifest import Description
+from bidsdl.store.details import iter_details
+from bidsdl.store.manifest import StoreMetadata
 from bidsdl.store.tables import DETAILS, INDEX, STATISTICS, read_table
 from tests.support.browser import column, opened, sort_by
 from tests.support.commands import assert_refused, bidsdl_command
@@ -83,7 +83,7 @@ def test_the_spectra_before_and_after_are_those_of_the_signal(ds, out):
         np.arange(10_000) * 0.4 * np.pi
     )
     store = bidsdl.convert(ds.add(data=x, rate=250), out, **FAST)
-    ((_, details),) = details_in(read_table(store._location, DETAILS, store._manifest.details))
+    ((_, details),) = iter_details(read_table(store._location, DETAILS, store._manifest.details))
     before, after = np.array(details.observed.before), np.array(details.observed.after)
     np.testing.assert_allclose(before[2:], 10 * np.log10(welch(x, 250, nperseg=500)[1].mean(0))[3:141], atol=1.2)
     np.testing.assert_allclose(after[4:40], 10 * np.log10(welch(store.read(), 128)[1].mean((0, 1)))[5:41], atol=2)
@@ -94,18 +94,20 @@ def test_the_report_of_2000_recordings_is_under_10_mb(resting, tmp_path, out):
     small = quick(
         resting, tmp_path / "small", set=["epochs.length=0.5", "epochs.trim=6.7", "channels.names=Fz,C3,C4,Pz"]
     )
-    manifest, fate = small._manifest, small._manifest.recordings[0]
+    manifest, outcome = small._manifest, small._manifest.recordings[0]
     tables = {name: read_table(small._location, name, table) for name, table in writer.stored_tables(manifest).items()}
     names = [f"sub-NDARAA{number:06d}_task-RestingState_eeg" for number in range(2000)]
-    for name, each in ((INDEX, fate.epochs), (STATISTICS, 4), (DETAILS, 1)):
+    for name, each in ((INDEX, outcome.epochs), (STATISTICS, 4), (DETAILS, 1)):
         table = tables[name].take(np.tile(np.arange(each), 2000))
         tables[name] = table.set_column(table.column_names.index("recording"), "recording", [np.repeat(names, each)])
-    index = tables[INDEX].set_column(0, "row", pa.array(np.arange(2000 * fate.epochs)))
+    index = tables[INDEX].set_column(0, "row", pa.array(np.arange(2000 * outcome.epochs)))
     tables[INDEX] = index.set_column(2, "subject", index["recording"])
-    fates = [fate.model_copy(update={"name": name, "bad_channels": dict.fromkeys(CAP[:12], "flat")}) for name in names]
-    fields = dict(manifest) | {"recordings": fates, "classes": {"label": manifest.classes["label"]}}
-    contents = writer.lay_out(Description(**fields), tables)
-    epochs = [epoch.tobytes() for epoch in small.read(range(fate.epochs))] * 2000
+    outcomes = [
+        outcome.model_copy(update={"name": name, "bad_channels": dict.fromkeys(CAP[:12], "flat")}) for name in names
+    ]
+    fields = dict(manifest) | {"recordings": outcomes, "classes": {"label": manifest.classes["label"]}}
+    contents = writer.plan_contents(StoreMetadata(**fields), tables)
+    epochs = [epoch.tobytes() for epoch in small.read(range(outcome.epochs))] * 2000
     for name, content in (writer.pack_shard(contents.manifest, 0, contents.index, epochs), *contents.objects.items()):
         Location(out).write(name, content)
 

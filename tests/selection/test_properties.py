@@ -81,9 +81,9 @@ def options(changes):
 def planned(clock, listed, rows, changes):
     """Return the segments, each with the first and the last sample of its epochs."""
     write(clock, rows)
-    request = Request.of(options(changes))
+    request = Request.from_options(options(changes))
     try:
-        cuts = make_plan(listed, request).recordings[0].cuts
+        epoch_positions = make_plan(listed, request).recordings[0].epoch_positions
     except BidsdlError as error:
         if "No time in" not in str(error):
             raise
@@ -91,7 +91,7 @@ def planned(clock, listed, rows, changes):
     size = request.pipeline.epochs.n_times(RATE)
     return [
         (segment, [(first, first + size - 1) for first in starts])
-        for segment, starts in zip(cuts.segments, cuts.starts, strict=True)
+        for segment, starts in zip(epoch_positions.segments, epoch_positions.starts, strict=True)
     ]
 
 

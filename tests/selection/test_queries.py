@@ -14,7 +14,7 @@ from bidsdl.bids.dataset import open_dataset
 from bidsdl.hed.hedtools import hed
 from bidsdl.selection.criteria import Selection
 from bidsdl.selection.dataset_hed import DatasetHed
-from bidsdl.selection.survey import survey
+from bidsdl.selection.metadata import read_metadata
 from tests.support.commands import assert_refused, bidsdl_command
 from tests.support.datasets import Bids
 
@@ -132,7 +132,7 @@ NOISE = st.lists(st.sampled_from(PIECES) | st.text(max_size=3), max_size=8).map(
 
 @pytest.fixture(scope="module")
 def surveyed(four):
-    return survey(open_dataset(four), Selection())
+    return read_metadata(open_dataset(four), Selection())
 
 
 @pytest.mark.filterwarnings("ignore::bidsdl.BidsdlWarning")

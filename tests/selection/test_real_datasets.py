@@ -12,7 +12,7 @@ from bidsdl.hed import parsing
 from bidsdl.hed.hedtools import hed
 from bidsdl.selection.criteria import Selection
 from bidsdl.selection.dataset_hed import DatasetHed
-from bidsdl.selection.survey import survey
+from bidsdl.selection.metadata import read_metadata
 from tests.support.commands import assert_refused, bidsdl_command
 
 FISTS = {"left": "Imagined-action && To-left-of", "right": "Imagined-action && To-right-of"}
@@ -87,7 +87,7 @@ def _unordered(tree, vocabulary):
 @pytest.mark.parametrize("name", ["hed/faces", "hed/faces-hed-column", "hed/sternberg", "eegmmi", "hbn"])
 def test_annotations_are_assembled_and_searched_as_hedtools_does_it(shared, hbn_sidecars, name):
     selection = Selection(auto_annotate=False)
-    found = survey(open_dataset(hbn_sidecars if name == "hbn" else shared / name), selection)
+    found = read_metadata(open_dataset(hbn_sidecars if name == "hbn" else shared / name), selection)
     recording, ours = found.recordings[2 if name == "eegmmi" else 0], DatasetHed(found, selection)
     events = found.events[recording.name].events
     assembled = ours.annotate(recording).events

@@ -17,7 +17,7 @@ import pytest
 
 import bidsdl
 from bidsdl import BidsdlError
-from bidsdl.errors import DamagedStoreError, StorageError
+from bidsdl.errors import CorruptedStoreError, StorageError
 from tests.support import seaweed
 from tests.support.commands import python
 from tests.support.conversions import quick
@@ -77,7 +77,7 @@ def test_a_damaged_shard_is_an_error_not_zeros(out, format, damage):
     if damage == "missing":
         shard.unlink()
     for read in (a_pass, lambda folder: bidsdl.open_store(folder).read([150])):
-        with pytest.raises(DamagedStoreError, match=str(shard)):
+        with pytest.raises(CorruptedStoreError, match=str(shard)):
             read(out)
 
 
@@ -192,7 +192,7 @@ def test_a_newer_store_says_to_upgrade(out):
 )
 def test_a_strangers_manifest_cannot_point_outside_or_claim_any_size(out, change):
     edit_manifest(make_sharded_store(out), **change)
-    with pytest.raises(DamagedStoreError, match=str(out)):
+    with pytest.raises(CorruptedStoreError, match=str(out)):
         list(bidsdl.loader(out))
 
 
@@ -206,7 +206,7 @@ def test_a_strangers_index_cannot_unpack_without_bound(out):
     long = pa.DictionaryArray.from_arrays(np.zeros(300, np.int32), ["x" * 2**22])
     replace_table(out, "index", parquet(table.append_column("note", long), store_schema=False))
     assert (out / "index.parquet").stat().st_size < 50_000
-    with pytest.raises(DamagedStoreError, match="far more than its size"):
+    with pytest.raises(CorruptedStoreError, match="far more than its size"):
         bidsdl.open_store(out)
 
 

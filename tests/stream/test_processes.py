@@ -11,7 +11,7 @@ import pytest
 from torch.utils.data import DataLoader
 
 import bidsdl
-from bidsdl.errors import DamagedStoreError
+from bidsdl.errors import CorruptedStoreError
 from tests.support.proxy import Proxy
 from tests.support.stores import checked_rows, make_sharded_store
 
@@ -39,7 +39,7 @@ def test_a_plain_dataloaders_workers_read_from_s3(url, kind):
 def test_an_error_in_a_worker_reaches_the_loop_with_its_type_and_message(s3):
     url = make_sharded_store(s3.url())
     s3.fs.rm_file(f"{url}/data.zarr/x/c/3/0/0")
-    with pytest.raises(DamagedStoreError, match=f"{url}/data.zarr/x/c/3/0/0 is missing"):
+    with pytest.raises(CorruptedStoreError, match=f"{url}/data.zarr/x/c/3/0/0 is missing"):
         list(bidsdl.loader(url, num_workers=2))
 
 

@@ -10,9 +10,9 @@ import pyarrow.parquet as pq
 
 from bidsdl.fs.location import Location
 from bidsdl.store.layouts.base import checksum
-from bidsdl.store.manifest import Description, StoredTable
+from bidsdl.store.manifest import FileDigest, StoreMetadata
 from bidsdl.store.tables import INDEX, STATISTICS, encode_table
-from bidsdl.store.writer import statistics_of, write_store
+from bidsdl.store.writer import compute_statistics, write_store
 
 
 def subject_epochs(subject, count, shape):
@@ -46,7 +46,7 @@ def make_store(url, subjects=10, each=30, shape=(3, 16), format="zarr", storage_
     for subject, name in enumerate(names):
         epochs = epochs_of(subject, each, shape)
         checksums += [checksum(epoch.tobytes()) for epoch in epochs]
-        statistics.append(pa.table(statistics_of(f"sub-{name}_eeg", epochs)))
+        statistics.append(pa.table(compute_statistics(f"sub-{name}_eeg", epochs)))
     unknown = number == subjects - 1
     index = pa.table(
         {
@@ -63,7 +63,7 @@ def make_store(url, subjects=10, each=30, shape=(3, 16), format="zarr", storage_
     classes = {
         name: sorted(set(index[name].drop_null().to_pylist())) for name in ("recording", "subject", "sex", "split")
     }
-    description = Description(
+    description = StoreMetadata(
         format=format,
         channels=[{"name": f"E{i}", "type": "eeg", "position": None} for i in range(shape[0])],
         sfreq=128,
@@ -92,7 +92,7 @@ def edit_manifest(folder, **changes):
 def replace_table(folder, name, content):
     """Put other bytes in the place of `index` or `statistics`, with a checksum to match, as a stranger could."""
     (Path(folder) / f"{name}.parquet").write_bytes(content)
-    edit_manifest(folder, **{name: StoredTable.of(content).model_dump()})
+    edit_manifest(folder, **{name: FileDigest.from_content(content).model_dump()})
 
 
 def rename_classes(folder, column, names):

@@ -10,7 +10,7 @@ from bidsdl.conversion.executors.base import Crash
 from bidsdl.errors import BidsdlError, notify
 from bidsdl.fs.retry import without_secrets
 
-_LEAST_BACKLOG = 256
+_MIN_BACKLOG = 256
 """A cluster that grows with its load must see that there is work waiting."""
 _CONNECT_SECONDS = 15
 
@@ -53,7 +53,7 @@ class Cluster:
         return sum(self._client.nthreads().values())
 
     def capacity(self) -> int:
-        return self._jobs or max(2 * self._threads, _LEAST_BACKLOG)
+        return self._jobs or max(2 * self._threads, _MIN_BACKLOG)
 
     def submit(self, task: Callable[[], Any]) -> Any:
         try:
@@ -71,7 +71,7 @@ class Cluster:
         self._running.remove(future)
         try:
             result = future.result()
-            self._threads = self._count_threads() if len(self._running) >= _LEAST_BACKLOG - 1 else self._threads
+            self._threads = self._count_threads() if len(self._running) >= _MIN_BACKLOG - 1 else self._threads
             return result
         except KilledWorker:
             return Crash("it crashed, or ran out of memory")

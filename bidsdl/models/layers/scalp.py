@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import nn
 
-from bidsdl.core.formatting import listing
+from bidsdl.core.formatting import join_truncated
 from bidsdl.errors import BidsdlError
 from bidsdl.models.base import Inputs
 from bidsdl.models.layers.spectra import Band, band_power
@@ -46,10 +46,10 @@ def positions_of(inputs: Inputs) -> np.ndarray:
         return np.array([position or (np.nan,) * 3 for position in inputs.positions])
     from bidsdl.montage import standard
 
-    sites = {name: standard.site_of(name) for name in inputs.channels}
+    sites = {name: standard.standard_site(name) for name in inputs.channels}
     if unknown := [name for name, site in sites.items() if site is None]:
         raise BidsdlError(
-            f"This model draws the scalp, and no position is known for {listing(unknown)}. Give the dataset an "
+            f"This model draws the scalp, and no position is known for {join_truncated(unknown)}. Give the dataset an "
             "electrodes.tsv, pass positions= to build, or choose another model."
         )
     return np.array([standard.standard_positions()[sites[name] or name] for name in inputs.channels])

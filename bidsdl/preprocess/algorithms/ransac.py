@@ -7,12 +7,12 @@ import numpy as np
 
 from bidsdl.montage import splines
 
-FEWEST_CHANNELS = 12
+MIN_CHANNELS = 12
 _DRAWS = 301
 """With the usual 50, chance decides for the sound channels at the rim of a cap."""
 _SCREENING_DRAWS = 21
 _SHARE_DRAWN = 0.25
-_FEWEST_DRAWN = 8
+_MIN_DRAWN = 8
 
 
 def disagreeing(
@@ -26,11 +26,11 @@ def disagreeing(
     the others alone, is bad too. A few subsets clear most channels, and many judge the rest.
     """
     kernel = splines.kernel(directions, directions)
-    size = max(round(_SHARE_DRAWN * len(kernel)), _FEWEST_DRAWN)
+    size = max(round(_SHARE_DRAWN * len(kernel)), _MIN_DRAWN)
     orders = np.random.default_rng(seed).permuted(np.tile(np.arange(len(kernel)), (_DRAWS, 1)), axis=1)
 
     def failing(targets: np.ndarray, bound: float, draws: int, without: np.ndarray, from_others: bool) -> np.ndarray:
-        if not len(targets) or len(kernel) - len(without) < _FEWEST_DRAWN:
+        if not len(targets) or len(kernel) - len(without) < _MIN_DRAWN:
             return targets
         subsets = orders[~np.isin(orders, without)].reshape(_DRAWS, -1)[:draws, :size]
         return _vote(windows, _estimators(kernel, subsets, targets, from_others), targets, bound, share)

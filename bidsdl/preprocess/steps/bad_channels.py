@@ -64,9 +64,9 @@ class BadChannels(Step):
             for part in signal.stretches()
             for start in range(part.start, part.stop - size + 1, size)
         ]
-        if len(rows) < ransac.FEWEST_CHANNELS or not windows:
+        if len(rows) < ransac.MIN_CHANNELS or not windows:
             return signal.with_(
-                f"channels were not compared with each other, which takes {ransac.FEWEST_CHANNELS} good ones "
+                f"channels were not compared with each other, which takes {ransac.MIN_CHANNELS} good ones "
                 f"with positions and {_WINDOW:g} s without a break"
             )
         names = signal.names(rows)
@@ -79,4 +79,4 @@ class BadChannels(Step):
 def _is_reference(channel: Channel, description: str) -> bool:
     words = set(re.findall(r"[a-z0-9]+", description.casefold()))
     words |= {"cz"} if words & {"vertex", "vref", "e129"} else set()
-    return bool(words & {standard.key(channel.name), standard.key(channel.site or channel.name)})
+    return bool(words & {standard.name_key(channel.name), standard.name_key(channel.site or channel.name)})

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from pydantic import Field, field_validator
 
-from bidsdl.core.formatting import listing
+from bidsdl.core.formatting import join_truncated
 from bidsdl.errors import RecordingError
 from bidsdl.montage import standard
 from bidsdl.montage.channel import Channel
@@ -40,7 +40,7 @@ class Channels(Step):
     @field_validator("names")
     @classmethod
     def _distinct(cls, names: tuple[str, ...]) -> tuple[str, ...]:
-        keys = [standard.key(name) for name in names]
+        keys = [standard.name_key(name) for name in names]
         if repeated := [name for i, name in enumerate(names) if keys[i] in keys[:i]]:
             raise ValueError(f"{repeated[0]} is listed twice")
         return names
@@ -64,15 +64,15 @@ class Channels(Step):
     def check(self, channels: tuple[Channel, ...]) -> None:
         rows = find_channels(self.names, channels)
         absent = [name for name, row in zip(self.names, rows, strict=True) if row is None]
-        if unknown := [name for name in absent if not standard.site_of(name)]:
+        if unknown := [name for name in absent if not standard.standard_site(name)]:
             raise RecordingError(
-                f"The cap has no {listing(unknown)}, and only standard 10-05 sites can be filled in. "
-                f"Choose with --set channels.names=A,B from {listing(channel.name for channel in channels)}."
+                f"The cap has no {join_truncated(unknown)}, and only standard 10-05 sites can be filled in. "
+                f"Choose with --set channels.names=A,B from {join_truncated(channel.name for channel in channels)}."
             )
         if absent and not any(channel.position and channel.oriented for channel in channels):
             raise RecordingError(
-                f"The cap ({listing((channel.name for channel in channels), 4)}) has no standard names, and nothing "
-                f"says where its electrodes are, so {listing(absent, 4)} cannot be found. Add electrodes.tsv and "
+                f"The cap ({join_truncated((channel.name for channel in channels), 4)}) has no standard names, and nothing "
+                f"says where its electrodes are, so {join_truncated(absent, 4)} cannot be found. Add electrodes.tsv and "
                 "coordsystem.json, or keep the dataset's own channels with --set channels.names=own."
             )
         self._filled_share(absent, channels)
@@ -81,7 +81,7 @@ class Channels(Step):
         total = sum(channel.type == "eeg" for channel in self.describe(channels))
         if len(filled) > self.max_filled * total:
             raise RecordingError(
-                f"{len(filled)} of the {total} EEG channels are bad or absent ({listing(filled)}), which is more than "
+                f"{len(filled)} of the {total} EEG channels are bad or absent ({join_truncated(filled)}), which is more than "
                 f"channels.max_filled={self.max_filled:g} allows to be filled in. {_ALTERNATIVES}"
             )
         return len(filled) / max(total, 1)
@@ -105,8 +105,10 @@ class Channels(Step):
             for name, row in zip(self.names, rows, strict=True)
             if row is not None
             and not signal.channels[row].site
-            and standard.key(name) != standard.key(signal.channels[row].name)
+            and standard.name_key(name) != standard.name_key(signal.channels[row].name)
         ]
-        signal = signal.with_(f"electrodes stand in by position: {listing(stand_ins, 64)}" if stand_ins else None)
+        signal = signal.with_(
+            f"electrodes stand in by position: {join_truncated(stand_ins, 64)}" if stand_ins else None
+        )
         note = f"{len(filled)} channels, over a third, were filled in" if share > _WARN_FILLED else None
         return signal.with_(note, data=data, channels=tuple(kept), filled=tuple(filled), reference_weights={})

@@ -8,12 +8,12 @@ from pydantic import Field, model_validator
 
 from bidsdl.errors import BidsdlError
 from bidsdl.preprocess.signal import Signal
-from bidsdl.preprocess.step import CommaSeparated, Settings
+from bidsdl.preprocess.step import CommaSeparated, StepConfig
 
 Seconds = Annotated[float, Field(ge=-86_400, le=86_400)]
 
 
-class Epochs(Settings):
+class Epochs(StepConfig):
     """Tile each segment with epochs or, with `tmin` and `tmax`, cut one around each event."""
 
     length: Seconds = Field(2, gt=0, description="Of a tiled epoch, in seconds.")
@@ -67,7 +67,7 @@ class Epochs(Settings):
         return epochs
 
 
-class Reject(Settings):
+class Reject(StepConfig):
     """Drop the epochs in which an EEG channel swings too far, or too little."""
 
     max_amplitude: float = Field(200, gt=0, description="The largest swing allowed, peak to peak, in µV.")

@@ -25,7 +25,7 @@ class Scale(Step):
         return signal
 
 
-class Baseline(Step):
+class RemoveMean(Step):
     """Subtract each channel's mean, in each continuous stretch."""
 
     def fuse(self, following: Step) -> Step | None:

@@ -3,7 +3,7 @@
 import numpy as np
 from pydantic import Field
 
-from bidsdl.core.formatting import listing
+from bidsdl.core.formatting import join_truncated
 from bidsdl.errors import RecordingError
 from bidsdl.montage.channel import Channel
 from bidsdl.montage.lookup import find_channels
@@ -36,8 +36,8 @@ class Reference(Step):
             rows = find_channels(self.to, channels)
             if absent := [name for name, row in zip(self.to, rows, strict=True) if row is None]:
                 raise RecordingError(
-                    f"The cap has no {listing(absent)} to use as the reference. Use --set reference.to=average, "
-                    f"mastoids, or some of {listing(channel.name for channel in channels)}."
+                    f"The cap has no {join_truncated(absent)} to use as the reference. Use --set reference.to=average, "
+                    f"mastoids, or some of {join_truncated(channel.name for channel in channels)}."
                 )
             return [row for row in rows if row is not None]
         sites = {channel.site: row for row, channel in enumerate(channels)}
@@ -45,7 +45,7 @@ class Reference(Step):
             if left in sites and right in sites:
                 return [sites[left], sites[right]]
         raise RecordingError(
-            f"The cap has no pair of mastoids ({listing('/'.join(pair) for pair in _MASTOIDS)}, or E57/E100 on the "
+            f"The cap has no pair of mastoids ({join_truncated('/'.join(pair) for pair in _MASTOIDS)}, or E57/E100 on the "
             "EGI 128 net). Use --set reference.to=average, or name channels with --set reference.to=A,B."
         )
 

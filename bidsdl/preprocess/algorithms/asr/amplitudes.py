@@ -8,8 +8,8 @@ import numpy as np
 from scipy import special
 
 _QUANTILES = np.array([0.022, 0.6])
-_MOST_DROPOUT = 0.1
-_LEAST_CLEAN = 0.25
+_MAX_DROPOUT = 0.1
+_MIN_CLEAN = 0.25
 _SEARCH_STEP = 0.01
 _SHAPES = np.arange(1.7, 3.6, 0.15)
 _OVERLAP = 0.66
@@ -42,8 +42,8 @@ def clean_distribution(amplitudes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the mean and standard deviation of the clean part of each row of [channel, window]."""
     ordered = np.sort(amplitudes)
     n, span = ordered.shape[1], _QUANTILES[1] - _QUANTILES[0]
-    starts = nearest_int(n * (_QUANTILES[0] + _SEARCH_STEP * np.arange(round(_MOST_DROPOUT / _SEARCH_STEP) + 1)))
-    widths = nearest_int(n * np.arange(span, _LEAST_CLEAN * span, -_SEARCH_STEP))
+    starts = nearest_int(n * (_QUANTILES[0] + _SEARCH_STEP * np.arange(round(_MAX_DROPOUT / _SEARCH_STEP) + 1)))
+    widths = nearest_int(n * np.arange(span, _MIN_CLEAN * span, -_SEARCH_STEP))
     n_bins = nearest_int(3 * np.log2(1 + widths / 2))
 
     # Histograms are padded to one length, with bins that the model gives no weight: [width, shape, bin].

@@ -10,15 +10,15 @@ from bidsdl.preprocess.algorithms.asr.yule_walker import artifact_emphasis
 
 _CLEAN_WINDOW = 1.0
 _CLEAN_Z = (-3.5, 5.5)
-_MOST_ODD_CHANNELS = 0.075
+_MAX_ODD_CHANNELS = 0.075
 _THRESHOLD_WINDOW = 0.5
 _COVARIANCE_BLOCK = 10
 _MEDIAN_TOLERANCE = 1e-5
 _MEDIAN_ROUNDS = 500
 _NEAREST = 1e-6
 """A smaller squared distance, relative to the median, is lost in rounding."""
-_LEAST_SECONDS = 8
-_LEAST_RATE = 40
+_MIN_SECONDS = 8
+_MIN_RATE = 40
 _CHUNK = 128 * _COVARIANCE_BLOCK
 """Samples that are worked on at a time: their float64 copy stays in the processor's cache."""
 
@@ -42,7 +42,7 @@ def clean_samples(x: np.ndarray, rate: float) -> np.ndarray:
     starts = window_starts(x.shape[1], size)
     rms = windowed_rms(x, starts, size)
     mean, deviation = (value[:, None] for value in clean_distribution(rms))
-    allowed = nearest_int(_MOST_ODD_CHANNELS * len(x))
+    allowed = nearest_int(_MAX_ODD_CHANNELS * len(x))
     quiet, loud = rms < mean + _CLEAN_Z[0] * deviation, rms > mean + _CLEAN_Z[1] * deviation
     mask = np.ones(x.shape[1], bool)
     for start in starts[(quiet.sum(0) > allowed) | (loud.sum(0) > allowed)]:
@@ -69,9 +69,9 @@ def emphasise(parts: Iterable[np.ndarray], rate: float, state: np.ndarray, out: 
 
 def calibrate(x: np.ndarray, rate: float, cutoff: float) -> Calibration:
     """Calibrate on [channel, time] of full rank."""
-    if rate < _LEAST_RATE:
-        raise CannotCalibrateError(f"it needs a rate of {_LEAST_RATE} Hz or more")
-    needed = max(_LEAST_SECONDS * rate, 4 * len(x))
+    if rate < _MIN_RATE:
+        raise CannotCalibrateError(f"it needs a rate of {_MIN_RATE} Hz or more")
+    needed = max(_MIN_SECONDS * rate, 4 * len(x))
     mask = clean_samples(x, rate) if x.shape[1] >= needed else np.ones(x.shape[1], bool)
     if (count := int(mask.sum())) < needed:
         raise CannotCalibrateError(

@@ -15,7 +15,7 @@ from bidsdl.preprocess.algorithms.fir import padded
 from bidsdl.preprocess.signal import Signal
 from bidsdl.preprocess.step import Step
 
-_MOST_REBUILT = 0.66
+_MAX_REBUILT = 0.66
 _RANK_TOLERANCE = 1e-11
 """A share of the largest variance. Rounding to float32 leaves about 1e-14; real EEG has more than 1e-8."""
 
@@ -135,7 +135,7 @@ def _artifacts(covariance: np.ndarray, calibration: Calibration) -> Artifacts | 
     if linalg.lapack.dpotrf(calibration.limit - covariance, lower=True, clean=False, overwrite_a=True)[1] == 0:
         return None
     variances, components = np.linalg.eigh(covariance)
-    always_kept = max(len(variances) - int(nearest_int(_MOST_REBUILT * len(variances))) - 1, 0)
+    always_kept = max(len(variances) - int(nearest_int(_MAX_REBUILT * len(variances))) - 1, 0)
     variances, components = variances[always_kept:], components[:, always_kept:]
     patterns = components[:, variances >= ((calibration.limit @ components) * components).sum(0)]
     if not patterns.size:

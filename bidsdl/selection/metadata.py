@@ -10,7 +10,7 @@ from bidsdl.bids.participants import Participants, read_participants
 from bidsdl.bids.tables import Row
 from bidsdl.core import cells
 from bidsdl.core.conditions import Condition, Test, compile_test
-from bidsdl.core.formatting import Remarks, choices, counted, listing
+from bidsdl.core.formatting import GroupedWarnings, join_truncated, pluralize, suggest_choices
 from bidsdl.errors import BidsdlError, StorageError, notify, warn
 from bidsdl.hed.annotation_files import AnnotationFile, annotation_files
 from bidsdl.selection.columns import Column, entity_cells, entity_columns, find_column, lookup, name_columns
@@ -20,7 +20,7 @@ from bidsdl.selection.spellings import settle_spellings
 
 
 @dataclass(frozen=True)
-class Survey:
+class DatasetMetadata:
     """The recordings that pass the conditions on entities and participants, with their events."""
 
     dataset: Dataset
@@ -42,37 +42,41 @@ class Survey:
         return all(test(event.get(column.key)) for column, test in self.event_tests.items())
 
 
-def survey(dataset: Dataset, selection: Selection) -> Survey:
+def read_metadata(dataset: Dataset, selection: Selection) -> DatasetMetadata:
     participants = read_participants(dataset)
     annotations = annotation_files(dataset, list(selection.annotate), selection.auto_annotate)
     entities = entity_columns(dataset.recordings)
-    found = Survey(dataset, participants, annotations, entities, dataset.recordings, {}, {}, {})
+    metadata = DatasetMetadata(dataset, participants, annotations, entities, dataset.recordings, {}, {}, {})
 
     # Entities are known from the names, so the tables of the recordings that they rule out are never read.
     on_entities = [condition for condition in selection.where if lookup(entities, condition.column)]
-    found = _read_events(_narrow(found, _by_column(entities, on_entities)))
-    if found.failures and not found.events:
-        raise BidsdlError(next(iter(found.failures.values())))
-    found = replace(found, columns=name_columns(entities, found.events.values(), participants))
-    others = _by_column(found.columns, [condition for condition in selection.where if condition not in on_entities])
-    rows = [event.cells for events in found.events.values() for event in events.events]
+    metadata = _read_events(_narrow(metadata, _by_column(entities, on_entities)))
+    if metadata.failures and not metadata.events:
+        raise BidsdlError(next(iter(metadata.failures.values())))
+    metadata = replace(metadata, columns=name_columns(entities, metadata.events.values(), participants))
+    others = _by_column(metadata.columns, [condition for condition in selection.where if condition not in on_entities])
+    rows = [event.cells for events in metadata.events.values() for event in events.events]
     event_tests = {
         column: compile_test(conditions, (row.get(column.key) for row in rows), is_entity=False)
         for column, conditions in others.items()
         if column.source == "event"
     }
-    found = _narrow(found, {column: conditions for column, conditions in others.items() if column not in event_tests})
-    if not found.recordings:
-        raise BidsdlError(f"No recording of {dataset.root} meets all of {listing(selection.where)}. Loosen --where.")
-    names = {recording.name for recording in found.recordings}
-    found = replace(
-        found,
-        recordings=[recording for recording in found.recordings if recording.name in found.events],
-        failures={name: reason for name, reason in found.failures.items() if name in names},
+    metadata = _narrow(
+        metadata, {column: conditions for column, conditions in others.items() if column not in event_tests}
+    )
+    if not metadata.recordings:
+        raise BidsdlError(
+            f"No recording of {dataset.root} meets all of {join_truncated(selection.where)}. Loosen --where."
+        )
+    names = {recording.name for recording in metadata.recordings}
+    metadata = replace(
+        metadata,
+        recordings=[recording for recording in metadata.recordings if recording.name in metadata.events],
+        failures={name: reason for name, reason in metadata.failures.items() if name in names},
         event_tests=event_tests,
     )
-    _report(found)
-    return found
+    _report(metadata)
+    return metadata
 
 
 def _by_column(columns: list[Column], conditions: Iterable[Condition]) -> dict[Column, list[Condition]]:
@@ -82,60 +86,60 @@ def _by_column(columns: list[Column], conditions: Iterable[Condition]) -> dict[C
     return grouped
 
 
-def _narrow(found: Survey, conditions: dict[Column, list[Condition]]) -> Survey:
-    kept = found.recordings
+def _narrow(metadata: DatasetMetadata, conditions: dict[Column, list[Condition]]) -> DatasetMetadata:
+    kept = metadata.recordings
     for column, on_column in conditions.items():
-        values = {found.cell(column, recording, {}) for recording in found.dataset.recordings}
+        values = {metadata.cell(column, recording, {}) for recording in metadata.dataset.recordings}
         if column.source == "entity" and values == {None}:
             raise BidsdlError(
                 f"--where {on_column[0]}: no recording has a {column.name} in its name. For a column of that name, "
                 f"write event_{column.name} or participant_{column.name}."
             )
         test = compile_test(on_column, values, is_entity=column.source == "entity")
-        kept = [recording for recording in kept if test(found.cell(column, recording, {}))]
-    return replace(found, recordings=kept)
+        kept = [recording for recording in kept if test(metadata.cell(column, recording, {}))]
+    return replace(metadata, recordings=kept)
 
 
-def _read_events(found: Survey) -> Survey:
+def _read_events(metadata: DatasetMetadata) -> DatasetMetadata:
     def overlay(sidecar: Sidecar) -> Sidecar:
-        for annotation in found.annotations:
-            sidecar = annotation.laid_over(sidecar)
+        for annotation in metadata.annotations:
+            sidecar = annotation.apply_to(sidecar)
         return sidecar
 
-    tables, failures = {}, found.dataset.fetch_sidecars(found.recordings)
-    for recording in [recording for recording in found.recordings if recording.name not in failures]:
+    tables, failures = {}, metadata.dataset.fetch_sidecars(metadata.recordings)
+    for recording in [recording for recording in metadata.recordings if recording.name not in failures]:
         try:
             tables[recording.name] = read_events(recording, overlay)
         except StorageError:
             raise
         except BidsdlError as error:
             failures[recording.name] = str(error)
-    joined = {name: join_markers(events) for name, events in settle_spellings(tables).items()}
-    return replace(found, events=joined, failures=failures)
+    process_group = {name: join_markers(events) for name, events in settle_spellings(tables).items()}
+    return replace(metadata, events=process_group, failures=failures)
 
 
-def _report(found: Survey) -> None:
-    remarks = Remarks()
-    for recording in found.recordings:
-        for note in found.events[recording.name].notes:
+def _report(metadata: DatasetMetadata) -> None:
+    remarks = GroupedWarnings()
+    for recording in metadata.recordings:
+        for note in metadata.events[recording.name].notes:
             remarks.add(note, recording.name)
     for sentence in remarks.sentences():
         notify(sentence)
-    if untimed := sum(found.events[recording.name].untimed for recording in found.recordings):
-        warn(f"Skipped {counted(untimed, 'event')} with no onset.")
-    for annotation in found.annotations:
+    if untimed := sum(metadata.events[recording.name].untimed for recording in metadata.recordings):
+        warn(f"Skipped {pluralize(untimed, 'event')} with no onset.")
+    for annotation in metadata.annotations:
         if annotation.title:
             notify(f"Using the {annotation.title}; --no-auto-annotate turns it off.")
         # What the tables that were not read hold is not known.
-        elif len(found.events) == len(found.dataset.recordings):
-            _report_unused(found, annotation)
+        elif len(metadata.events) == len(metadata.dataset.recordings):
+            _report_unused(metadata, annotation)
 
 
-def _report_unused(found: Survey, annotation: AnnotationFile) -> None:
+def _report_unused(metadata: DatasetMetadata, annotation: AnnotationFile) -> None:
     """Name the columns and values that an annotation file tags and the dataset lacks: they may be misspelt."""
-    rows = [entity_cells(recording) for recording in found.dataset.recordings]
-    rows += [event.cells for events in found.events.values() for event in events.events]
-    keys = {column.key for column in found.columns if column.source != "participant"}
+    rows = [entity_cells(recording) for recording in metadata.dataset.recordings]
+    rows += [event.cells for events in metadata.events.values() for event in events.events]
+    keys = {column.key for column in metadata.columns if column.source != "participant"}
     for column, entry in annotation.sidecar.items():
         hed = entry.get("hed")
         if "definition/" in str(hed).casefold() and column not in keys:
@@ -148,6 +152,6 @@ def _report_unused(found: Survey, annotation: AnnotationFile) -> None:
         present = {row[column] for row in rows if column in row}
         if unused := listed.keys() - {cells.level(listed, cell) for cell in present}:
             warn(
-                f"{annotation.path} tags {listing(sorted(unused))}, which {column} never is. "
-                f"{choices(min(unused), sorted(present))}"
+                f"{annotation.path} tags {join_truncated(sorted(unused))}, which {column} never is. "
+                f"{suggest_choices(min(unused), sorted(present))}"
             )

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 from bidsdl.bids.channels import read_channels
 from bidsdl.bids.signal_files import signal_files
 from bidsdl.core import limits
-from bidsdl.core.formatting import listing
+from bidsdl.core.formatting import join_truncated
 from bidsdl.errors import BidsdlError, StorageError, notify
 from bidsdl.montage import standard
 from bidsdl.montage.channel import Channel
-from bidsdl.planning.plan import Planned
+from bidsdl.planning.plan import RecordingPlan
 from bidsdl.preprocess.pipeline import Pipeline
 from bidsdl.preprocess.steps.channels import Channels
 
@@ -18,7 +18,7 @@ Cap = tuple[Channel, ...]
 
 
 @dataclass(frozen=True)
-class Shape:
+class OutputSpec:
     pipeline: Pipeline
     """With its channels spelt out."""
     rate: float
@@ -29,9 +29,9 @@ class Shape:
     """The recordings that have each cap."""
 
 
-def settle_shape(
-    recordings: list[Planned], pipeline: Pipeline, need_signals: bool = True, stored: list[str] | None = None
-) -> Shape:
+def resolve_output_spec(
+    recordings: list[RecordingPlan], pipeline: Pipeline, need_signals: bool = True, stored: list[str] | None = None
+) -> OutputSpec:
     """Check each recording's cap against the pipeline. If none passes, that is an error before any signal is read.
 
     `stored` are the channels of a store that grows, which stay whatever the new recordings have.
@@ -39,7 +39,7 @@ def settle_shape(
     rates = sorted({planned.rate for planned in recordings})
     if len(rates) > 1:
         raise BidsdlError(
-            f"The recordings have different rates ({listing(f'{rate:g}' for rate in rates)} Hz), and a store has "
+            f"The recordings have different rates ({join_truncated(f'{rate:g}' for rate in rates)} Hz), and a store has "
             f"one. Resample them, with --set resample.rate={rates[0]:g}."
         )
     failures: dict[str, str] = {}
@@ -63,14 +63,14 @@ def settle_shape(
         except BidsdlError as error:
             failures |= dict.fromkeys(names, str(error))
     if not usable:
-        raise none_converts(failures)
+        raise all_failed_error(failures)
     if 4 * len(pipeline.channels.names) * pipeline.epochs.n_times(rates[0]) > limits.EPOCH_BYTES:
         raise BidsdlError(f"An epoch would be larger than the limit of {limits.EPOCH_BYTES // 2**20} MiB. Shorten it.")
     commonest = max(usable, key=lambda cap: len(caps[cap]))
-    return Shape(pipeline, rates[0], pipeline.channels.describe(commonest), failures, caps)
+    return OutputSpec(pipeline, rates[0], pipeline.channels.describe(commonest), failures, caps)
 
 
-def none_converts(failures: dict[str, str]) -> BidsdlError:
+def all_failed_error(failures: dict[str, str]) -> BidsdlError:
     name, reason = next(iter(failures.items()))
     others = f" The other {len(failures) - 1} recordings fail too." if len(failures) > 1 else ""
     return BidsdlError(f"No recording converts, so no store is written. {name}: {reason}{others}")
@@ -83,7 +83,8 @@ def _names(step: Channels, caps: dict[Cap, list[str]]) -> list[str]:
     for cap, recordings in caps.items():
         # T3 and T7 are one channel, but only where names are standard.
         keys = {
-            (channel.site and standard.site_of(channel.name)) or standard.key(channel.name): channel for channel in cap
+            (channel.site and standard.standard_site(channel.name)) or standard.name_key(channel.name): channel
+            for channel in cap
         }
         counts.update(dict.fromkeys(keys, len(recordings)))
         first |= {key: channel for key, channel in keys.items() if key not in first}
@@ -91,14 +92,14 @@ def _names(step: Channels, caps: dict[Cap, list[str]]) -> list[str]:
     types = {kind for kind in step.types if kind != "eeg"} | ({"eeg"} if step.keeps_own else set())
     common = [channel for key, channel in first.items() if channel.type in types and counts[key] >= half]
     if rare := [channel.name for key, channel in first.items() if channel.type in types and counts[key] < half]:
-        notify(f"Leaving out the channels that most recordings lack: {listing(rare)}.")
+        notify(f"Leaving out the channels that most recordings lack: {join_truncated(rare)}.")
     if caps and (absent := sorted(types - {channel.type for channel in common})):
         raise BidsdlError(
             f"Most recordings share no channel of type {absent[0]}. Their types are "
-            f"{listing(sorted({channel.type for channel in first.values()}))}; change --set channels.types, "
+            f"{join_truncated(sorted({channel.type for channel in first.values()}))}; change --set channels.types, "
             "name channels with --set channels.names=A,B, or pick recordings of one cap with --where."
         )
     named = [] if step.keeps_own else list(step.names)
-    known = set(map(standard.key, named))
+    known = set(map(standard.name_key, named))
     others = sorted(common, key=lambda channel: channel.type != "eeg")
-    return named + [channel.name for channel in others if standard.key(channel.name) not in known]
+    return named + [channel.name for channel in others if standard.name_key(channel.name) not in known]
