@@ -25,6 +25,7 @@ from litdata.streaming import Cache
 import bidsdl
 from benchmarks import stream_readers as readers
 from benchmarks.stream_readers import BATCH, SHAPE, Copies
+from bidsdl.store.api import get_reader
 from tests.support import seaweed
 from tests.support.proxy import Proxy
 from tests.support.stores import make_store, subject_epochs
@@ -72,7 +73,7 @@ def build(server, name, each, formats):
             for path in sorted(Path(folder).iterdir()):
                 server.fs.pipe_file(f"{root}/litdata/{path.name}", path.read_bytes())
     store = bidsdl.open_store(f"s3://{root}/zarr", storage_options=server.options)
-    return Copies(root, SUBJECTS, each, store._manifest.shard_epochs)
+    return Copies(root, SUBJECTS, each, get_reader(store).manifest.shard_epochs)
 
 
 def _timed(name, copies, workers, endpoint, pipe):

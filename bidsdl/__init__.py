@@ -13,8 +13,8 @@ _HOMES = {
     "BidsdlWarning": "bidsdl.errors",
     "EpochDataset": "bidsdl.stream.map_style",
     "EpochStream": "bidsdl.stream.iterable",
-    "Run": "bidsdl.runs.run",
-    "Store": "bidsdl.store.reader",
+    "Run": "bidsdl.runs.api",
+    "Store": "bidsdl.store.api",
     "convert": "bidsdl.conversion.api",
     "embed": "bidsdl.inference.predict",
     "evaluate": "bidsdl.inference.evaluate",
@@ -22,8 +22,8 @@ _HOMES = {
     "info": "bidsdl.store.summary",
     "inspect": "bidsdl.planning.inspect",
     "loader": "bidsdl.stream.loader",
-    "open_run": "bidsdl.runs.run",
-    "open_store": "bidsdl.store.reader",
+    "open_run": "bidsdl.runs.api",
+    "open_store": "bidsdl.store.api",
     "predict": "bidsdl.inference.predict",
     "report": "bidsdl.reporting.report",
     "select": "bidsdl.planning.select",
@@ -45,10 +45,10 @@ if TYPE_CHECKING:
     from bidsdl.planning.inspect import inspect as inspect
     from bidsdl.planning.select import select as select
     from bidsdl.reporting.report import report as report
-    from bidsdl.runs.run import Run as Run
-    from bidsdl.runs.run import open_run as open_run
-    from bidsdl.store.reader import Store as Store
-    from bidsdl.store.reader import open_store as open_store
+    from bidsdl.runs.api import Run as Run
+    from bidsdl.runs.api import open_run as open_run
+    from bidsdl.store.api import Store as Store
+    from bidsdl.store.api import open_store as open_store
     from bidsdl.store.summary import info as info
     from bidsdl.store.verification import verify as verify
     from bidsdl.stream.iterable import EpochStream as EpochStream

@@ -5,8 +5,8 @@ from pathlib import Path
 
 import bidsdl
 from bidsdl.errors import BidsdlError
-from bidsdl.runs.run import Run
-from bidsdl.store.reader import Store
+from bidsdl.runs.api import Run
+from bidsdl.store.api import Store
 
 _MARKER = "README.txt"
 _ABOUT = "Made by `bidsdl demo`, from simulated data. Running the demo again replaces what it made.\n"

@@ -7,7 +7,7 @@ from bidsdl.core.formatting import pluralize
 from bidsdl.core.score_text import display_name, format_score, with_interval
 
 if TYPE_CHECKING:
-    from bidsdl.runs.run import Run
+    from bidsdl.runs.api import Run
 
 
 def models_summary(models: list[dict[str, Any]]) -> str:
@@ -20,7 +20,10 @@ def models_summary(models: list[dict[str, Any]]) -> str:
 
 
 def run_summary(run: "Run") -> str:
-    settings, metric = run.settings, run._objective.metric
+    from bidsdl.runs.api import open_run_reader
+
+    reader = open_run_reader(run)
+    settings, metric = run.settings, reader.objective.metric
     baselines = next(iter(run.scores.values()))["baselines"]
     rows = [("", settings["model"], *map(display_name, baselines), "")]
     for split, own in run.scores.items():
@@ -28,7 +31,7 @@ def run_summary(run: "Run") -> str:
         rows.append(
             (split, *(format_score(metric, value) for value in (own[metric], *own["baselines"].values())), size)
         )
-    folds = f", over {pluralize(len(run._description.folds), 'fold')}" * bool(settings["cv"])
+    folds = f", over {pluralize(len(reader.metadata.folds), 'fold')}" * bool(settings["cv"])
     return process_group([f"{run.url}: {display_name(metric)} for {settings['target']}{folds}", *aligned(rows)])
 
 

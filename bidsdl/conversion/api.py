@@ -21,9 +21,10 @@ from bidsdl.errors import BidsdlError, warn
 from bidsdl.fs.location import Location
 from bidsdl.planning.plan import make_plan
 from bidsdl.planning.request import Request, SelectionOptions
+from bidsdl.store.api import Store
 from bidsdl.store.layouts import LAYOUTS
 from bidsdl.store.manifest import Manifest
-from bidsdl.store.reader import Store
+from bidsdl.store.reader import StoreReader
 
 _MAX_NOTES = 10
 
@@ -108,9 +109,9 @@ def convert(  # type: ignore[misc]
             executor.jobs = jobs or _default_jobs(conversion)
         conversion.run(lease, executor, strict, progress)
         conversion.pack(Packer(target, lease, executor, progress))
-        store = Store(target.location)
-    _warn_of(store._manifest, plan.labels)
-    return store
+        store = StoreReader(target.location)
+    _warn_of(store.manifest, plan.labels)
+    return Store(store)
 
 
 def _executor(scheduler: Any, jobs: int | None, recordings: int) -> AbstractContextManager[Executor]:

@@ -12,7 +12,7 @@ from bidsdl.dipoles.settings import Simulation
 from bidsdl.dipoles.sphere import GRID_SPACING, SphereHeadModel
 from bidsdl.errors import CorruptedStoreError
 from bidsdl.store.manifest import MANIFEST, RESTORE
-from bidsdl.store.reader import Store
+from bidsdl.store.reader import StoreReader
 from bidsdl.store.tables import LEAD_FIELD, read_table
 
 _EPOCHS_AT_ONCE = 2000
@@ -21,9 +21,9 @@ _REFINEMENTS = 3
 _NUDGE = 1e-5
 
 
-def scan(store: Store, rows: np.ndarray, progress: bool = False) -> np.ndarray:
+def scan(store: StoreReader, rows: np.ndarray, progress: bool = False) -> np.ndarray:
     """Return [row, 3 × source], in mm."""
-    head, sources = _head_of(store), len(store._manifest.position_columns) // 3
+    head, sources = _head_of(store), len(store.manifest.position_columns) // 3
     points, fields = head.grid()
     bases, found = np.linalg.qr(fields).Q.astype(np.float32), []
     with progress_bar("Scanning", len(rows), progress) as advance:
@@ -44,18 +44,18 @@ def scan(store: Store, rows: np.ndarray, progress: bool = False) -> np.ndarray:
     return 1000 * np.concatenate(found)
 
 
-def _head_of(store: Store) -> SphereHeadModel | ForwardHeadModel:
-    manifest = store._manifest
+def _head_of(store: StoreReader) -> SphereHeadModel | ForwardHeadModel:
+    manifest = store.manifest
     electrodes = {channel.name: np.array(channel.position) for channel in manifest.channels}
     try:
         settings = Simulation.model_validate(manifest.source.get("simulation"))
         if manifest.lead_field is None:
             return SphereHeadModel(electrodes, settings)
         return ForwardHeadModel.of_table(
-            read_table(store._location, LEAD_FIELD, manifest.lead_field), electrodes, settings
+            read_table(store.location, LEAD_FIELD, manifest.lead_field), electrodes, settings
         )
     except ValueError:
-        raise CorruptedStoreError(f"{store._location.url(MANIFEST)} does not describe its head. {RESTORE}") from None
+        raise CorruptedStoreError(f"{store.location.url(MANIFEST)} does not describe its head. {RESTORE}") from None
 
 
 def _without(direction: np.ndarray, maps: np.ndarray) -> np.ndarray:

@@ -17,10 +17,11 @@ from bidsdl.dipoles.sphere import SphereHeadModel, electrodes_of
 from bidsdl.errors import BidsdlError
 from bidsdl.fs.location import Location
 from bidsdl.montage.standard import fit_sphere
+from bidsdl.store.api import Store
 from bidsdl.store.layouts import LAYOUTS
 from bidsdl.store.layouts.base import checksum
 from bidsdl.store.manifest import MANIFEST, Splits, StoredChannel, StoreMetadata, read_manifest
-from bidsdl.store.reader import Store
+from bidsdl.store.reader import StoreReader
 from bidsdl.store.tables import INDEX, LEAD_FIELD, STATISTICS
 from bidsdl.store.writer import compute_statistics, remove_store, write_store
 
@@ -104,7 +105,7 @@ def simulate_sources(
     remove_store(location)
     write_store(location, description, tables, (epoch.tobytes() for each in subjects for epoch in each.epochs()))
     location.delete([_UNFINISHED])
-    return Store(location)
+    return Store(StoreReader(location))
 
 
 def _name_of(forward: Any) -> str | None:

@@ -48,7 +48,7 @@ class Location:
             raise BidsdlError("The path is empty. Give a folder, or a URL such as s3://bucket/name.")
         self.protocol = text.partition("://")[0] if "://" in text else "file"
         self._url = str(Path(text).expanduser().absolute()) if self.protocol == "file" else text.rstrip("/")
-        self._options = dict(storage_options or {})
+        self.storage_options = dict(storage_options or {})
         self._clients: dict[int, tuple[Any, str]] = {}
         self._locks: dict[int, threading.Lock] = {}
 
@@ -90,7 +90,7 @@ class Location:
 
         if self.is_local:
             return fsspec.filesystem("file"), self._url
-        options = dict(self._options)
+        options = dict(self.storage_options)
         if self._is_s3:
             ours: dict[str, Any] = {"max_pool_connections": CONCURRENT_READS, "retries": {"total_max_attempts": 1}}
             ours["read_timeout"] = _STALL_SECONDS
@@ -123,10 +123,10 @@ class Location:
                         give_session(filesystem)
                 return call(filesystem, f"{root}/{name}".rstrip("/") or "/")
             except Exception as error:
-                if type(error).__name__ != "NoCredentialsError" or self._options.get("anon"):
+                if type(error).__name__ != "NoCredentialsError" or self.storage_options.get("anon"):
                     raise
             # With no keys to be found, the bucket may be public.
-            self._options["anon"] = True
+            self.storage_options["anon"] = True
             self._clients.pop(os.getpid(), None)
             return attempt()
 

@@ -48,14 +48,14 @@ class DirectLocation(Location):
 
     def __init__(self, location: Location, readable: str) -> None:
         """`readable` names an object that must be so, if any is."""
-        super().__init__(location._url, location._options)
-        self._readable, self._usable = readable, self._is_s3 and _is_understood(self._options)
+        super().__init__(location._url, location.storage_options)
+        self._readable, self._usable = readable, self._is_s3 and _is_understood(self.storage_options)
         self._signers: list[Callable[[str], str] | None] = []
         self._idle: dict[int, deque[http.client.HTTPConnection]] = defaultdict(deque)
         weakref.finalize(self, _close_all, self._idle)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return DirectLocation, (Location(self._url, self._options), self._readable)
+        return DirectLocation, (Location(self._url, self.storage_options), self._readable)
 
     def read(self, name: str, start: int, stop: int) -> bytes:
         content = self._directly(name, start, stop, http.client.HTTPResponse.read)

@@ -11,11 +11,13 @@ from bidsdl.core.formatting import join_truncated, pluralize, suggest_choices
 from bidsdl.errors import BidsdlError, notify, warn
 from bidsdl.inference.inference import Inference, is_same_dataset
 from bidsdl.inference.scores import Resampling, epoch_scores, metrics_of
+from bidsdl.runs.api import Run, open_run_reader
 from bidsdl.runs.folds import used_rows
 from bidsdl.runs.objective import Classify, Localize, Objective, class_names
-from bidsdl.runs.run import Run, open_run
+from bidsdl.runs.reader import RunReader
+from bidsdl.store.api import Store
 from bidsdl.store.manifest import SPLITS
-from bidsdl.store.reader import Store
+from bidsdl.store.reader import StoreReader
 from bidsdl.stream import filtering
 
 NETWORK = "network"
@@ -40,13 +42,13 @@ def evaluate(
         trust_code: As for `open_run`.
         progress: Show a progress bar on stderr.
     """
-    run = open_run(run, storage_options=storage_options, trust_code=trust_code)
-    opened = run._store_for(store, storage_options)
-    if store is None and not run._description.store.is_prefix_of(opened, run._description.settings):
+    reader = open_run_reader(run, storage_options=storage_options, trust_code=trust_code)
+    opened = reader.open_store(store, storage_options)
+    if store is None and not reader.metadata.store.is_prefix_of(opened, reader.metadata.settings):
         warn(f"{opened.url} has changed since the run was trained on it.")
-    inference = inference_on(run, opened, split)
+    inference = inference_on(reader, opened, split)
     _warn_of_known_subjects(inference)
-    objective, settings = run._objective, run._description.settings
+    objective, settings = reader.objective, reader.metadata.settings
     truth, subjects = _truth_and_subjects(inference)
     began = time.perf_counter()
     predictions = _predictions(inference, truth, progress)
@@ -58,7 +60,7 @@ def evaluate(
         predictions[name] = scan(opened, inference.rows, progress)
         seconds[name] = time.perf_counter() - began
 
-    result: dict[str, Any] = {"run": run.url, "store": opened.url, "split": split, "model": settings.model}
+    result: dict[str, Any] = {"run": reader.url, "store": opened.url, "split": split, "model": settings.model}
     result |= {"target": settings.target, "task": objective.task} | _compared(objective, predictions, truth, subjects)
     if isinstance(objective, Localize):
         for name, spent in seconds.items():
@@ -72,9 +74,9 @@ def evaluate(
     return result | {"by_subject": _by_subject(objective, predictions, truth, subjects)}
 
 
-def main_scores(run: Run, store: Store, split: str) -> dict[str, Any]:
+def main_scores(run: RunReader, store: StoreReader, split: str) -> dict[str, Any]:
     """Return the little that a run keeps of an evaluation."""
-    inference, objective = inference_on(run, store, split), run._objective
+    inference, objective = inference_on(run, store, split), run.objective
     truth, subjects = _truth_and_subjects(inference)
     predictions = _predictions(inference, truth, progress=False)
     means = {name: float(epoch_scores(objective, own, truth).mean()) for name, own in predictions.items()}
@@ -82,11 +84,11 @@ def main_scores(run: Run, store: Store, split: str) -> dict[str, Any]:
     return counts | {objective.metric: means.pop(NETWORK), "baselines": means}
 
 
-def inference_on(run: Run, store: Store, split: str) -> Inference:
+def inference_on(run: RunReader, store: StoreReader, split: str) -> Inference:
     """Choose the epochs to score. On the run's own store, its `--where` and `--balance` hold."""
     if split not in (*SPLITS, "all"):
         raise BidsdlError(f'There is no split "{split}". {suggest_choices(str(split), (*SPLITS, "all"))}')
-    description, settings = run._description, run._description.settings
+    description, settings = run.metadata, run.metadata.settings
     is_own = description.store.is_prefix_of(store, settings)
     if is_own:
         rows = used_rows(store, settings, len(store))
@@ -94,15 +96,15 @@ def inference_on(run: Run, store: Store, split: str) -> Inference:
         rows = filtering.with_values(store, np.arange(len(store)), [settings.target])
     if description.folds and is_own:
         validated = {subject for fold in description.folds for subject in fold.val}
-        wanted = store._index["subject"].isin(validated).to_numpy(bool) | (split != "val")
+        wanted = store.index["subject"].isin(validated).to_numpy(bool) | (split != "val")
     else:
         wanted = filtering.in_split(store, split)
     rows = rows[wanted[rows]]
     if not len(rows):
         raise BidsdlError(f"The run has no epochs to score in the {split} split of {store.url}. Give another --split.")
-    truth = run._objective.truth(store, settings.target)[rows]
+    truth = run.objective.truth(store, settings.target)[rows]
     if (unknown := np.isnan(truth.reshape(len(rows), -1)).any(1)).any():
-        names = join_truncated(class_names(store._index[settings.target].iloc[rows[unknown]]).unique())
+        names = join_truncated(class_names(store.index[settings.target].iloc[rows[unknown]]).unique())
         message = f"The run's classes are {join_truncated(run.classes or ())}, and {store.url} has {names}"
         if unknown.all():
             raise BidsdlError(f"{message}. Classes are matched by name: convert with those, as in --hed NAME=QUERY.")
@@ -112,12 +114,12 @@ def inference_on(run: Run, store: Store, split: str) -> Inference:
 
 def _truth_and_subjects(inference: Inference) -> tuple[np.ndarray, np.ndarray]:
     run, store, rows = inference.run, inference.store, inference.rows
-    truth = run._objective.truth(store, run._description.settings.target)
-    return truth[rows], store._index["subject"].to_numpy(str)[rows]
+    truth = run.objective.truth(store, run.metadata.settings.target)
+    return truth[rows], store.index["subject"].to_numpy(str)[rows]
 
 
 def _warn_of_known_subjects(inference: Inference) -> None:
-    subjects, description = inference.store._index["subject"].iloc[inference.rows], inference.run._description
+    subjects, description = inference.store.index["subject"].iloc[inference.rows], inference.run.metadata
     known = np.any([own & description.trained_on(n, subjects) for n, own in enumerate(inference.asked)], 0)
     if not known.any():
         return
@@ -134,7 +136,7 @@ def _warn_of_known_subjects(inference: Inference) -> None:
 
 
 def _predictions(inference: Inference, truth: np.ndarray, progress: bool) -> dict[str, np.ndarray]:
-    objective = inference.run._objective
+    objective = inference.run.objective
     predictions = {NETWORK: inference.predictions(progress)}
     if isinstance(objective, Classify):
         predictions["chance"] = _commonest(truth, objective.n_outputs)

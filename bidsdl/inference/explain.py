@@ -10,8 +10,8 @@ from bidsdl.errors import BidsdlError
 from bidsdl.fs.location import Location
 from bidsdl.inference.explanations import Arrays, explanations
 from bidsdl.inference.predict import one_fold
-from bidsdl.runs.run import Run, open_run
-from bidsdl.store.reader import Store
+from bidsdl.runs.api import Run, open_run_reader
+from bidsdl.store.api import Store
 from bidsdl.viz.run_figures import explanation
 from bidsdl.viz.style import drawing
 
@@ -48,9 +48,9 @@ def explain(
         raise BidsdlError(f"--seed must be a whole number from 0 up, not {seed}.")
     if folder:
         _check_free(folder)
-    run = open_run(run, storage_options=storage_options, trust_code=trust_code)
-    opened = run._store_for(store, storage_options)
-    methods = explanations(run, opened, one_fold(run, fold), seed, progress)
+    reader = open_run_reader(run, storage_options=storage_options, trust_code=trust_code)
+    opened = reader.open_store(store, storage_options)
+    methods = explanations(reader, opened, one_fold(reader, fold), seed, progress)
     if folder:
         for name, arrays in methods.items():
             marked: dict[str, Any] = {_MARK: np.array(True)} | arrays

@@ -14,8 +14,8 @@ from bidsdl.runs.device import default_device
 from bidsdl.runs.folds import split_rows, used_rows
 from bidsdl.runs.objective import Localize
 from bidsdl.runs.predictor import Predictor
-from bidsdl.runs.run import Run
-from bidsdl.store.reader import Store
+from bidsdl.runs.reader import RunReader
+from bidsdl.store.reader import StoreReader
 
 Arrays = dict[str, np.ndarray]
 
@@ -26,18 +26,18 @@ _ASCENT_RATE = 0.05
 _SMOOTHING_HZ = 8
 
 
-def explanations(run: Run, store: Store, fold: int, seed: int, progress: bool) -> dict[str, Arrays]:
+def explanations(run: RunReader, store: StoreReader, fold: int, seed: int, progress: bool) -> dict[str, Arrays]:
     """Return each method's arrays. All have `epochs` as [class, epoch, channel, time] in µV, and their `spectra`."""
-    if isinstance(run._objective, Localize):
+    if isinstance(run.objective, Localize):
         raise BidsdlError(f"{run.url} names positions, and explain is for classes and numbers. Use evaluate instead.")
-    target = run._description.settings.target
+    target = run.metadata.settings.target
     classes = run.classes or [f"low {target}", f"high {target}"]
     model = run.model(fold).requires_grad_(False)
     return explained(model, classes, store, _held_out(run, store, fold), seed, progress)
 
 
-def _held_out(run: Run, store: Store, fold: int) -> np.ndarray:
-    description = run._description
+def _held_out(run: RunReader, store: StoreReader, fold: int) -> np.ndarray:
+    description = run.metadata
     is_own = description.store.is_prefix_of(store, description.settings)
     rows = used_rows(store, description.settings, len(store)) if is_own else np.arange(len(store))
     splits = split_rows(store, rows, description.parts[fold] if is_own else None)
@@ -48,10 +48,10 @@ def _held_out(run: Run, store: Store, fold: int) -> np.ndarray:
 
 
 def explained(
-    model: torch.nn.Module, classes: list[str], store: Store, rows: np.ndarray, seed: int, progress: bool
+    model: torch.nn.Module, classes: list[str], store: StoreReader, rows: np.ndarray, seed: int, progress: bool
 ) -> dict[str, Arrays]:
     excitement = outputs(model, store, rows, _excitement)
-    best = _best_samples(excitement, store._index["subject"].to_numpy(str)[rows])
+    best = _best_samples(excitement, store.index["subject"].to_numpy(str)[rows])
     samples = np.stack([store.read(own) for own in rows[best]])
     gradients, synthesised = [], []
     # cuDNN gives no gradient through a recurrent layer that is not training.

@@ -12,36 +12,36 @@ from bidsdl.runs.device import default_device
 from bidsdl.runs.metadata import StoreIdentity
 from bidsdl.runs.objective import Localize
 from bidsdl.runs.predictor import Predictor, iter_batches
-from bidsdl.runs.run import Run
-from bidsdl.store.reader import Store
+from bidsdl.runs.reader import RunReader
+from bidsdl.store.reader import StoreReader
 
 
 @dataclass(frozen=True)
 class Inference:
-    run: Run
-    store: Store
+    run: RunReader
+    store: StoreReader
     rows: np.ndarray
     """Rising."""
     asked: np.ndarray
     """[network, row]. Where several networks are asked about a row, their predictions are averaged."""
 
     @classmethod
-    def from_rows(cls, run: Run, store: Store, rows: np.ndarray, split: str = "test") -> "Inference":
+    def from_rows(cls, run: RunReader, store: StoreReader, rows: np.ndarray, split: str = "test") -> "Inference":
         """Ask the folds in whose `split` a subject was. For a subject that none knows, ask them all."""
-        description, subjects = run._description, store._index["subject"].iloc[rows]
+        description, subjects = run.metadata, store.index["subject"].iloc[rows]
         asked = np.zeros((len(description.networks), len(rows)), bool)
         for number, fold in enumerate(description.folds if is_same_dataset(run, store) else ()):
             held_out = subjects.isin(fold.val if split == "val" else fold.test)
             asked[number] = description.trained_on(number, subjects) if split == "train" else held_out
         # Two networks need not name the sources in the same order, so a mean of them would be wrong.
-        asked[: 1 if isinstance(run._objective, Localize) else None, ~asked.any(0)] = True
-        if isinstance(run._objective, Localize):
+        asked[: 1 if isinstance(run.objective, Localize) else None, ~asked.any(0)] = True
+        if isinstance(run.objective, Localize):
             asked &= asked.cumsum(0) == 1
         return cls(run, store, rows, asked)
 
     def predictions(self, progress: bool) -> np.ndarray:
         """Return [row, output]: probabilities, or values in the target's unit."""
-        networks = self.run._description.networks
+        networks = self.run.metadata.networks
         with progress_bar("Predicting", int(self.asked.sum()), progress) as advance:
 
             def predicted(number: int, own: np.ndarray) -> np.ndarray:
@@ -51,7 +51,7 @@ class Inference:
             return self._mean(predicted)
 
     def of_baseline(self) -> np.ndarray | None:
-        baselines = [trained.baseline for trained in self.run._description.networks if trained.baseline]
+        baselines = [trained.baseline for trained in self.run.metadata.networks if trained.baseline]
         if not baselines:
             return None
         features = log_band_power(self.store, self.rows)
@@ -59,28 +59,28 @@ class Inference:
 
     def of_guessing(self) -> np.ndarray:
         """Return what an output of zeros means: for numbers and positions, the mean of the training epochs."""
-        networks = self.run._description.networks
-        zeros = torch.zeros(1, self.run._objective.n_outputs, dtype=torch.float64)
+        networks = self.run.metadata.networks
+        zeros = torch.zeros(1, self.run.objective.n_outputs, dtype=torch.float64)
         return self._mean(lambda number, _: networks[number].objective.prediction(zeros).numpy())
 
     def _mean(self, predict: Callable[[int, np.ndarray], np.ndarray]) -> np.ndarray:
-        total = np.zeros((len(self.rows), self.run._objective.n_outputs))
+        total = np.zeros((len(self.rows), self.run.objective.n_outputs))
         for number, own in enumerate(self.asked):
             if own.any():
                 total[own] += predict(number, own)
         return total / self.asked.sum(0)[:, None]
 
 
-def is_same_dataset(run: Run, store: Store) -> bool:
+def is_same_dataset(run: RunReader, store: StoreReader) -> bool:
     """Tell whether a subject's name may mean the same person here as in training."""
-    known, other = run._description.store.dataset, StoreIdentity.from_store(store, run._description.settings, 0).dataset
+    known, other = run.metadata.store.dataset, StoreIdentity.from_store(store, run.metadata.settings, 0).dataset
     return known == other or None in (known, other)
 
 
 @torch.no_grad()
 def outputs(
     model: torch.nn.Module,
-    store: Store,
+    store: StoreReader,
     rows: np.ndarray,
     layer: Callable[..., torch.Tensor],
     count: Callable[[int], object] = int,

@@ -13,10 +13,12 @@ from bidsdl.errors import BidsdlError, notify
 from bidsdl.fs.location import Location
 from bidsdl.inference.inference import Inference, outputs
 from bidsdl.models.external import last_hidden_layer
+from bidsdl.runs.api import Run, open_run_reader
 from bidsdl.runs.objective import Classify, Regress
 from bidsdl.runs.predictor import Predictor
-from bidsdl.runs.run import Run, open_run
-from bidsdl.store.reader import Store
+from bidsdl.runs.reader import RunReader
+from bidsdl.store.api import Store
+from bidsdl.store.reader import StoreReader
 from bidsdl.stream.filtering import in_split
 
 _OWN_COLUMNS = (b"prediction", b"embedding_0")
@@ -48,10 +50,10 @@ def predict(
         progress: Show a progress bar on stderr.
     """
     table = _Table(output, storage_options)
-    run = open_run(run, storage_options=storage_options, trust_code=trust_code)
-    store, objective = run._store_for(store, storage_options), run._objective
-    rows = np.flatnonzero(in_split(store, split))
-    values = Inference.from_rows(run, store, rows).predictions(progress)
+    reader = open_run_reader(run, storage_options=storage_options, trust_code=trust_code)
+    opened, objective = reader.open_store(store, storage_options), reader.objective
+    rows = np.flatnonzero(in_split(opened, split))
+    values = Inference.from_rows(reader, opened, rows).predictions(progress)
     if isinstance(objective, Classify):
         columns = pd.DataFrame(values, columns=[f"probability_{name}" for name in objective.classes])
         columns.insert(0, "prediction", np.array(objective.classes)[values.argmax(1)])
@@ -60,7 +62,7 @@ def predict(
     else:
         names = [f"prediction_{axis}{source + 1}" for source in range(objective.sources) for axis in "xyz"]
         columns = pd.DataFrame(values, columns=names)
-    return table.written(store, rows, columns)
+    return table.written(opened, rows, columns)
 
 
 def embed(
@@ -79,17 +81,17 @@ def embed(
     It takes the arguments of `predict`. After `--cv`, `fold` says whose network to use: by default the first's.
     """
     table = _Table(output, storage_options)
-    run = open_run(run, storage_options=storage_options, trust_code=trust_code)
-    store = run._store_for(store, storage_options)
-    rows = np.flatnonzero(in_split(store, split))
-    model = run.model(one_fold(run, fold))
+    reader = open_run_reader(run, storage_options=storage_options, trust_code=trust_code)
+    opened = reader.open_store(store, storage_options)
+    rows = np.flatnonzero(in_split(opened, split))
+    model = reader.model(one_fold(reader, fold))
     with progress_bar("Embedding", len(rows), progress) as advance:
-        values = outputs(model, store, rows, _hidden, advance)
-    return table.written(store, rows, pd.DataFrame(values).add_prefix("embedding_"))
+        values = outputs(model, opened, rows, _hidden, advance)
+    return table.written(opened, rows, pd.DataFrame(values).add_prefix("embedding_"))
 
 
-def one_fold(run: Run, fold: int | None) -> int:
-    if fold is None and run._description.folds:
+def one_fold(run: RunReader, fold: int | None) -> int:
+    if fold is None and run.metadata.folds:
         notify(f"{run.url} has a network for each fold. Using that of fold 0; --fold names another.")
     return fold or 0
 
@@ -115,8 +117,8 @@ class _Table:
             if not any(column in header for column in _OWN_COLUMNS) or b"recording" not in header:
                 raise BidsdlError(f"{folder.url(name)} exists, and is not from predict or embed. Give -o another file.")
 
-    def written(self, store: Store, rows: np.ndarray, columns: pd.DataFrame) -> pd.DataFrame:
-        index = store._index.iloc[rows].drop(columns="checksum").reset_index(drop=True)
+    def written(self, store: StoreReader, rows: np.ndarray, columns: pd.DataFrame) -> pd.DataFrame:
+        index = store.index.iloc[rows].drop(columns="checksum").reset_index(drop=True)
         table = index.rename(columns={name: f"index_{name}" for name in columns}).join(columns)
         if self._file:
             folder, name = self._file

@@ -5,7 +5,7 @@ import pandas as pd
 
 from bidsdl.core.formatting import format_drop_counts
 from bidsdl.reporting.page import Cell, Table, number
-from bidsdl.store.reader import Store
+from bidsdl.store.reader import StoreReader
 
 OUTLIER_DISTANCE = 3.5
 _MIN_SPREAD = {"bad channels": 1.0, "ASR": 0.05, "amplitude": 0.1}
@@ -24,11 +24,11 @@ _HEADER = (
 )
 
 
-def recordings_table(store: Store) -> Table:
-    outcomes = store._manifest.recordings
+def recordings_table(store: StoreReader) -> Table:
+    outcomes = store.manifest.recordings
     splits = store.index.groupby("recording", sort=False)["split"].first()
-    eeg = [channel.type == "eeg" for channel in store._manifest.channels]
-    variances = store._statistics()[2][:, eeg if any(eeg) else slice(None)]
+    eeg = [channel.type == "eeg" for channel in store.manifest.channels]
+    variances = store.statistics()[2][:, eeg if any(eeg) else slice(None)]
     amplitudes = pd.Series(np.sqrt(variances.mean(1)), splits.index)
     measures = {
         "bad channels": pd.Series(

@@ -7,8 +7,8 @@ from typing import Any
 from bidsdl.errors import BidsdlError, MissingObjectError
 from bidsdl.fs.location import Location
 from bidsdl.reporting.store_page import store_page
+from bidsdl.store.api import Store, get_reader, open_reader
 from bidsdl.store.manifest import RUN
-from bidsdl.store.reader import Store, open_store
 from bidsdl.viz.style import drawing
 
 _OWN_TITLE = b"a bidsdl report</title>"
@@ -44,11 +44,11 @@ def _start_of(location: Location, name: str) -> bytes:
 
 def _page(source: Any, storage_options: dict[str, Any] | None, trust_code: bool) -> str:
     if isinstance(source, Store):
-        return store_page(source)
+        return store_page(get_reader(source))
     if isinstance(source, str | os.PathLike) and Location(str(source), storage_options).size(RUN) is None:
-        return store_page(open_store(str(source), storage_options=storage_options))
+        return store_page(open_reader(str(source), storage_options=storage_options))
     # Only now, since a store's report needs no torch.
     from bidsdl.reporting.run_page import run_page
-    from bidsdl.runs.run import open_run
+    from bidsdl.runs.api import open_run_reader
 
-    return run_page(open_run(source, storage_options=storage_options, trust_code=trust_code))
+    return run_page(open_run_reader(source, storage_options=storage_options, trust_code=trust_code))

@@ -10,24 +10,25 @@ from bidsdl.errors import BidsdlError, suppress_messages, warn
 from bidsdl.inference.evaluate import evaluate
 from bidsdl.inference.explanations import explanations
 from bidsdl.reporting.page import Cell, Table, number, picture, render
+from bidsdl.runs.api import Run
 from bidsdl.runs.objective import Localize
-from bidsdl.runs.run import Run
-from bidsdl.store.reader import Store
+from bidsdl.runs.reader import RunReader
+from bidsdl.store.reader import StoreReader
 from bidsdl.viz import run_figures
 from bidsdl.viz.style import COLOURS
 
 
-def run_page(run: Run) -> str:
-    description, metric = run._description, run._objective.metric
+def run_page(run: RunReader) -> str:
+    description, metric = run.metadata, run.objective.metric
     split = list(run.scores)[-1]
     notices = ["The run has no test split, so it was not scored on people held out to the end."] * (split != "test")
     notices += ["This is a control: its targets were shuffled."] * description.settings.shuffle_labels
     parts: dict[str, Any] = dict.fromkeys(("scores", "confusion", "by_subject", "subjects")) | {"explanations": {}}
     try:
-        store = run._store_for(None, None)
-        parts |= _evaluation(evaluate(run, split=split, progress=False), metric)
+        store = run.open_store(None, None)
+        parts |= _evaluation(evaluate(Run(run), split=split, progress=False), metric)
         parts["explanations"] = _explanations(run, store)
-        notices += ["The data are simulated."] * ("simulation" in store._manifest.source)
+        notices += ["The data are simulated."] * ("simulation" in store.manifest.source)
     except BidsdlError as error:
         warn(f"The report holds only what the run itself does. {error}")
         notices.append(f"This report holds only what the run itself does. {error}")
@@ -72,8 +73,8 @@ def _cell(metric: str, value: float | None, text: str | None = None) -> Cell:
     return Cell(text or format_score(metric, value), value)
 
 
-def _splits_table(run: Run) -> Table:
-    metric, baselines = run._objective.metric, next(iter(run.scores.values()))["baselines"]
+def _splits_table(run: RunReader) -> Table:
+    metric, baselines = run.objective.metric, next(iter(run.scores.values()))["baselines"]
     rows = [
         [Cell(split), number(own["epochs"]), number(own["subjects"])]
         + [_cell(metric, value) for value in (own[metric], *own["baselines"].values())]
@@ -108,8 +109,8 @@ def _evaluation(result: dict[str, Any], metric: str) -> dict[str, Any]:
     }
 
 
-def _explanations(run: Run, store: Store) -> dict[str, str | None]:
-    if isinstance(run._objective, Localize) or len(run.classes or ()) > len(COLOURS):
+def _explanations(run: RunReader, store: StoreReader) -> dict[str, str | None]:
+    if isinstance(run.objective, Localize) or len(run.classes or ()) > len(COLOURS):
         return {}
     with suppress_messages():
         methods = explanations(run, store, fold=0, seed=0, progress=False)

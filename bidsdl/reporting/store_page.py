@@ -9,8 +9,8 @@ from bidsdl.reporting.page import Cell, Table, number, picture, render
 from bidsdl.reporting.quality import OUTLIER_DISTANCE, recordings_table
 from bidsdl.store.details import Details, iter_details
 from bidsdl.store.manifest import RESTORE, SPLITS
-from bidsdl.store.reader import Store
-from bidsdl.store.summary import info
+from bidsdl.store.reader import StoreReader
+from bidsdl.store.summary import summarize
 from bidsdl.store.tables import DETAILS, read_table
 from bidsdl.viz import epoch_figures, recording_figures
 
@@ -18,8 +18,8 @@ _TIMELINES = 12
 _MAX_LABELS = 200
 
 
-def store_page(store: Store) -> str:
-    manifest, summary, sample = store._manifest, info(store), epoch_figures.Sample.from_store(store)
+def store_page(store: StoreReader) -> str:
+    manifest, summary, sample = store.manifest, summarize(store), epoch_figures.Sample.from_store(store)
     recordings = recordings_table(store)
     timelines, spectra = _details(store)
     paragraph, references = methods(summary, manifest)
@@ -55,25 +55,25 @@ def store_page(store: Store) -> str:
     )
 
 
-def _details(store: Store) -> tuple[dict[str, Details], dict[str, list[list[float]]]]:
+def _details(store: StoreReader) -> tuple[dict[str, Details], dict[str, list[list[float]]]]:
     """Return a few recordings, which between them have the most labels, and the spectra of all."""
     pairs = store.index.drop_duplicates(["label", "recording"])
     turns = pairs.assign(turn=pairs.groupby("label").cumcount()).sort_values("turn", kind="stable")
     wanted = set(turns["recording"].drop_duplicates()[:_TIMELINES])
     few: dict[str, Details] = {}
     spectra: dict[str, list[list[float]]] = {"as recorded": [], "cleaned": []}
-    stored = store._manifest.details
+    stored = store.manifest.details
     try:
-        for name, details in iter_details(read_table(store._location, DETAILS, stored)) if stored else ():
+        for name, details in iter_details(read_table(store.location, DETAILS, stored)) if stored else ():
             few |= {name: details} if name in wanted else {}
             spectra["as recorded"].append(details.observed.before)
             spectra["cleaned"].append(details.observed.after)
     except (KeyError, ValueError):
-        raise CorruptedStoreError(f"{store._location.url(DETAILS)} does not fit the store. {RESTORE}") from None
+        raise CorruptedStoreError(f"{store.location.url(DETAILS)} does not fit the store. {RESTORE}") from None
     return few, spectra
 
 
-def _labels_table(store: Store) -> Table:
+def _labels_table(store: StoreReader) -> Table:
     index = store.index
     counts = pd.crosstab(index["label"], index["split"]).reindex(store.classes[:_MAX_LABELS], fill_value=0)
     counts = counts.reindex(columns=SPLITS, fill_value=0)

@@ -6,7 +6,7 @@ from scipy import special
 from bidsdl.runs.objective import Classify, Objective
 from bidsdl.runs.predictor import iter_batches
 from bidsdl.runs.settings import Record
-from bidsdl.store.reader import Store
+from bidsdl.store.reader import StoreReader
 
 _BANDS = ((1, 4), (4, 8), (8, 13), (13, 25))
 _MAX_EPOCHS, _MAX_FOR_PENALTY = 200_000, 20_000
@@ -16,7 +16,7 @@ _NEVER = -1e4
 """The logit of a class that no training epoch has."""
 
 
-def log_band_power(store: Store, rows: np.ndarray) -> np.ndarray:
+def log_band_power(store: StoreReader, rows: np.ndarray) -> np.ndarray:
     """Return [row, channel × band]. Epochs that are too short for every band give their whole power."""
     from scipy import signal
 

@@ -7,7 +7,7 @@ from bidsdl.core.formatting import pluralize
 from bidsdl.errors import BidsdlError, notify
 from bidsdl.runs.settings import Record, TrainingConfig
 from bidsdl.store.manifest import SPLITS
-from bidsdl.store.reader import Store
+from bidsdl.store.reader import StoreReader
 from bidsdl.stream import filtering
 from bidsdl.stream.rng import StableRNG
 
@@ -23,7 +23,7 @@ class Fold(Record):
     test: tuple[str, ...]
 
 
-def used_rows(store: Store, settings: TrainingConfig, size: int) -> np.ndarray:
+def used_rows(store: StoreReader, settings: TrainingConfig, size: int) -> np.ndarray:
     """Return those of the first `size` rows that meet the conditions, have a target, and are left after balancing."""
     rows = np.flatnonzero(filtering.passing(store, list(settings.where))[:size])
     if not len(rows):
@@ -38,9 +38,9 @@ def used_rows(store: Store, settings: TrainingConfig, size: int) -> np.ndarray:
     return np.sort(np.concatenate(kept))
 
 
-def split_rows(store: Store, rows: np.ndarray, fold: Fold | None) -> dict[str, np.ndarray]:
+def split_rows(store: StoreReader, rows: np.ndarray, fold: Fold | None) -> dict[str, np.ndarray]:
     """Share out rows by a fold, or by the store's own splits. Empty splits are left out."""
-    index = store._index.iloc[rows]
+    index = store.index.iloc[rows]
     splits = index["split"]
     if fold:
         held_out = dict.fromkeys(fold.val, "val") | dict.fromkeys(fold.test, "test")
@@ -48,11 +48,13 @@ def split_rows(store: Store, rows: np.ndarray, fold: Fold | None) -> dict[str, n
     return {split: own for split in SPLITS if len(own := rows[(splits == split).to_numpy(bool)])}
 
 
-def make_folds(store: Store, rows: np.ndarray, settings: TrainingConfig, insist_on_validation: bool) -> list[Fold]:
+def make_folds(
+    store: StoreReader, rows: np.ndarray, settings: TrainingConfig, insist_on_validation: bool
+) -> list[Fold]:
     """Return the folds of `--cv`. Where each subject has one class, every fold gets its share of each."""
     if settings.cv is None:
         return []
-    index = store._index.iloc[rows]
+    index = store.index.iloc[rows]
     subjects = index["subject"].drop_duplicates().sort_values().to_numpy(object)
     count = len(subjects) if settings.cv == "subject" else int(settings.cv)
     if not 2 <= count <= len(subjects):
@@ -60,7 +62,7 @@ def make_folds(store: Store, rows: np.ndarray, settings: TrainingConfig, insist_
             f'--cv must be "subject", or a number of folds from 2 up to the number of subjects; {store.url} has '
             f"{pluralize(len(subjects), 'subject')} with a {settings.target}, and --cv is {settings.cv}."
         )
-    line = _in_strata(subjects, index, store._columns(settings.target)[0], settings.seed)
+    line = _in_strata(subjects, index, store.target_columns(settings.target)[0], settings.seed)
     tests = [subjects[[i]] if settings.cv == "subject" else line[i::count] for i in range(count)]
     fewest = len(subjects) - max(map(len, tests))
     validate = settings.recipe.patience > 0 and fewest >= (2 if insist_on_validation else _MIN_TO_SPARE)

@@ -16,7 +16,7 @@ from bidsdl.runs.objective import Objective, class_names
 from bidsdl.runs.predictor import Scaling
 from bidsdl.runs.settings import Record, TrainingConfig
 from bidsdl.store.manifest import RUN, FileDigest
-from bidsdl.store.reader import Store
+from bidsdl.store.reader import StoreReader
 
 FORMAT_VERSION = 1
 RESTORE = "Copy the run again, or train again with --overwrite."
@@ -33,19 +33,19 @@ class StoreIdentity(Record):
     pipeline: dict[str, Any]
 
     @classmethod
-    def from_store(cls, store: Store, settings: TrainingConfig, epochs: int) -> "StoreIdentity":
+    def from_store(cls, store: StoreReader, settings: TrainingConfig, epochs: int) -> "StoreIdentity":
         """Identify the first epochs of a store, which stay as they are when it grows."""
-        index, digest = store._index.iloc[:epochs], hashlib.sha256()
+        index, digest = store.index.iloc[:epochs], hashlib.sha256()
         digest.update(index["checksum"].to_numpy().astype("<u4").tobytes())
-        positions = store._manifest.position_columns
+        positions = store.manifest.position_columns
         for column in ("subject", "split", settings.target, *positions):
             values = class_names(index[column]).astype(object).fillna("").tolist() if column in index else None
             digest.update(json.dumps(values).encode())
-        source, pipeline = store._manifest.source, store._manifest.pipeline
+        source, pipeline = store.manifest.source, store.manifest.pipeline
         dataset = str(source.get("name") or source.get("folder") or "") or None
         return cls(url=store.url, epochs=len(index), sha256=digest.hexdigest(), dataset=dataset, pipeline=pipeline)
 
-    def is_prefix_of(self, store: Store, settings: TrainingConfig) -> bool:
+    def is_prefix_of(self, store: StoreReader, settings: TrainingConfig) -> bool:
         return self.from_store(store, settings, self.epochs).sha256 == self.sha256
 
 

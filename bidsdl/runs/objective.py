@@ -12,7 +12,7 @@ from torch.nn import functional
 from bidsdl.core.formatting import join_truncated
 from bidsdl.errors import BidsdlError, warn
 from bidsdl.runs.settings import Record, TrainingConfig
-from bidsdl.store.reader import Store
+from bidsdl.store.reader import StoreReader
 
 
 class Classify(Record):
@@ -27,10 +27,10 @@ class Classify(Record):
     def n_outputs(self) -> int:
         return len(self.classes)
 
-    def truth(self, store: Store, target: str) -> np.ndarray:
+    def truth(self, store: StoreReader, target: str) -> np.ndarray:
         """Return each row's class number, matched by name, or NaN."""
         numbers = {name: number for number, name in enumerate(self.classes)}
-        return class_names(store._index[target]).map(numbers).to_numpy(float, na_value=np.nan)
+        return class_names(store.index[target]).map(numbers).to_numpy(float, na_value=np.nan)
 
     def losses(self, output: torch.Tensor, y: torch.Tensor) -> torch.Tensor:
         losses = functional.cross_entropy(output, y.long(), reduction="none", label_smoothing=self.smoothing)
@@ -52,7 +52,7 @@ class Regress(Record):
     metric: ClassVar[str] = "mae"
     n_outputs: ClassVar[int] = 1
 
-    def truth(self, store: Store, target: str) -> np.ndarray:
+    def truth(self, store: StoreReader, target: str) -> np.ndarray:
         return _numbers(store, target)[:, 0]
 
     def losses(self, output: torch.Tensor, y: torch.Tensor) -> torch.Tensor:
@@ -78,11 +78,11 @@ class Localize(Record):
     def n_outputs(self) -> int:
         return 3 * self.sources
 
-    def truth(self, store: Store, target: str) -> np.ndarray:
-        if len(store._manifest.position_columns) != self.n_outputs:
+    def truth(self, store: StoreReader, target: str) -> np.ndarray:
+        if len(store.manifest.position_columns) != self.n_outputs:
             raise BidsdlError(
                 f"The run names {self.sources} of the sources in an epoch, and {store.url} holds "
-                f"{len(store._manifest.position_columns) // 3}. Simulate a store with --sources {self.sources}."
+                f"{len(store.manifest.position_columns) // 3}. Simulate a store with --sources {self.sources}."
             )
         return _numbers(store, target)
 
@@ -109,24 +109,24 @@ def class_names(values: pd.Series) -> pd.Series:
     return values.map(lambda value: f"{value:.15g}", na_action="ignore")
 
 
-def _numbers(store: Store, target: str) -> np.ndarray:
+def _numbers(store: StoreReader, target: str) -> np.ndarray:
     try:
-        return store._index[store._columns(target)].astype(float).to_numpy()
+        return store.index[store.target_columns(target)].astype(float).to_numpy()
     except ValueError:
         raise BidsdlError(
             f"The {target} of {store.url} holds classes, not numbers. Train with --task classify, or on another column."
         ) from None
 
 
-def make_objective(store: Store, settings: TrainingConfig, used: np.ndarray, training: np.ndarray) -> Objective:
+def make_objective(store: StoreReader, settings: TrainingConfig, used: np.ndarray, training: np.ndarray) -> Objective:
     """Return what to learn from the `training` rows. The classes are those of all the rows that are `used`."""
-    target, columns = settings.target, store._columns(settings.target)
+    target, columns = settings.target, store.target_columns(settings.target)
     if columns != [target]:
         if settings.task == "classify":
             raise BidsdlError(f"--task classify needs classes, and {target} is in mm. Leave --task out.")
         points = _numbers(store, target)[training].reshape(-1, 3)
         return Localize(sources=len(columns) // 3, centre=points.mean(0), spread=points.std(0).mean() or 1)
-    values = store._index[target]
+    values = store.index[target]
     if values.iloc[training].nunique() < 2:
         raise BidsdlError(
             f'Every training epoch has the {target} "{values.iloc[training[0]]}", so there is nothing to learn. '

@@ -8,7 +8,8 @@ from torch import nn
 
 from bidsdl.models.base import Inputs
 from bidsdl.runs.settings import Record
-from bidsdl.store.reader import Store
+from bidsdl.store.api import Store
+from bidsdl.store.reader import StoreReader
 from bidsdl.stream.loader import Loader, loader
 from bidsdl.stream.normalization import FLAT, pooled_statistics
 
@@ -24,7 +25,7 @@ class Scaling(Record):
     each_epoch: bool = False
 
     @classmethod
-    def from_store(cls, kind: str, store: Store, rows: np.ndarray) -> "Scaling":
+    def from_store(cls, kind: str, store: StoreReader, rows: np.ndarray) -> "Scaling":
         if kind in ("none", "epoch"):
             return cls(each_epoch=kind == "epoch")
         mean, variance = pooled_statistics(store, rows)
@@ -55,27 +56,27 @@ class Predictor(nn.Module):
         return self.network(self.scaled(x))
 
 
-def get_model_inputs(store: Store) -> Inputs:
-    channels = store._manifest.channels
+def get_model_inputs(store: StoreReader) -> Inputs:
+    channels = store.manifest.channels
     positions = tuple(channel.position if channel.type == "eeg" else None for channel in channels)
     return Inputs(
         channels=tuple(store.channels),
         sfreq=store.sfreq,
         n_times=store.n_times,
         positions=positions if any(positions) else None,
-        tmin=store._manifest.tmin,
+        tmin=store.manifest.tmin,
     )
 
 
-def make_row_loader(store: Store, rows: np.ndarray, **options: object) -> Loader:
+def make_row_loader(store: StoreReader, rows: np.ndarray, **options: object) -> Loader:
     """Return a loader of these epochs, each with its row."""
     wanted = np.zeros(len(store), bool)
     wanted[rows] = True
-    return loader(store, where=wanted, target="row", **options)  # type: ignore[arg-type]
+    return loader(Store(store), where=wanted, target="row", **options)  # type: ignore[arg-type]
 
 
-def iter_batches(store: Store, rows: np.ndarray) -> Iterator[tuple[torch.Tensor, torch.Tensor]]:
+def iter_batches(store: StoreReader, rows: np.ndarray) -> Iterator[tuple[torch.Tensor, torch.Tensor]]:
     """Yield the epochs of rising rows, and those rows, in batches that any network has the memory for."""
     if len(rows):
-        size = min(max(_BYTES_AT_ONCE // store._manifest.epoch_bytes, 1), _MAX_AT_ONCE)
+        size = min(max(_BYTES_AT_ONCE // store.manifest.epoch_bytes, 1), _MAX_AT_ONCE)
         yield from make_row_loader(store, rows, batch_size=size, world_size=1)  # type: ignore[misc]

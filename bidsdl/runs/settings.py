@@ -10,7 +10,7 @@ from bidsdl.models.augmentations import AUGMENTATIONS
 from bidsdl.models.recipe import Recipe
 from bidsdl.models.registry import DEFAULT, DEFAULT_LOCALIZER, get_recipe
 from bidsdl.store.manifest import POSITION
-from bidsdl.store.reader import Store
+from bidsdl.store.reader import StoreReader
 
 _FLAGS = {"passes": "epochs", "model_options": "model-option"}
 
@@ -40,10 +40,10 @@ class TrainingConfig(Record):
         return {_flag(name): value for name, value in (fields | fields["recipe"]).items() if name != "recipe"}
 
 
-def make_config(store: Store, given: dict[str, Any], changes: dict[str, Any]) -> TrainingConfig:
+def make_config(store: StoreReader, given: dict[str, Any], changes: dict[str, Any]) -> TrainingConfig:
     """Fill in the target and the model that suit a store, and the model's recipe where `changes` has None."""
-    target = given["target"] or (POSITION if store._manifest.position_columns else "label")
-    model = given["model"] or (DEFAULT if store._columns(target) == [target] else DEFAULT_LOCALIZER)
+    target = given["target"] or (POSITION if store.manifest.position_columns else "label")
+    model = given["model"] or (DEFAULT if store.target_columns(target) == [target] else DEFAULT_LOCALIZER)
     recipe = dict(get_recipe(model)) | {name: value for name, value in changes.items() if value is not None}
     recipe["augment"] = [name for name in recipe["augment"] if name != "none"]
     if unknown := [name for name in recipe["augment"] if name not in AUGMENTATIONS]:

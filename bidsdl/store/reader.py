@@ -1,7 +1,6 @@
 """Opens a store, and reads epochs from it."""
 
 from collections.abc import Iterable
-from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -30,76 +29,45 @@ _REQUIRED_COLUMNS = {"row": "int64", "checksum": "uint32"} | dict.fromkeys(
 )
 
 
-def open_store(
-    store: "str | Path | Store",
-    *,
-    storage_options: dict[str, Any] | None = None,
-    cache: str | Path | None = None,
-    cache_size: float = CACHE_SIZE,
-) -> "Store":
-    """Open a store. Only its manifest and its index are read.
-
-    Args:
-        store: A path or an fsspec URL. A store that is open already is returned as it is.
-        storage_options: For the file system, such as `key`, `secret` and `endpoint_url` for S3.
-        cache: A local folder in which to keep the epochs that are read. Several jobs may share it.
-        cache_size: The most bytes that the cache may hold.
-    """
-    if isinstance(store, Store):
-        if storage_options or cache:
-            raise BidsdlError("The store is open already. Give storage_options and cache to open_store, with its URL.")
-        return store
-    return Store(Location(store, storage_options), cache, cache_size)
-
-
-class Store:
-    """Epochs, and the index that describes them. `open_store` and `convert` return one."""
+class StoreReader:
+    """An open store, as the other packages use it. Users get a `Store`, which wraps one."""
 
     def __init__(self, location: Location, cache: str | Path | None = None, cache_size: float = CACHE_SIZE) -> None:
-        self._location = location = DirectLocation(location, MANIFEST)
+        self.location = location = DirectLocation(location, MANIFEST)
         early, manifest = location.prefetch_during(INDEX, _EARLY_INDEX_BYTES, lambda: read_manifest(location))
         try:
             table = read_table(location, INDEX, manifest.index, early)
         except CorruptedStoreError:  # The store may have grown between the two reads.
             manifest = read_manifest(location)
             table = read_table(location, INDEX, manifest.index)
-        self._manifest = manifest
+        self.manifest = manifest
         full = {name: table[name].type for name in table.column_names if not table[name].null_count}
         complete = len(table) == manifest.epochs and all(full.get(n) == kind for n, kind in _REQUIRED_COLUMNS.items())
         if not complete or (table["row"].to_numpy() != np.arange(len(table))).any():
             raise CorruptedStoreError(f"{location.url(INDEX)} does not list the store's epochs. {RESTORE}")
-        self._index: pd.DataFrame = table.to_pandas(use_threads=False)
+        self.index: pd.DataFrame = table.to_pandas(use_threads=False)
         pa.default_memory_pool().release_unused()  # Decoding leaves more than the index's size behind.
         disk = DiskCache(cache, cache_size, manifest) if cache else None
-        self._fetcher = Fetcher(location, LAYOUTS[manifest.format](manifest), self._index["checksum"].to_numpy(), disk)
+        self.fetcher = Fetcher(location, LAYOUTS[manifest.format](manifest), self.index["checksum"].to_numpy(), disk)
 
     def __len__(self) -> int:
-        return self._manifest.epochs
-
-    def __repr__(self) -> str:
-        shape = f"{len(self.channels)} × {self.n_times}"
-        return f"<Store {self.url}: {len(self):,} epochs of {shape} at {self.sfreq:g} Hz>"
+        return self.manifest.epochs
 
     @property
     def url(self) -> str:
-        return str(self._location)
-
-    @cached_property
-    def index(self) -> pd.DataFrame:
-        """One row for each epoch. Changing it does not change what streams from the store."""
-        return self._index.copy()
+        return str(self.location)
 
     @property
     def channels(self) -> list[str]:
-        return [channel.name for channel in self._manifest.channels]
+        return [channel.name for channel in self.manifest.channels]
 
     @property
     def sfreq(self) -> float:
-        return self._manifest.sfreq
+        return self.manifest.sfreq
 
     @property
     def n_times(self) -> int:
-        return self._manifest.n_times
+        return self.manifest.n_times
 
     @property
     def classes(self) -> list[str]:
@@ -108,11 +76,11 @@ class Store:
 
     def classes_of(self, column: str) -> list[str] | None:
         """Return a column's values in the order of their class numbers, or None for a column of numbers."""
-        if column not in self._index:
+        if column not in self.index:
             raise BidsdlError(
-                f'The index of {self.url} has no column "{column}". {suggest_choices(column, self._index)}'
+                f'The index of {self.url} has no column "{column}". {suggest_choices(column, self.index)}'
             )
-        return list(self._manifest.classes[column]) if column in self._manifest.classes else None
+        return list(self.manifest.classes[column]) if column in self.manifest.classes else None
 
     def read(self, rows: int | slice | Iterable[int] | None = None) -> np.ndarray:
         """Return epochs as float32 [epoch, channel, time], in µV.
@@ -126,7 +94,7 @@ class Store:
         order = np.argsort(wanted, kind="stable")
         distinct, numbers = np.unique(wanted[order], return_inverse=True)
         first = 0
-        for fetched in self._fetcher.fetch([distinct]):
+        for fetched in self.fetcher.fetch([distinct]):
             part = slice(*np.searchsorted(numbers, [first, first + len(fetched)]))
             epochs[order[part]] = fetched[numbers[part] - first].view("<f4").reshape(-1, *epochs.shape[1:])
             first += len(fetched)
@@ -138,12 +106,12 @@ class Store:
 
         wanted = self._rows(rows)
         return as_mne_epochs(
-            self.read(wanted), self._numbers("label")[wanted], self._index.iloc[wanted], self._manifest
+            self.read(wanted), self.class_numbers("label")[wanted], self.index.iloc[wanted], self.manifest
         )
 
-    def _columns(self, target: str) -> list[str]:
+    def target_columns(self, target: str) -> list[str]:
         """Return the columns of the index that a target stands for."""
-        columns = list(self._manifest.position_columns * (target == POSITION)) or [target]
+        columns = list(self.manifest.position_columns * (target == POSITION)) or [target]
         for column in columns:
             self.classes_of(column)
         return columns
@@ -152,7 +120,7 @@ class Store:
         if rows is None or isinstance(rows, slice):
             return np.arange(len(self))[rows or slice(None)]
         given = rows if _is_one(rows) or hasattr(rows, "shape") else list(rows)
-        if (mask := self._mask(given)) is not None:
+        if (mask := self.as_mask(given)) is not None:
             return np.flatnonzero(mask)
         wanted = np.atleast_1d(np.asarray(given))
         if wanted.ndim != 1 or (wanted.size and wanted.dtype.kind not in "iu"):
@@ -161,44 +129,44 @@ class Store:
             raise IndexError(f"{self.url} has no row {outside[0]}: its rows run from 0 to {len(self) - 1}.")
         return wanted.astype(np.int64) % len(self)
 
-    def _mask(self, values: Any) -> np.ndarray | None:
+    def as_mask(self, values: Any) -> np.ndarray | None:
         """Return a boolean for each row, or None if that is not what `values` holds."""
         if isinstance(values, pd.Series) and values.dtype.kind == "b":
             # One that comes from a sorted copy of the index is in another order, and says so by its own index.
             aligned = values.sort_index()
-            return aligned.to_numpy(bool, na_value=False) if aligned.index.equals(self._index.index) else None
+            return aligned.to_numpy(bool, na_value=False) if aligned.index.equals(self.index.index) else None
         mask = np.asarray(values)
         return mask if mask.dtype == bool and mask.shape == (len(self),) else None
 
-    def _numbers(self, column: str) -> np.ndarray:
+    def class_numbers(self, column: str) -> np.ndarray:
         """Return the class number of each row's value in a column, and -1 where it has none."""
-        classes, (codes, values) = self.classes_of(column) or [], pd.factorize(self._index[column])
+        classes, (codes, values) = self.classes_of(column) or [], pd.factorize(self.index[column])
         numbers = {name: number for number, name in enumerate(classes)}
         if len(numbers) < len(classes) or not numbers.keys() >= set(values):
             raise CorruptedStoreError(
-                f"{self._location.url(MANIFEST)} does not give each value of {column} one number. {RESTORE}"
+                f"{self.location.url(MANIFEST)} does not give each value of {column} one number. {RESTORE}"
             )
         return np.array([*(numbers[value] for value in values), -1], np.int64)[codes]
 
-    def _statistics(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def statistics(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the number of each row's recording, and the means and variances as [recording, channel]."""
         try:
-            table = read_table(self._location, STATISTICS, self._manifest.statistics)
+            table = read_table(self.location, STATISTICS, self.manifest.statistics)
         except CorruptedStoreError:
-            now = Store(self._location)
-            grown = len(now) > len(self) and now._index["checksum"][: len(self)].equals(self._index["checksum"])
+            now = StoreReader(self.location)
+            grown = len(now) > len(self) and now.index["checksum"][: len(self)].equals(self.index["checksum"])
             if not grown:
                 raise
-            numbers, mean, variance = now._statistics()
+            numbers, mean, variance = now.statistics()
             return numbers[: len(self)], mean, variance
-        numbers, recordings = pd.factorize(self._index["recording"])
+        numbers, recordings = pd.factorize(self.index["recording"])
         count = len(self.channels)
         fits = table.column_names == ["recording", "mean", "variance"] and len(table) == count * len(recordings)
         if fits and table["recording"].to_pylist()[::count] == recordings.tolist():
             mean, variance = (table[name].to_numpy().reshape(-1, count) for name in ("mean", "variance"))
             if mean.dtype == variance.dtype == float and np.isfinite([mean, variance]).all() and variance.min() >= 0:
                 return numbers, mean, variance
-        raise CorruptedStoreError(f"{self._location.url(STATISTICS)} does not fit the store. {RESTORE}")
+        raise CorruptedStoreError(f"{self.location.url(STATISTICS)} does not fit the store. {RESTORE}")
 
 
 def _is_one(rows: Any) -> bool:

@@ -4,14 +4,18 @@ from collections import Counter
 from pathlib import Path
 from typing import Any
 
+from bidsdl.store.api import Store, get_reader, open_store
 from bidsdl.store.manifest import SPLITS
-from bidsdl.store.reader import Store, open_store
+from bidsdl.store.reader import StoreReader
 
 
 def info(store: str | Path | Store, *, storage_options: dict[str, Any] | None = None) -> dict[str, Any]:
     """Describe a store, in values that JSON can hold: its shape, its counts, and what became of each recording."""
-    store = open_store(store, storage_options=storage_options)
-    manifest, index = store._manifest.model_dump(mode="json"), store._index
+    return summarize(get_reader(open_store(store, storage_options=storage_options)))
+
+
+def summarize(store: StoreReader) -> dict[str, Any]:
+    manifest, index = store.manifest.model_dump(mode="json"), store.index
     labels = index["label"].value_counts()
     splits = {name: index[index["split"] == name] for name in SPLITS}
     return {

@@ -12,10 +12,10 @@ from bidsdl.core.formatting import pluralize
 from bidsdl.core.progress import progress_bar
 from bidsdl.errors import BidsdlError, CorruptedStoreError
 from bidsdl.fs.location import Location
+from bidsdl.store.api import Store, get_reader
 from bidsdl.store.layouts import LAYOUTS
 from bidsdl.store.layouts.base import Layout, checksum
 from bidsdl.store.manifest import MANIFEST, SCRATCH, FileDigest, Manifest, read_manifest
-from bidsdl.store.reader import Store
 from bidsdl.store.tables import INDEX, read_table
 from bidsdl.store.writer import described_rows, expected_objects, own_objects, stored_tables
 
@@ -28,7 +28,7 @@ def verify(
     store: str | Path | Store, *, storage_options: dict[str, Any] | None = None, progress: bool = True
 ) -> list[str]:
     """Read all of a store, and return what is wrong with it: a sentence for each fault, and none if it is sound."""
-    location = store._location if isinstance(store, Store) else Location(store, storage_options)
+    location = get_reader(store).location if isinstance(store, Store) else Location(store, storage_options)
     try:
         manifest = read_manifest(location)
     except CorruptedStoreError as error:

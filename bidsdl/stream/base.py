@@ -12,7 +12,8 @@ import torch
 from bidsdl.core.arguments import as_list, check_keywords
 from bidsdl.core.formatting import suggest_choices
 from bidsdl.errors import BidsdlError
-from bidsdl.store.reader import CACHE_SIZE, Store, open_store
+from bidsdl.store.api import Store, get_reader, open_store
+from bidsdl.store.reader import CACHE_SIZE, StoreReader
 from bidsdl.stream import filtering
 from bidsdl.stream.buffer import in_batches
 from bidsdl.stream.normalization import normalization
@@ -41,30 +42,31 @@ class DatasetOptions(TypedDict, total=False):
 class BaseEpochDataset:
     def __init__(self, store: str | Path | Store, **options: Unpack[DatasetOptions]) -> None:
         check_keywords(options, DatasetOptions.__annotations__)
-        self.store = store = open_store(
+        self.store = open_store(
             store,
             storage_options=options.get("storage_options"),
             cache=options.get("cache"),
             cache_size=options.get("cache_size", CACHE_SIZE),
         )
+        self._reader = reader = get_reader(self.store)
         self._seed = check_integer("seed", options.get("seed", 0))
         target = options.get("target", "label")
         if isinstance(target, set | frozenset):
             raise BidsdlError("target cannot be a set, whose order changes from run to run. Give a list.")
         self._one_target = isinstance(target, str)
-        self._targets = {name: _target_values(store, name) for name in as_list(target)}
+        self._targets = {name: _target_values(reader, name) for name in as_list(target)}
         if not self._targets:
-            raise BidsdlError(f'target must name a column, such as "label". {suggest_choices("", store._index)}')
+            raise BidsdlError(f'target must name a column, such as "label". {suggest_choices("", reader.index)}')
         self._rows = self._choose(options)
-        self._picks = _channel_numbers(store, options.get("channels"))
+        self._picks = _channel_numbers(reader, options.get("channels"))
         kind = options.get("normalize")
-        self._normalization = normalization(store, kind, self._picks) if kind else None
+        self._normalization = normalization(reader, kind, self._picks) if kind else None
         self._transform = options.get("transform")
         if self._transform is not None and not callable(self._transform):
             raise BidsdlError(f"transform must be a function from an epoch to an epoch, not {self._transform!r}.")
 
     def _choose(self, options: DatasetOptions) -> np.ndarray:
-        store, split, balance = self.store, options.get("split"), options.get("balance", False)
+        store, split, balance = self._reader, options.get("split"), options.get("balance", False)
         rows = np.flatnonzero(filtering.in_split(store, split) & filtering.passing(store, options.get("where")))
         if not len(rows):
             part = f"the {split} split of " if split else ""
@@ -81,24 +83,24 @@ class BaseEpochDataset:
     @property
     def index(self) -> pd.DataFrame:
         """The rows of the store's index that are used."""
-        return self.store._index.iloc[self._rows].copy()
+        return self._reader.index.iloc[self._rows].copy()
 
     @property
     def channels(self) -> list[str]:
-        return [self.store.channels[number] for number in self._picks]
+        return [self._reader.channels[number] for number in self._picks]
 
     @property
     def classes(self) -> list[str] | None:
         """The first target's values in the order of their class numbers. None where it is a number."""
-        return self.store.classes_of(self.store._columns(next(iter(self._targets)))[0])
+        return self._reader.classes_of(self._reader.target_columns(next(iter(self._targets)))[0])
 
     def _batches(
         self, lane: WorkerSchedule, size: int, workers: int, avoid: np.ndarray | None = None
     ) -> Iterator[tuple[torch.Tensor, Target]]:
         """Yield a lane's epochs, `size` at a time."""
-        with closing(in_batches(self.store._fetcher, lane, size, workers, avoid)) as batches:
+        with closing(in_batches(self._reader.fetcher, lane, size, workers, avoid)) as batches:
             for rows, epochs in batches:
-                yield self._batch(epochs.view("<f4").reshape(len(rows), -1, self.store.n_times), rows)
+                yield self._batch(epochs.view("<f4").reshape(len(rows), -1, self._reader.n_times), rows)
 
     def _batch(self, epochs: np.ndarray, rows: np.ndarray) -> tuple[torch.Tensor, Target]:
         if self._picks != list(range(epochs.shape[1])):
@@ -124,17 +126,17 @@ def unbatch(x: torch.Tensor, y: Target) -> Iterator[tuple[torch.Tensor, Target]]
     return zip(x, y, strict=True)
 
 
-def _target_values(store: Store, column: str) -> np.ndarray:
+def _target_values(store: StoreReader, column: str) -> np.ndarray:
     """Return a column as int64 class numbers or whole numbers, or as float32."""
-    if (columns := store._columns(column)) != [column]:
-        return store._index[columns].to_numpy(np.float32)
-    classes, values = store.classes_of(column), store._index[column]
+    if (columns := store.target_columns(column)) != [column]:
+        return store.index[columns].to_numpy(np.float32)
+    classes, values = store.classes_of(column), store.index[column]
     if classes is None and values.dtype.kind in "iuf":
         return values.to_numpy(np.float32 if values.dtype.kind == "f" else np.int64)
-    return store._numbers(column)
+    return store.class_numbers(column)
 
 
-def _channel_numbers(store: Store, names: Iterable[str] | None) -> list[int]:
+def _channel_numbers(store: StoreReader, names: Iterable[str] | None) -> list[int]:
     if names is None:
         return list(range(len(store.channels)))
     if isinstance(names, set | frozenset):

@@ -13,7 +13,7 @@ from bidsdl.core.conditions import Condition, Conditions, compile_test, parse_co
 from bidsdl.core.formatting import join_truncated, pluralize, suggest_choices
 from bidsdl.errors import BidsdlError, warn
 from bidsdl.store.manifest import SPLITS
-from bidsdl.store.reader import Store
+from bidsdl.store.reader import StoreReader
 from bidsdl.stream.rng import StableRNG
 
 Where: TypeAlias = Conditions | pd.Series | np.ndarray | Callable[[pd.DataFrame], pd.Series | np.ndarray]
@@ -21,28 +21,28 @@ Where: TypeAlias = Conditions | pd.Series | np.ndarray | Callable[[pd.DataFrame]
 _ENTITIES = ("recording", "subject", "session", "task", "run")
 
 
-def in_split(store: Store, split: str | None) -> np.ndarray:
+def in_split(store: StoreReader, split: str | None) -> np.ndarray:
     """Return a mask over the index."""
     if split in (None, "all"):
         return np.ones(len(store), bool)
     if split not in SPLITS:
         raise BidsdlError(f'There is no split "{split}". {suggest_choices(str(split), SPLITS)}')
-    mask = (store._index["split"] == split).to_numpy(bool)
+    mask = (store.index["split"] == split).to_numpy(bool)
     if not mask.any():
         raise BidsdlError(
             f"The {split} split of {store.url} is empty: the store has "
-            f"{pluralize(store._index['subject'].nunique(), 'subject')}. "
+            f"{pluralize(store.index['subject'].nunique(), 'subject')}. "
             "Convert with --split-by session or run, give your own table with --splits, or train with --cv."
         )
     return mask
 
 
-def passing(store: Store, where: Where) -> np.ndarray:
+def passing(store: StoreReader, where: Where) -> np.ndarray:
     """Return a mask over the index."""
-    index = store._index
+    index = store.index
     conditions = where if isinstance(where, Mapping) or callable(where) else as_list(where)
     if callable(conditions) or not all(isinstance(each, str) for each in conditions):
-        mask = store._mask(where(index.copy()) if callable(where) else where)
+        mask = store.as_mask(where(index.copy()) if callable(where) else where)
         if mask is None:
             raise BidsdlError(
                 f"where must give {len(index):,} booleans, one for each row of the index, or be a condition such as "
@@ -62,9 +62,9 @@ def passing(store: Store, where: Where) -> np.ndarray:
     return mask
 
 
-def with_values(store: Store, rows: np.ndarray, targets: list[str]) -> np.ndarray:
+def with_values(store: StoreReader, rows: np.ndarray, targets: list[str]) -> np.ndarray:
     """Return the rows that have a value for every target, and say how many do not."""
-    missing = store._index[[column for target in targets for column in store._columns(target)]].iloc[rows].isna()
+    missing = store.index[[column for target in targets for column in store.target_columns(target)]].iloc[rows].isna()
     lacking = missing.any(axis=1).to_numpy()
     names = join_truncated(missing.columns[missing.any()])
     if lacking.all():
@@ -76,13 +76,13 @@ def with_values(store: Store, rows: np.ndarray, targets: list[str]) -> np.ndarra
     return rows[~lacking]
 
 
-def balanced(store: Store, rows: np.ndarray, column: str, unit: str, seed: int) -> np.ndarray:
+def balanced(store: StoreReader, rows: np.ndarray, column: str, unit: str, seed: int) -> np.ndarray:
     """Undersample, so that each class of a column has as many epochs, or as many subjects, as the rarest."""
     if unit not in ("epoch", "subject"):
         raise BidsdlError(f'balance_unit must be "epoch" or "subject", not "{unit}".')
     if store.classes_of(column) is None:
         raise BidsdlError(f'Cannot balance "{column}": it holds numbers, not classes. Balance a column such as sex.')
-    index = store._index.iloc[rows]
+    index = store.index.iloc[rows]
     units = index["row" if unit == "epoch" else "subject"]
     groups = [group.unique() for _, group in units.groupby(index[column])]
     if len(groups) == 1:

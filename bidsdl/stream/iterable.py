@@ -14,7 +14,7 @@ from torch.utils.data import IterableDataset, get_worker_info
 from bidsdl.core.arguments import check_keywords
 from bidsdl.core.formatting import pluralize
 from bidsdl.errors import BidsdlError, warn
-from bidsdl.store.reader import Store
+from bidsdl.store.api import Store
 from bidsdl.stream.base import BaseEpochDataset, DatasetOptions, Target, check_integer, unbatch
 from bidsdl.stream.order import Order, WorkerLayout, typical_run
 
@@ -64,8 +64,8 @@ class EpochStream(BaseEpochDataset, IterableDataset[tuple[torch.Tensor, Target]]
         given = rank is not None or world_size is not None
         self._given_place = _valid_place(rank, world_size, "rank and world_size") if given else None
         self._parent_place: tuple[int, int] | None = None
-        run = typical_run(pd.factorize(self.store._index["subject"])[0][self._rows])
-        self._order = Order(self._rows, bool(shuffle), self._seed, self.store._manifest.epoch_bytes, run)
+        run = typical_run(pd.factorize(self._reader.index["subject"])[0][self._rows])
+        self._order = Order(self._rows, bool(shuffle), self._seed, self._reader.manifest.epoch_bytes, run)
         # In shared memory, so that persistent workers see `set_epoch`: the pass to run, and the last one begun.
         self._passes = torch.tensor([0, -1]).share_memory_()
 

@@ -14,7 +14,7 @@ from torch.utils.data import DataLoader, IterableDataset, get_worker_info
 
 from bidsdl.core.arguments import check_keywords
 from bidsdl.errors import BidsdlError
-from bidsdl.store.reader import Store
+from bidsdl.store.api import Store
 from bidsdl.stream.base import Target, check_integer
 from bidsdl.stream.iterable import OPTIONS, EpochStream
 from bidsdl.stream.order import PassProgress, WorkerLayout, delivered
@@ -115,7 +115,7 @@ class Loader(DataLoader[tuple[torch.Tensor, Target]]):
     @cached_property
     def _identity(self) -> str:
         order = self.stream._order
-        checksums = self.stream.store._fetcher.checksums[order.rows]
+        checksums = self.stream._reader.fetcher.checksums[order.rows]
         settings = repr((order.shuffle, order.seed, order.subject_epochs)).encode()
         return hashlib.sha256(
             settings + order.rows.astype("<i8").tobytes() + checksums.astype("<u4").tobytes()
@@ -126,7 +126,7 @@ class Loader(DataLoader[tuple[torch.Tensor, Target]]):
         return {
             "format_version": STATE_VERSION,
             "epochs": self._identity,
-            "store_epochs": len(self.stream.store),
+            "store_epochs": len(self.stream._reader),
             "pass": self._number,
             "legs": [asdict(leg.team) | {"batches": leg.batches} for leg in self._legs if leg.batches],
         }
@@ -138,7 +138,7 @@ class Loader(DataLoader[tuple[torch.Tensor, Target]]):
                 raise BidsdlError("The loader's state is from a newer bidsdl. Upgrade bidsdl.")
             identity, size, number = state["epochs"], state["store_epochs"], check_integer("pass", state["pass"])
             legs = [[check_integer(name, leg[name], 1) for name in _LEG_FIELDS] for leg in state["legs"]]
-            grown = size < len(self.stream.store)
+            grown = size < len(self.stream._reader)
         except (KeyError, TypeError):
             raise BidsdlError("This is not a loader's state. Give what its state_dict() returned.") from None
         if identity != self._identity:

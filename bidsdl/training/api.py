@@ -9,9 +9,9 @@ import torch
 from bidsdl.core.arguments import as_list
 from bidsdl.core.conditions import Conditions, parse_conditions
 from bidsdl.fs.location import Location
-from bidsdl.runs.run import Run
+from bidsdl.runs.api import Run
 from bidsdl.runs.settings import make_config
-from bidsdl.store.reader import Store, open_store
+from bidsdl.store.api import Store, open_reader
 from bidsdl.stream.base import check_integer
 from bidsdl.training.directory import RunDirectory
 from bidsdl.training.distributed import process_group
@@ -76,7 +76,7 @@ def train(
         progress: Show a progress bar on stderr.
     """
     folder = RunDirectory(Location(output, storage_options), checkpoint_every, tensorboard)
-    store = store if isinstance(store, Store) else open_store(store, storage_options=storage_options)
+    reader = open_reader(store, storage_options=storage_options)
     given = {
         "model": model,
         "model_options": model_options or {},
@@ -98,7 +98,7 @@ def train(
         "normalize": normalize,
         "augment": None if augment is None else [name for names in as_list(augment) for name in names.split(",")],
     }
-    settings = make_config(store, given, changes)
+    settings = make_config(reader, given, changes)
     with process_group() as ranks, torch.random.fork_rng([ranks.device] * (ranks.device.type == "cuda")):
-        job = Job(store, settings, folder, ranks, check_integer("--num-workers", num_workers))
-        return job.finish(job.plan(overwrite, insist_on_validation=bool(patience)), progress)
+        job = Job(reader, settings, folder, ranks, check_integer("--num-workers", num_workers))
+        return Run(job.finish(job.plan(overwrite, insist_on_validation=bool(patience)), progress))

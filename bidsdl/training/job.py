@@ -18,9 +18,9 @@ from bidsdl.runs.folds import make_folds, split_rows, used_rows
 from bidsdl.runs.metadata import FoldResult, RunMetadata, StoreIdentity
 from bidsdl.runs.objective import Localize, make_objective
 from bidsdl.runs.predictor import Predictor, Scaling, get_model_inputs
-from bidsdl.runs.run import Run
+from bidsdl.runs.reader import RunReader
 from bidsdl.runs.settings import TrainingConfig
-from bidsdl.store.reader import Store
+from bidsdl.store.reader import StoreReader
 from bidsdl.stream.filtering import in_split
 from bidsdl.stream.rng import StableRNG
 from bidsdl.training.checkpoint import Progress
@@ -34,7 +34,12 @@ _WAY_OUT = "Use --overwrite to start again, or give -o another folder."
 
 class Job:
     def __init__(
-        self, store: Store, settings: TrainingConfig, folder: RunDirectory, ranks: DistributedContext, num_workers: int
+        self,
+        store: StoreReader,
+        settings: TrainingConfig,
+        folder: RunDirectory,
+        ranks: DistributedContext,
+        num_workers: int,
     ) -> None:
         self._store, self._settings, self._folder, self._ranks = store, settings, folder, ranks
         self._num_workers, self._is_new = num_workers, False
@@ -58,7 +63,7 @@ class Job:
             store=StoreIdentity.from_store(store, settings, len(store)),
             inputs=get_model_inputs(store),
             versions={"bidsdl": __version__} | {name: version(name) for name in ("torch", "numpy", "scipy")},
-            subjects=tuple(sorted(store._index["subject"].iloc[training].unique())),
+            subjects=tuple(sorted(store.index["subject"].iloc[training].unique())),
             folds=tuple(make_folds(store, self._rows, settings, insist_on_validation)),
         )
 
@@ -73,7 +78,7 @@ class Job:
         if grown:
             notify(f"The store has grown. The run goes on with the {earlier.store.epochs:,} epochs that it began with.")
 
-    def finish(self, description: RunMetadata, progress: bool) -> Run:
+    def finish(self, description: RunMetadata, progress: bool) -> RunReader:
         if description.is_finished:
             notify(f"{self._folder.location} has finished already. --overwrite would train it again.")
         else:
@@ -85,9 +90,7 @@ class Job:
             scores = self._ranks.from_leader(lambda: self._scores(description))
             description = description.model_copy(update={"scores": scores})
             self._ranks.from_leader(lambda: self._folder.finish(description))
-        run = Run(self._folder.location, description, trusted=True)
-        run._store = self._store
-        return run
+        return RunReader(self._folder.location, description, trusted=True, store=self._store)
 
     def _with_next_network(self, description: RunMetadata, advance: Callable[..., None]) -> RunMetadata:
         store, settings, ranks, number = self._store, self._settings, self._ranks, len(description.networks)
@@ -118,7 +121,7 @@ class Job:
             baseline = None
             if not isinstance(objective, Localize):
                 features = self._features[np.searchsorted(self._rows, rows["train"])]
-                subjects = store._index["subject"].to_numpy()[rows["train"]]
+                subjects = store.index["subject"].to_numpy()[rows["train"]]
                 baseline = BandPowerBaseline.fitted(features, truth[rows["train"]], subjects, objective)
             trained = FoldResult(
                 objective=objective,
@@ -161,7 +164,7 @@ class Job:
                 interruption.reraise_signal()
 
     def _scores(self, description: RunMetadata) -> dict[str, dict]:
-        run = Run(self._folder.location, description, trusted=True)
+        run = RunReader(self._folder.location, description, trusted=True)
         splits = ["test"] if description.folds else split_rows(self._store, self._rows, None)
         with suppress_messages():
             return {split: main_scores(run, self._store, split) for split in splits}

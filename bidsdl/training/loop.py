@@ -16,7 +16,7 @@ from bidsdl.runs.device import is_fast_in_bfloat16
 from bidsdl.runs.objective import Objective
 from bidsdl.runs.predictor import Predictor, get_model_inputs, iter_batches, make_row_loader
 from bidsdl.runs.settings import TrainingConfig
-from bidsdl.store.reader import Store
+from bidsdl.store.reader import StoreReader
 from bidsdl.training.checkpoint import Checkpoint, Progress, Tensors, copied
 from bidsdl.training.distributed import DistributedContext
 from bidsdl.training.interruption import Interruption
@@ -53,7 +53,7 @@ class Trainer:
         self,
         predictor: Predictor,
         objective: Objective,
-        store: Store,
+        store: StoreReader,
         rows: dict[str, np.ndarray],
         truth: np.ndarray,
         settings: TrainingConfig,

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy import signal
 
-from bidsdl.store.reader import Store
+from bidsdl.store.reader import StoreReader
 from bidsdl.viz.style import COLOURS, caption
 
 _MAX_EPOCHS = 300
@@ -21,17 +21,17 @@ _MAX_EXAMPLES = 3
 class Sample:
     """Epochs spread evenly through the store, of its commonest labels. Of EEG channels only, if it has any."""
 
-    store: Store
+    store: StoreReader
     picks: list[int]
     rows: dict[str, np.ndarray]
     epochs: dict[str, np.ndarray]
 
     @classmethod
-    def from_store(cls, store: Store) -> "Sample":
-        channels, column = store._manifest.channels, store.index["label"]
+    def from_store(cls, store: StoreReader) -> "Sample":
+        channels, column = store.manifest.channels, store.index["label"]
         picks = [i for i, channel in enumerate(channels) if channel.type == "eeg"] or list(range(len(channels)))
         common = set(column.value_counts().index[: len(COLOURS)])
-        most = int(np.clip(_MAX_BYTES // (len(common) * store._manifest.epoch_bytes), 1, _MAX_EPOCHS))
+        most = int(np.clip(_MAX_BYTES // (len(common) * store.manifest.epoch_bytes), 1, _MAX_EPOCHS))
         rows = {label: np.flatnonzero(column == label) for label in store.classes if label in common}
         rows = {
             label: own[np.linspace(0, len(own) - 1, min(len(own), most)).astype(int)] for label, own in rows.items()
@@ -51,9 +51,9 @@ class Sample:
         return frequencies[shown], power
 
 
-def highest_shown(store: Store) -> float:
+def highest_shown(store: StoreReader) -> float:
     """Return the frequency at which spectra end: a little past the low-pass."""
-    lowpass = store._manifest.pipeline.get("steps", {}).get("filter", {}).get("lowpass")
+    lowpass = store.manifest.pipeline.get("steps", {}).get("filter", {}).get("lowpass")
     return min(1.2 * (lowpass or store.sfreq), 70)
 
 
@@ -79,7 +79,7 @@ def spectra_by_label(sample: Sample) -> Figure | None:
 def scalp_maps(sample: Sample) -> Figure | None:
     from mne.viz import plot_topomap
 
-    channels = [sample.store._manifest.channels[i] for i in sample.picks]
+    channels = [sample.store.manifest.channels[i] for i in sample.picks]
     # Two names for one place would leave the map undefined there.
     placed = list({channel.position: i for i, channel in enumerate(channels) if channel.position}.values())
     frequencies, power = sample.spectra()
@@ -116,7 +116,7 @@ def example_epochs(sample: Sample) -> Figure:
     shown.append((f"loudest: {loudest}", loudest, sizes[loudest].argmax()))
     traces = np.unique(np.linspace(0, len(sample.picks) - 1, _MAX_TRACES).round().astype(int))
     spacing = float(f"{5 * np.median(np.concatenate(list(sizes.values()))):.1g}") or 1
-    times = ((store._manifest.tmin or 0) + np.arange(store.n_times) / store.sfreq)[:_MAX_POINTS]
+    times = ((store.manifest.tmin or 0) + np.arange(store.n_times) / store.sfreq)[:_MAX_POINTS]
 
     figure = Figure((10.5, 1.3 + 0.17 * max(len(traces), 8)))
     row = figure.subplots(1, len(shown), sharey=True)

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from bidsdl.core.score_text import display_name
-from bidsdl.store.reader import Store
+from bidsdl.store.reader import StoreReader
 from bidsdl.viz.epoch_figures import decibels, highest_shown
 from bidsdl.viz.style import COLOURS, GREY, caption
 
@@ -77,7 +77,7 @@ def scores_by_subject(subjects: list[dict[str, Any]], metric: str, model: str) -
     return figure
 
 
-def explanation(method: str, arrays: dict[str, np.ndarray], store: Store) -> Figure:
+def explanation(method: str, arrays: dict[str, np.ndarray], store: StoreReader) -> Figure:
     """Draw a method's spectra by class; and for saliency also those of the gradients, and each channel's share."""
     panels = {_TITLES[method]: arrays["spectra"]}
     panels |= {"Their gradients": arrays["gradient_spectra"]} if method == "saliency" else {}

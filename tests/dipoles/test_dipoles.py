@@ -8,6 +8,7 @@ import torch
 import bidsdl
 from bidsdl.dipoles.music import scan
 from bidsdl.runs.objective import Localize
+from bidsdl.store.api import get_reader
 from tests.support.commands import assert_refused, bidsdl_command
 from tests.support.conversions import snapshot
 
@@ -19,7 +20,7 @@ def simulate(output, count=20, **options):
 
 
 def scan_errors(store):
-    truth = torch.tensor(store.index[list(store._manifest.position_columns)].to_numpy())
+    truth = torch.tensor(store.index[list(get_reader(store).manifest.position_columns)].to_numpy())
     objective = Localize(sources=truth.shape[1] // 3, centre=(0, 0, 0), spread=1)
     return objective.scores(torch.tensor(scan(store, np.arange(len(store)))), truth).numpy()
 

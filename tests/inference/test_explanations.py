@@ -7,6 +7,7 @@ import torch
 import bidsdl
 from bidsdl.inference.explanations import explained, without_least_salient
 from bidsdl.models import build
+from bidsdl.runs.api import open_run_reader
 from bidsdl.runs.predictor import Predictor
 from tests.support.commands import assert_refused, bidsdl_command
 from tests.support.stores import make_alpha_store
@@ -43,7 +44,7 @@ def test_every_method_finds_the_rhythm_but_not_in_an_untrained_network(store, ou
 
     torch.manual_seed(0)
     fresh = build(model, channels=store.channels, sfreq=128, n_times=128, n_outputs=2)
-    untrained = Predictor(fresh, run._description.networks[0].scaling).eval()
+    untrained = Predictor(fresh, open_run_reader(run).metadata.networks[0].scaling).eval()
     rows = np.flatnonzero(store.index["split"] == "val")
     found = findings(explained(untrained, run.classes, store, rows, seed=0, progress=False))
     # Best samples are real epochs, half of which any network may sort by their power.

@@ -10,6 +10,7 @@ from scipy.signal import welch
 import bidsdl
 from bidsdl.fs.location import Location
 from bidsdl.store import writer
+from bidsdl.store.api import get_reader
 from bidsdl.store.details import iter_details
 from bidsdl.store.manifest import StoreMetadata
 from bidsdl.store.tables import DETAILS, INDEX, STATISTICS, read_table
@@ -83,7 +84,7 @@ def test_the_spectra_before_and_after_are_those_of_the_signal(ds, out):
         np.arange(10_000) * 0.4 * np.pi
     )
     store = bidsdl.convert(ds.add(data=x, rate=250), out, **FAST)
-    ((_, details),) = iter_details(read_table(store._location, DETAILS, store._manifest.details))
+    ((_, details),) = iter_details(read_table(get_reader(store).location, DETAILS, get_reader(store).manifest.details))
     before, after = np.array(details.observed.before), np.array(details.observed.after)
     np.testing.assert_allclose(before[2:], 10 * np.log10(welch(x, 250, nperseg=500)[1].mean(0))[3:141], atol=1.2)
     np.testing.assert_allclose(after[4:40], 10 * np.log10(welch(store.read(), 128)[1].mean((0, 1)))[5:41], atol=2)
@@ -94,8 +95,11 @@ def test_the_report_of_2000_recordings_is_under_10_mb(resting, tmp_path, out):
     small = quick(
         resting, tmp_path / "small", set=["epochs.length=0.5", "epochs.trim=6.7", "channels.names=Fz,C3,C4,Pz"]
     )
-    manifest, outcome = small._manifest, small._manifest.recordings[0]
-    tables = {name: read_table(small._location, name, table) for name, table in writer.stored_tables(manifest).items()}
+    manifest, outcome = get_reader(small).manifest, get_reader(small).manifest.recordings[0]
+    tables = {
+        name: read_table(get_reader(small).location, name, table)
+        for name, table in writer.stored_tables(manifest).items()
+    }
     names = [f"sub-NDARAA{number:06d}_task-RestingState_eeg" for number in range(2000)]
     for name, each in ((INDEX, outcome.epochs), (STATISTICS, 4), (DETAILS, 1)):
         table = tables[name].take(np.tile(np.arange(each), 2000))

@@ -18,6 +18,7 @@ import pytest
 import bidsdl
 from bidsdl import BidsdlError
 from bidsdl.errors import CorruptedStoreError, StorageError
+from bidsdl.store.api import get_reader
 from tests.support import seaweed
 from tests.support.commands import python
 from tests.support.conversions import quick
@@ -243,11 +244,13 @@ def test_a_selection_as_mne_epochs(resting, out):
 @pytest.mark.parametrize("records_ahead", [0, 9, 20, 45])
 def test_reading_ahead_leaves_alone_the_epochs_that_a_slow_reader_holds(s3, url, records_ahead, monkeypatch):
     store = bidsdl.open_store(url, storage_options=s3.options)
-    record = store._manifest.record_bytes
+    record = get_reader(store).manifest.record_bytes
     monkeypatch.setattr("bidsdl.store.fetch._LARGEST_REQUEST", 8 * record)
     cuts = np.sort(np.random.default_rng(records_ahead).choice(len(store), 40, replace=False))
     held = []
-    for epochs in store._fetcher.fetch(np.split(np.arange(len(store)), cuts), read_ahead=records_ahead * record):
+    for epochs in get_reader(store).fetcher.fetch(
+        np.split(np.arange(len(store)), cuts), read_ahead=records_ahead * record
+    ):
         time.sleep(0.01)
         held.append(epochs.tobytes())
     assert b"".join(held) == all_epochs().tobytes()

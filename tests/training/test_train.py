@@ -9,6 +9,7 @@ from torch.utils.data import DataLoader
 import bidsdl
 from bidsdl import BidsdlError, BidsdlWarning
 from bidsdl.models import build
+from bidsdl.runs.api import open_run_reader
 from tests.support.commands import assert_refused, bidsdl_command
 from tests.support.conversions import EYES, snapshot
 from tests.support.stores import make_alpha_store, make_store
@@ -89,8 +90,8 @@ def test_early_stopping_keeps_the_best_weights(alpha, out):
 
 
 def test_classes_weigh_the_same_unless_that_is_turned_off(alpha, alpha_run, out):
-    assert alpha_run._objective.weights == (0.75, 1.5)
-    assert train(alpha, out, class_weights=False)._objective.weights == (1, 1)
+    assert open_run_reader(alpha_run).objective.weights == (0.75, 1.5)
+    assert open_run_reader(train(alpha, out, class_weights=False)).objective.weights == (1, 1)
 
 
 @pytest.mark.parametrize(("cv", "folds"), [("subject", 4), (2, 2)])
@@ -105,7 +106,9 @@ def test_each_subject_is_scored_once_by_a_network_that_has_not_seen_it(tmp_path,
         own = store.index["subject"].isin(names)
         expected = run.model(fold)(torch.from_numpy(store.read(own))).softmax(1)[:, 1].detach()
         np.testing.assert_allclose(table["probability_closed"][own], expected, atol=1e-5)
-        assert run._description.networks[fold].scaling.deviation[0] == pytest.approx(store.read(~own).std(), rel=1e-4)
+        assert open_run_reader(run).metadata.networks[fold].scaling.deviation[0] == pytest.approx(
+            store.read(~own).std(), rel=1e-4
+        )
 
 
 def test_ones_own_model_trains_and_is_loaded_only_with_trust(alpha, tmp_path, out, monkeypatch):
