@@ -72,7 +72,8 @@ class StoreMetadata(_Entry):
     """All of a manifest that is known before the epochs are packed."""
 
     format_version: int = FORMAT_VERSION
-    format: Literal["zarr", "webdataset"]
+    format: str
+    """The name of the layout, in `LAYOUTS`."""
     channels: tuple[StoredChannel, ...] = Field(min_length=1)
     sfreq: float = Field(gt=0)
     n_times: int = Field(gt=0)

@@ -1,0 +1,44 @@
+from . import models as models
+from . import preprocess as preprocess
+from .conversion.api import convert
+from .dipoles.simulate import simulate_sources
+from .errors import BidsdlError, BidsdlWarning
+from .inference.evaluate import evaluate
+from .inference.explain import explain
+from .inference.predict import embed, predict
+from .planning.inspect import inspect
+from .planning.select import select
+from .reporting.report import report
+from .runs.api import Run, open_run
+from .store.api import Store, open_store
+from .store.summary import info
+from .store.verification import verify
+from .stream.iterable import EpochStream
+from .stream.loader import loader
+from .stream.map_style import EpochDataset
+from .training.api import train
+
+__version__: str
+__all__ = [
+    "BidsdlError",
+    "BidsdlWarning",
+    "EpochDataset",
+    "EpochStream",
+    "Run",
+    "Store",
+    "convert",
+    "embed",
+    "evaluate",
+    "explain",
+    "info",
+    "inspect",
+    "loader",
+    "open_run",
+    "open_store",
+    "predict",
+    "report",
+    "select",
+    "simulate_sources",
+    "train",
+    "verify",
+]
