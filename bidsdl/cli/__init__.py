@@ -12,6 +12,7 @@ from typing import Any
 
 from bidsdl.cli import commands, learning  # noqa: F401
 from bidsdl.cli.app import app
+from bidsdl.core.hints import command_line
 from bidsdl.errors import BidsdlError, BidsdlWarning
 
 _SEARCHES_PER_FULL_ONE = 100
@@ -44,7 +45,8 @@ def run(program: Callable[[], object]) -> None:
     # The imports would set off one full search after another, which takes a sixth of their time and finds nothing.
     gc.set_threshold(*gc.get_threshold()[:2], _SEARCHES_PER_FULL_ONE)
     try:
-        program()
+        with command_line():
+            program()
     except BidsdlError as error:
         print(f"Error: {error}", file=sys.stderr)
         sys.exit(2)

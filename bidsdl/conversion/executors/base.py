@@ -7,6 +7,7 @@ from functools import partial
 from queue import SimpleQueue
 from typing import Any, Protocol, TypeVar
 
+from bidsdl.core.hints import command_line, is_command_line
 from bidsdl.errors import BidsdlError
 
 T = TypeVar("T", bound=Callable[[], Any])
@@ -63,7 +64,7 @@ def _run(executor: Executor, tasks: Iterator[T], capacity: Callable[[], int]) ->
     running: dict[Any, T] = {}
     while True:
         while len(running) < capacity() and (task := next(tasks, None)):
-            future = executor.submit(partial(_attempt, task))
+            future = executor.submit(partial(_attempt, task, is_command_line()))
             running[future] = task
             future.add_done_callback(finished.put)
         if not running:
@@ -75,9 +76,10 @@ def _run(executor: Executor, tasks: Iterator[T], capacity: Callable[[], int]) ->
         yield running.pop(future), outcome
 
 
-def _attempt(task: Callable[[], Any]) -> Any:
+def _attempt(task: Callable[[], Any], for_command_line: bool) -> Any:
     """Hand an expected error back as a value. One that is raised goes into a cluster's logs, with its task."""
     try:
-        return task()
+        with command_line(for_command_line):
+            return task()
     except BidsdlError as error:
         return error
