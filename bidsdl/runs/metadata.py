@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from pydantic import Field, ValidationError
 
+from bidsdl.core.hints import option
 from bidsdl.errors import BidsdlError, CorruptedRunError
 from bidsdl.fs.location import Location
 from bidsdl.models.base import Inputs
@@ -22,6 +23,11 @@ FORMAT_VERSION = 1
 RESTORE = "Copy the run again, or train again with --overwrite."
 
 _MAX_BYTES = 2**29
+
+
+def restore_hint() -> str:
+    """Return the sentence that tells the user how to repair a corrupted run."""
+    return f"Copy the run again, or train again with {option('overwrite', True)}."
 
 
 class StoreIdentity(Record):
@@ -108,4 +114,4 @@ def read_run_metadata(location: Location) -> RunMetadata | None:
         cause = f"{'.'.join(map(str, first['loc']))}: {first['msg']}"
     except (ValueError, KeyError, TypeError, RecursionError):
         cause = "it is not the description of a run"
-    raise CorruptedRunError(f"{location.url(RUN)} is damaged ({cause}). {RESTORE}")
+    raise CorruptedRunError(f"{location.url(RUN)} is damaged ({cause}). {restore_hint()}")
