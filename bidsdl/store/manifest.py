@@ -7,6 +7,7 @@ from typing import Any, Literal, Self
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
 from bidsdl.core import limits
+from bidsdl.core.hints import option
 from bidsdl.errors import BidsdlError, CorruptedStoreError, MissingObjectError
 from bidsdl.fs.location import Location
 
@@ -22,6 +23,11 @@ POSITION = "position"
 RESTORE = "Copy the store again, or convert again with --overwrite."
 
 _MAX_RECORD_OVERHEAD = 4 * 2**20
+
+
+def restore_hint() -> str:
+    """Return the sentence that tells the user how to replace a corrupted store."""
+    return f"Copy the store again, or convert again with {option('overwrite', True)}."
 
 
 class _Entry(BaseModel):
