@@ -15,7 +15,7 @@ from bidsdl.cli.app import app
 from bidsdl.core.hints import command_line
 from bidsdl.errors import BidsdlError, BidsdlWarning
 
-_SEARCHES_PER_FULL_ONE = 100
+_FULL_GC_THRESHOLD = 100
 
 
 def main() -> None:
@@ -43,7 +43,7 @@ def run(program: Callable[[], object]) -> None:
     # Python's last search for garbage takes over half a second once PyTorch is imported.
     atexit.register(gc.freeze)
     # The imports would set off one full search after another, which takes a sixth of their time and finds nothing.
-    gc.set_threshold(*gc.get_threshold()[:2], _SEARCHES_PER_FULL_ONE)
+    gc.set_threshold(*gc.get_threshold()[:2], _FULL_GC_THRESHOLD)
     try:
         with command_line():
             program()

@@ -7,14 +7,14 @@ import time
 import bidsdl
 from bidsdl.cli import options, run
 from bidsdl.cli.app import app
-from bidsdl.cli.commands import SOME_FAILED
+from bidsdl.cli.commands import EXIT_SOME_FAILED
 from bidsdl.errors import BusyError
 
 _WAIT_SECONDS = 5
 
 
 def main() -> None:
-    run(_program)
+    run(_run_app)
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -37,31 +37,31 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _program() -> None:
+def _run_app() -> None:
     given, others = _parser().parse_known_args()
     from bidsdl.conversion import derivative
     from bidsdl.fs.location import Location
 
-    output = Location(given.output_dir, **options.arguments({"storage_options": given.storage_option}))
+    output = Location(given.output_dir, **options.to_keywords({"storage_options": given.storage_option}))
     shared = [f"--storage-option={pair}" for pair in given.storage_option]
     if given.analysis_level == "group":
-        sys.exit(_command("report", given.output_dir, "-o", f"{given.output_dir}/report.html", *shared))
+        sys.exit(_run_command("report", given.output_dir, "-o", f"{given.output_dir}/report.html", *shared))
     derivative.check_description(output)
     labels = [f"--participant-label={label}" for label in given.participant_label]
     while True:
         try:
-            status = _command("convert", given.bids_dir, *others, *labels, *shared, "-o", given.output_dir)
+            status = _run_command("convert", given.bids_dir, *others, *labels, *shared, "-o", given.output_dir)
             break
         except BusyError:
             # Schedulers start a job for each participant at once, and expect each to succeed.
             print(f"Waiting for another conversion into {output}.", file=sys.stderr)
             time.sleep(_WAIT_SECONDS)
-    if status in (0, SOME_FAILED) and "--dry-run" not in others:
+    if status in (0, EXIT_SOME_FAILED) and "--dry-run" not in others:
         derivative.write_description(output)
     sys.exit(status)
 
 
-def _command(*words: str) -> int | str:
+def _run_command(*words: str) -> int | str:
     try:
         app(list(words), prog_name="bidsdl")
     except SystemExit as stop:

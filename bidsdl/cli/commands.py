@@ -13,8 +13,8 @@ from bidsdl.cli.app import app
 from bidsdl.cli.learning_text import run_summary
 from bidsdl.core.tsv import as_tsv
 
-DAMAGED = 1
-SOME_FAILED = 3
+EXIT_CORRUPTED = 1
+EXIT_SOME_FAILED = 3
 
 
 @app.command()
@@ -28,7 +28,7 @@ def demo(folder: Annotated[Path, typer.Argument(metavar="DIR")] = Path("bidsdl-d
     print(f"\nStreamed the training split, in batches of {' and '.join(map(str, steps.stream()))}.\n", flush=True)
     print(run_summary(steps.train()))
     print("The data are simulated, so these scores say nothing about real EEG.\n", flush=True)
-    print(text.process_group(["To see the store and the run, open:", *(f"  {page}" for page in steps.report())]))
+    print(text.join_lines(["To see the store and the run, open:", *(f"  {page}" for page in steps.report())]))
 
 
 @app.command()
@@ -44,7 +44,7 @@ def inspect(
     as_json: options.Json = False,
 ) -> None:
     """List the tags, tasks, columns and channels that there are to select by."""
-    report = bidsdl.inspect(**options.arguments(locals()))
+    report = bidsdl.inspect(**options.to_keywords(locals()))
     if starter:
         print(f"Wrote {starter}. Fill in its HED, and pass it to --annotate.", file=sys.stderr)
     if as_json:
@@ -73,7 +73,7 @@ def select(
     storage_options: options.StorageOptions = None,
 ) -> None:
     """Print the segments that a selection picks, as TSV. Reads no signals."""
-    sys.stdout.write(as_tsv(bidsdl.select(**options.arguments(locals()))))
+    sys.stdout.write(as_tsv(bidsdl.select(**options.to_keywords(locals()))))
 
 
 @app.command()
@@ -122,7 +122,7 @@ def convert(
     skip: options.Skip = None,
 ) -> None:
     """Select segments, clean their recordings, and write the epochs to a store."""
-    arguments = options.arguments(locals())
+    arguments = options.to_keywords(locals())
     if participant_columns is not None:
         arguments["participant_columns"] = [name for name in participant_columns.split(",") if name not in ("", "none")]
     result = bidsdl.convert(**arguments)
@@ -132,24 +132,22 @@ def convert(
     summary = bidsdl.info(result)
     print(text.store_summary(summary))
     if any(outcome["status"] == "failed" for outcome in summary["recordings"]):
-        raise typer.Exit(SOME_FAILED)
+        raise typer.Exit(EXIT_SOME_FAILED)
 
 
 @app.command()
 def verify(store: options.Store, storage_options: options.StorageOptions = None) -> None:
     """Check every object of a store against its checksum, and the index against the data."""
-    faults = bidsdl.verify(**options.arguments(locals()))
-    print(
-        text.process_group(faults or ["The store is sound: every object matches its checksum, and the index the data."])
-    )
+    faults = bidsdl.verify(**options.to_keywords(locals()))
+    print(text.join_lines(faults or ["The store is sound: every object matches its checksum, and the index the data."]))
     if faults:
-        raise typer.Exit(DAMAGED)
+        raise typer.Exit(EXIT_CORRUPTED)
 
 
 @app.command()
 def info(store: options.Store, storage_options: options.StorageOptions = None, as_json: options.Json = False) -> None:
     """Describe a store."""
-    summary = bidsdl.info(**options.arguments(locals()))
+    summary = bidsdl.info(**options.to_keywords(locals()))
     if as_json:
         text.print_json(summary)
     else:
@@ -164,4 +162,4 @@ def report(
     storage_options: options.StorageOptions = None,
 ) -> None:
     """Write one HTML file to look at, which needs no network."""
-    print(text.process_group([f"Wrote {bidsdl.report(**options.arguments(locals()))}."]))
+    print(text.join_lines([f"Wrote {bidsdl.report(**options.to_keywords(locals()))}."]))

@@ -11,12 +11,14 @@ from bidsdl.cli.app import app
 from bidsdl.core.formatting import pluralize
 
 Run = Annotated[str, Argument(metavar="RUN", help="The folder that train wrote: a path or URL.")]
-AnyStore = Annotated[str | None, Argument(metavar="[STORE]", help="By default the one that the run was trained on.")]
-Table = Annotated[str, Option("-o", "--output", metavar="FILE", help="A .parquet or .tsv file: a path or URL.")]
+OptionalStore = Annotated[
+    str | None, Argument(metavar="[STORE]", help="By default the one that the run was trained on.")
+]
+OutputTable = Annotated[str, Option("-o", "--output", metavar="FILE", help="A .parquet or .tsv file: a path or URL.")]
 Split = Annotated[str, Option(metavar="test|val|train|all", help="The epochs to take.")]
 Fold = Annotated[int | None, Option(metavar="N", help="After --cv, whose network to use. By default the first's.")]
 Seed = Annotated[int, Option(metavar="N", help="Seeds all that is drawn.")]
-_OWN = "By default the model's own."
+_MODEL_DEFAULT = "By default the model's own."
 
 
 @app.command()
@@ -56,15 +58,18 @@ def train(
     shuffle_labels: Annotated[bool, Option("--shuffle-labels", help="Learn shuffled targets, as a control.")] = False,
     cv: Annotated[str | None, Option(metavar="K|subject", help="Cross-validate over subjects.")] = None,
     seed: Seed = 0,
-    epochs: Annotated[int | None, Option(metavar="N", help=f"The most passes through the data. {_OWN}")] = None,
-    batch_size: Annotated[int | None, Option(metavar="N", help=f"Over all ranks together. {_OWN}")] = None,
-    learning_rate: Annotated[float | None, Option(metavar="RATE", help=_OWN)] = None,
-    patience: Annotated[
-        int | None, Option(metavar="N", help=f"Stop after so many passes without gain; 0 never does. {_OWN}")
+    epochs: Annotated[
+        int | None, Option(metavar="N", help=f"The most passes through the data. {_MODEL_DEFAULT}")
     ] = None,
-    normalize: Annotated[str | None, Option(metavar="global|train|epoch|none", help=_OWN)] = None,
+    batch_size: Annotated[int | None, Option(metavar="N", help=f"Over all ranks together. {_MODEL_DEFAULT}")] = None,
+    learning_rate: Annotated[float | None, Option(metavar="RATE", help=_MODEL_DEFAULT)] = None,
+    patience: Annotated[
+        int | None, Option(metavar="N", help=f"Stop after so many passes without gain; 0 never does. {_MODEL_DEFAULT}")
+    ] = None,
+    normalize: Annotated[str | None, Option(metavar="global|train|epoch|none", help=_MODEL_DEFAULT)] = None,
     augment: Annotated[
-        list[str] | None, Option(metavar="A,B|none", help=f"Of noise, decimate, stretch, gain and tilt. {_OWN}")
+        list[str] | None,
+        Option(metavar="A,B|none", help=f"Of noise, decimate, stretch, gain and tilt. {_MODEL_DEFAULT}"),
     ] = None,
     checkpoint_every: Annotated[
         float | None, Option(metavar="S", help="By default as often as costs 1 % of the time.")
@@ -75,8 +80,8 @@ def train(
     storage_options: options.StorageOptions = None,
 ) -> None:
     """Train a network on a store. The same command resumes; under torchrun it uses DDP."""
-    arguments = options.arguments(locals())
-    arguments["model_options"] = options.as_settings(model_options) | ({"input": input} if input else {})
+    arguments = options.to_keywords(locals())
+    arguments["model_options"] = options.parse_model_options(model_options) | ({"input": input} if input else {})
     del arguments["input"]
     run = bidsdl.train(**arguments)
     if os.environ.get("RANK", "0") == "0":
@@ -86,14 +91,14 @@ def train(
 @app.command()
 def evaluate(
     run: Run,
-    store: AnyStore = None,
+    store: OptionalStore = None,
     split: Split = "test",
     trust_code: options.TrustCode = False,
     storage_options: options.StorageOptions = None,
     as_json: options.Json = False,
 ) -> None:
     """Score a run, beside chance and a classical method, with confidence intervals over subjects."""
-    result = bidsdl.evaluate(**options.arguments(locals()))
+    result = bidsdl.evaluate(**options.to_keywords(locals()))
     if as_json:
         text.print_json(result)
     else:
@@ -103,47 +108,47 @@ def evaluate(
 @app.command()
 def predict(
     run: Run,
-    output: Table,
-    store: AnyStore = None,
+    output: OutputTable,
+    store: OptionalStore = None,
     split: Split = "all",
     trust_code: options.TrustCode = False,
     storage_options: options.StorageOptions = None,
 ) -> None:
     """Write the index with a run's prediction for each epoch."""
-    _print_written(len(bidsdl.predict(**options.arguments(locals()))), output)
+    _print_written(len(bidsdl.predict(**options.to_keywords(locals()))), output)
 
 
 @app.command()
 def embed(
     run: Run,
-    output: Table,
-    store: AnyStore = None,
+    output: OutputTable,
+    store: OptionalStore = None,
     split: Split = "all",
     fold: Fold = None,
     trust_code: options.TrustCode = False,
     storage_options: options.StorageOptions = None,
 ) -> None:
     """Write the index with the network's last hidden layer for each epoch."""
-    _print_written(len(bidsdl.embed(**options.arguments(locals()))), output)
+    _print_written(len(bidsdl.embed(**options.to_keywords(locals()))), output)
 
 
 def _print_written(epochs: int, output: str) -> None:
-    print(text.process_group([f"Wrote {pluralize(epochs, 'epoch')} to {output}."]))
+    print(text.join_lines([f"Wrote {pluralize(epochs, 'epoch')} to {output}."]))
 
 
 @app.command()
 def explain(
     run: Run,
     output: Annotated[str, Option("-o", "--output", metavar="DIR", help="A path or URL.")],
-    store: AnyStore = None,
+    store: OptionalStore = None,
     fold: Fold = None,
     seed: Seed = 0,
     trust_code: options.TrustCode = False,
     storage_options: options.StorageOptions = None,
 ) -> None:
     """Show what a network learnt: best samples, activation maximisation and saliency."""
-    methods = bidsdl.explain(**options.arguments(locals()))
-    print(text.process_group([f"Wrote to {output}:", *(f"  {name}.npz and {name}.png" for name in methods)]))
+    methods = bidsdl.explain(**options.to_keywords(locals()))
+    print(text.join_lines([f"Wrote to {output}:", *(f"  {name}.npz and {name}.png" for name in methods)]))
 
 
 @app.command()
@@ -173,4 +178,4 @@ def simulate_sources(
     storage_options: options.StorageOptions = None,
 ) -> None:
     """Simulate the EEG of dipoles, as a store whose target is their positions."""
-    print(text.store_summary(bidsdl.info(bidsdl.simulate_sources(**options.arguments(locals())))))
+    print(text.store_summary(bidsdl.info(bidsdl.simulate_sources(**options.to_keywords(locals())))))

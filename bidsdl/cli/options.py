@@ -12,20 +12,26 @@ def _flag(name: str, metavar: str, text: str) -> Any:
     return typer.Option(name, metavar=metavar, help=text, show_default=False)
 
 
-def arguments(given: dict[str, Any]) -> dict[str, Any]:
+def to_keywords(given: dict[str, Any]) -> dict[str, Any]:
     """Return a command's arguments as its Python function takes them."""
-    converted = {name: _as_options(given[name]) for name in ("storage_options", "source_options") if name in given}
+    converted = {
+        name: _parse_storage_options(given[name]) for name in ("storage_options", "source_options") if name in given
+    }
     return {name: value for name, value in given.items() if name != "as_json"} | converted
 
 
-def _as_options(pairs: list[str] | None) -> dict[str, Any] | None:
+def _parse_storage_options(pairs: list[str] | None) -> dict[str, Any] | None:
     if not all("=" in pair for pair in pairs or ()):
         # What was given is not repeated: it may be a key.
         raise BidsdlError("Write each --storage-option or --source-option as NAME=VALUE, such as anon=true.")
-    return {name: _value(text) for name, _, text in (pair.partition("=") for pair in pairs)} if pairs else None
+    return (
+        {name: _parse_storage_value(text) for name, _, text in (pair.partition("=") for pair in pairs)}
+        if pairs
+        else None
+    )
 
 
-def as_settings(pairs: list[str] | None) -> dict[str, Any]:
+def parse_model_options(pairs: list[str] | None) -> dict[str, Any]:
     """Return a model's options. A value is JSON where it reads as that, and otherwise text."""
     settings = {}
     for name, equals, text in (pair.partition("=") for pair in pairs or ()):
@@ -38,7 +44,7 @@ def as_settings(pairs: list[str] | None) -> dict[str, Any]:
     return settings
 
 
-def _value(text: str) -> Any:
+def _parse_storage_value(text: str) -> Any:
     try:
         return json.loads(text) if text[:1] == "{" else {"true": True, "false": False}.get(text.lower(), text)
     except ValueError:

@@ -12,12 +12,12 @@ from bidsdl.core.tsv import printable
 _MAX_ROWS = 40
 
 
-def process_group(lines: list[str]) -> str:
+def join_lines(lines: list[str]) -> str:
     """Join lines. Names come from other people's files, and must not steer the terminal."""
     return "\n".join(map(printable, lines))
 
 
-def aligned(rows: Sequence[tuple[str, ...]], indent: str = "  ") -> list[str]:
+def align_columns(rows: Sequence[tuple[str, ...]], indent: str = "  ") -> list[str]:
     widths = [max(len(row[i]) for row in rows) for i in range(len(rows[0]) - 1)] if rows else []
     return [(indent + "  ".join([*map(str.ljust, row, widths), row[-1]])).rstrip() for row in rows]
 
@@ -44,9 +44,9 @@ def store_summary(info: dict[str, Any]) -> str:
         ("Labels", join_truncated((f"{label} {count:,}" for label, count in info["labels"].items()), 20)),
         ("Splits", ", ".join(splits)),
         ("Channels", join_truncated(info["channels"], 32)),
-        ("Reference", _in_recordings(references)),
-        ("Bad channels", _in_recordings(bad)),
-        ("Filled in", _in_recordings(Counter(info["filled_channels"]))),
+        ("Reference", _format_recording_counts(references)),
+        ("Bad channels", _format_recording_counts(bad)),
+        ("Filled in", _format_recording_counts(Counter(info["filled_channels"]))),
         *(("Dropped" * (i == 0), line) for i, line in enumerate(dropped)),
         *(("Failed" * (i == 0), line) for i, line in enumerate(failed)),
     ]
@@ -54,10 +54,10 @@ def store_summary(info: dict[str, Any]) -> str:
         rows = [row for row in rows if row[0] in ("Labels", "Splits", "Channels")]
     shape = f"{len(info['channels'])} × {info['n_times']} at {info['sfreq']:g} Hz"
     split = ', split="train"' * bool(info["splits"]["train"]["epochs"])
-    return process_group(
+    return join_lines(
         [
             f"{info['url']}: {pluralize(info['epochs'], 'epoch')} of {shape}, as {info['format']}",
-            *aligned(rows),
+            *align_columns(rows),
             "",
             "To stream it:",
             "  import bidsdl",
@@ -73,19 +73,19 @@ def estimate_summary(estimate: dict[str, Any]) -> str:
     rows = [
         ("Recordings", f"{estimate['recordings']:,} ({to_read})"),
         ("Epochs", f"at most {estimate['epochs']:,} ({estimate['epochs_to_write']:,} to write)"),
-        ("To read", _size(estimate["bytes_to_read"])),
-        ("To write", f"{_size(estimate['bytes_to_write'])}, and as much again of scratch until the end"),
+        ("To read", _format_bytes(estimate["bytes_to_read"])),
+        ("To write", f"{_format_bytes(estimate['bytes_to_write'])}, and as much again of scratch until the end"),
         *(("Will fail" * (i == 0), line) for i, line in enumerate(failing)),
     ]
-    return process_group([f"{estimate['url']}: a dry run, so nothing is written", *aligned(rows)])
+    return join_lines([f"{estimate['url']}: a dry run, so nothing is written", *align_columns(rows)])
 
 
-def _size(count: int) -> str:
+def _format_bytes(count: int) -> str:
     power = min((len(str(count)) - 1) // 3, 4)
     return f"{count / 1000**power:.1f} {'kMGT'[power - 1]}B" if power else f"{count} bytes"
 
 
-def _in_recordings(counts: Counter[str]) -> str:
+def _format_recording_counts(counts: Counter[str]) -> str:
     return join_truncated((f"{name} (in {count:,})" for name, count in counts.most_common()), 12)
 
 
@@ -93,11 +93,11 @@ def dataset_summary(report: dict[str, Any]) -> str:
     unknown = report["recordings_of_unknown_length"]
     lines = [
         f"{report['name'] or 'Unnamed dataset'}: {pluralize(report['subjects'], 'subject')}, "
-        f"{pluralize(report['recordings'], 'recording')}, {_time(report['seconds'])}"
+        f"{pluralize(report['recordings'], 'recording')}, {_format_duration(report['seconds'])}"
         + f" (and {unknown:,} of unknown length)"
         * bool(unknown)
     ]
-    participants = {f"{name}: {_values(entry)}": entry for name, entry in report["participant_columns"].items()}
+    participants = {f"{name}: {_format_values(entry)}": entry for name, entry in report["participant_columns"].items()}
     sections = {
         "HED tags (--hed)": report["tags"],
         "Definitions (--hed)": report["definitions"],
@@ -108,33 +108,37 @@ def dataset_summary(report: dict[str, Any]) -> str:
     }
     for title, entries in sections.items():
         rows = [
-            (textwrap.shorten(name, 70) if " " in name else name, *_cover(entry)) for name, entry in entries.items()
+            (textwrap.shorten(name, 70) if " " in name else name, *_coverage_cells(entry))
+            for name, entry in entries.items()
         ]
         more = [f"  and {len(rows) - _MAX_ROWS:,} more, which --json lists"] * (len(rows) > _MAX_ROWS)
-        lines += ["", title, *(aligned(rows[:_MAX_ROWS]) or ["  none"]), *more]
+        lines += ["", title, *(align_columns(rows[:_MAX_ROWS]) or ["  none"]), *more]
     lines += ["", "Channel sets"]
     for entry in report["channel_sets"][:10]:
         types = ", ".join(f"{count} {kind}" for kind, count in Counter(entry["channels"].values()).items())
-        lines += [f"  {types}  {'  '.join(_cover(entry))}".rstrip(), f"    {join_truncated(entry['channels'], 32)}"]
+        lines += [
+            f"  {types}  {'  '.join(_coverage_cells(entry))}".rstrip(),
+            f"    {join_truncated(entry['channels'], 32)}",
+        ]
     if report["unreadable"]:
-        lines += ["", "Unreadable", *aligned(list(report["unreadable"].items())[:10])]
+        lines += ["", "Unreadable", *align_columns(list(report["unreadable"].items())[:10])]
     if report["problem"]:
         lines += ["", f"The command below needs this put right first. {report['problem']}"]
-    return process_group([*lines, "", "To convert it:", f"  {report['command']}"])
+    return join_lines([*lines, "", "To convert it:", f"  {report['command']}"])
 
 
-def _cover(entry: dict[str, Any]) -> tuple[str, str, str]:
+def _coverage_cells(entry: dict[str, Any]) -> tuple[str, str, str]:
     events = pluralize(entry["events"], "event") if entry.get("events") else ""
-    return pluralize(entry["recordings"], "recording"), _time(entry["seconds"]), events
+    return pluralize(entry["recordings"], "recording"), _format_duration(entry["seconds"]), events
 
 
-def _values(entry: dict[str, Any]) -> str:
+def _format_values(entry: dict[str, Any]) -> str:
     if "range" in entry:
         return "{:g} to {:g}".format(*entry["range"])
     return join_truncated((f"{value} ({count})" for value, count in entry["values"].items()), 4)
 
 
-def _time(seconds: float) -> str:
+def _format_duration(seconds: float) -> str:
     if seconds < 120:
         return f"{seconds:.1f} s"
     return f"{seconds / 60:.1f} min" if seconds < 7200 else f"{seconds / 3600:.1f} h"

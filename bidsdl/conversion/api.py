@@ -8,13 +8,13 @@ from typing import Any, Literal, Unpack, overload
 from bidsdl.bids.dataset import open_dataset
 from bidsdl.conversion.executors import resources
 from bidsdl.conversion.executors.base import Executor, InProcess
-from bidsdl.conversion.executors.dask import Cluster
-from bidsdl.conversion.executors.local import Pool
-from bidsdl.conversion.index import kept_columns
-from bidsdl.conversion.job import Conversion
-from bidsdl.conversion.output import Output, default_output
+from bidsdl.conversion.executors.dask import DaskExecutor
+from bidsdl.conversion.executors.local import LocalExecutor
+from bidsdl.conversion.index import select_columns
+from bidsdl.conversion.job import ConversionJob
+from bidsdl.conversion.output import OutputFolder, default_output
 from bidsdl.conversion.packing import Packer
-from bidsdl.conversion.splits import UNITS, Splitting
+from bidsdl.conversion.splits import UNITS, SplitRequest
 from bidsdl.core.arguments import as_list
 from bidsdl.core.formatting import GroupedWarnings, join_truncated, pluralize, suggest_choices
 from bidsdl.errors import BidsdlError, warn
@@ -90,39 +90,45 @@ def convert(  # type: ignore[misc]
     if source_options is None and protocols[1] in ("file", protocols[0]):
         source_options = storage_options
     source = open_dataset(dataset, source_options)
-    target = Output(Location(default_output(source.root) if output is None else output, storage_options), overwrite)
+    target = OutputFolder(
+        Location(default_output(source.root) if output is None else output, storage_options), overwrite
+    )
 
     # Other processes cannot reach into this one's memory.
     in_process = dry_run or jobs == 0 or "memory" in protocols
     with (
         nullcontext(InProcess()) if in_process else _executor(scheduler, jobs, len(source.recordings)) as executor,
-        nullcontext() if dry_run else target.held() as lease,
+        nullcontext() if dry_run else target.acquire() as lease,
     ):
-        part = source.only(as_list(participant_label), target.subjects()) if participant_label else source
+        part = source.only(as_list(participant_label), target.stored_subjects()) if participant_label else source
         plan = make_plan(part, request)
-        columns = kept_columns(plan.metadata, None if participant_columns is None else as_list(participant_columns))
-        splitting = Splitting(source, split_by, split_seed, splits, storage_options)
-        conversion = Conversion(plan, columns, splitting, format, target)
+        columns = select_columns(plan.metadata, None if participant_columns is None else as_list(participant_columns))
+        splitting = SplitRequest(source, split_by, split_seed, splits, storage_options)
+        conversion = ConversionJob(plan, columns, splitting, format, target)
         if lease is None:
-            return _estimate(conversion, target, jobs)
-        if isinstance(executor, Pool):
+            return _dry_run_estimate(conversion, target, jobs)
+        if isinstance(executor, LocalExecutor):
             executor.jobs = jobs or _default_jobs(conversion)
         conversion.run(lease, executor, strict, progress)
         conversion.pack(Packer(target, lease, executor, progress))
         store = StoreReader(target.location)
-    _warn_of(store.manifest, plan.labels)
+    _emit_warnings(store.manifest, plan.labels)
     return Store(store)
 
 
 def _executor(scheduler: Any, jobs: int | None, recordings: int) -> AbstractContextManager[Executor]:
-    return Pool(min(jobs or resources.default_jobs(0), recordings)) if scheduler is None else Cluster(scheduler, jobs)
+    return (
+        LocalExecutor(min(jobs or resources.default_jobs(0), recordings))
+        if scheduler is None
+        else DaskExecutor(scheduler, jobs)
+    )
 
 
-def _default_jobs(conversion: Conversion) -> int:
+def _default_jobs(conversion: ConversionJob) -> int:
     return resources.default_jobs(max(conversion.signal_sizes().values(), default=0))
 
 
-def _estimate(conversion: Conversion, target: Output, jobs: int | None) -> dict[str, Any]:
+def _dry_run_estimate(conversion: ConversionJob, target: OutputFolder, jobs: int | None) -> dict[str, Any]:
     sizes, (epochs, stored) = conversion.signal_sizes(), conversion.epoch_counts()
     return {
         "url": str(target.location),
@@ -137,7 +143,7 @@ def _estimate(conversion: Conversion, target: Output, jobs: int | None) -> dict[
     }
 
 
-def _warn_of(manifest: Manifest, labels: list[str]) -> None:
+def _emit_warnings(manifest: Manifest, labels: list[str]) -> None:
     remarks = GroupedWarnings()
     for outcome in manifest.recordings:
         for note in outcome.notes:

@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from bidsdl.conversion.keys import changes
+from bidsdl.conversion.keys import changed_parts
 from bidsdl.conversion.results import ExistingStore
 from bidsdl.core.formatting import join_truncated
 from bidsdl.errors import BidsdlError, CorruptedStoreError
@@ -23,13 +23,15 @@ def check_request(location: Location, old: Manifest, request: Request, format: s
     asked = steps | {"channels": steps.get("channels", {}) | {"names": list(old.asked_channels)}}
     now = request.pipeline.as_dict()["steps"]
     differences = [
-        *_differences("", {"--format": old.format}, {"--format": format}),
-        *_differences("--", _flags(old.selection), _flags(request.selection.as_dict())),
-        *_differences("the pipeline's ", asked, now),
+        *_describe_differences("", {"--format": old.format}, {"--format": format}),
+        *_describe_differences(
+            "--", _comparable_selection(old.selection), _comparable_selection(request.selection.as_dict())
+        ),
+        *_describe_differences("the pipeline's ", asked, now),
     ]
     if not differences and list(asked) != list(now):
         differences.append(f"the pipeline's steps were in the order {join_truncated(asked, 20)}")
-    _refuse(location, differences)
+    _raise_if_different(location, differences)
     if lost := sorted(set(expected_objects(old)) - set(own_objects(location))):
         raise CorruptedStoreError(f"{location.url(lost[0])} is missing. {RESTORE}")
 
@@ -46,7 +48,7 @@ def check_recordings(
         elif name not in keys:
             found["are no longer in the dataset, or no longer selected"].append(name)
         else:
-            for part in changes(result.outcome.key or "", keys[name]):
+            for part in changed_parts(result.outcome.key or "", keys[name]):
                 found[f"have changed in their {part}"].append(name)
     differences = [f"some recordings {what}: {join_truncated(names, 3)}" for what, names in found.items()]
     old = stored.manifest.splits
@@ -54,26 +56,26 @@ def check_recordings(
         differences.append(f"its splits are by {old.by}, with the seed {old.seed}")
     elif moved := [unit for unit, split in old.assigned.items() if splits.assigned.get(unit, split) != split]:
         differences.append(f"--splits would move {join_truncated(moved, 3)} to another split")
-    _refuse(location, differences)
+    _raise_if_different(location, differences)
 
 
-def _flags(selection: dict[str, Any]) -> dict[str, Any]:
+def _comparable_selection(selection: dict[str, Any]) -> dict[str, Any]:
     queries = [
         each["label"] + f"={each['query']}" * (each["label"] != each["query"]) for each in selection.get("hed", ())
     ]
     return selection | {"hed": queries, "where": sorted(selection.get("where", ()))}
 
 
-def _differences(prefix: str, old: dict[str, Any], new: dict[str, Any]) -> Iterator[str]:
+def _describe_differences(prefix: str, old: dict[str, Any], new: dict[str, Any]) -> Iterator[str]:
     for name in old | new:
         before, after = old.get(name), new.get(name)
         if isinstance(before, dict) and isinstance(after, dict):
-            yield from _differences(f"{prefix}{name}.", before, after)
+            yield from _describe_differences(f"{prefix}{name}.", before, after)
         elif before != after:
-            yield f"{prefix}{name} was {_told(before)}, and is now {_told(after)}"
+            yield f"{prefix}{name} was {_format_setting(before)}, and is now {_format_setting(after)}"
 
 
-def _told(value: Any) -> str:
+def _format_setting(value: Any) -> str:
     if value is None or value == []:
         return "absent"
     return (
@@ -81,7 +83,7 @@ def _told(value: Any) -> str:
     )
 
 
-def _refuse(location: Location, differences: list[str]) -> None:
+def _raise_if_different(location: Location, differences: list[str]) -> None:
     if differences:
         raise BidsdlError(
             f"{location} holds a store that was made otherwise:\n"

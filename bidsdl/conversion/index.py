@@ -7,7 +7,7 @@ import pyarrow as pa
 
 from bidsdl.bids.dataset import Recording
 from bidsdl.conversion.results import Result
-from bidsdl.conversion.splits import unit_of
+from bidsdl.conversion.splits import split_unit
 from bidsdl.core import cells
 from bidsdl.selection.columns import Column, find_column
 from bidsdl.selection.metadata import DatasetMetadata
@@ -16,10 +16,22 @@ from bidsdl.store.manifest import SPLITS, Splits
 
 Classes = dict[str, tuple[str, ...]]
 
-_FIRST = ("row", "recording", "subject", "session", "task", "run", "label", "segment", "epoch", "onset", "split")
+_LEADING_COLUMNS = (
+    "row",
+    "recording",
+    "subject",
+    "session",
+    "task",
+    "run",
+    "label",
+    "segment",
+    "epoch",
+    "onset",
+    "split",
+)
 
 
-def kept_columns(metadata: DatasetMetadata, participant_columns: Iterable[str] | None) -> list[Column]:
+def select_columns(metadata: DatasetMetadata, participant_columns: Iterable[str] | None) -> list[Column]:
     """Return the dataset's columns, less the participant columns that were not asked for."""
     if participant_columns is None:
         return metadata.columns
@@ -39,7 +51,7 @@ def build_index(
     by_segment = {
         "label": pa.array([segment.label for _, segment in segments]),
         "segment": pa.array([segment.number for _, segment in segments]),
-        "split": pa.array([splits.assigned[unit_of(recording, splits.by)] for recording, _ in segments]),
+        "split": pa.array([splits.assigned[split_unit(recording, splits.by)] for recording, _ in segments]),
     }
     for column in columns:
         values = [metadata.cell(column, recording, segment.cells) for recording, segment in segments]
@@ -59,10 +71,10 @@ def build_index(
         "onset": np.concatenate([segment.starts for _, segment in segments]) / rate,
         "checksum": np.concatenate([result.checksums for _, result in results]).astype(np.uint32),
     }
-    return pa.table({name: arrays[name] for name in dict.fromkeys((*_FIRST, *arrays))})
+    return pa.table({name: arrays[name] for name in dict.fromkeys((*_LEADING_COLUMNS, *arrays))})
 
 
-def details_of(metadata: DatasetMetadata, result: Result) -> Details:
+def build_details(metadata: DatasetMetadata, result: Result) -> Details:
     onsets = sorted({round(event.onset, 2) for event in metadata.events[result.outcome.name].events})
     return Details(observed=result.observed, events=onsets)
 

@@ -8,14 +8,14 @@ import pyarrow as pa
 
 from bidsdl.bids.signal_files import PortableRecording, signal_files
 from bidsdl.conversion import growth, provenance
-from bidsdl.conversion.executors.base import Crash, Executor, run_all
-from bidsdl.conversion.index import build_index, class_names, details_of
+from bidsdl.conversion.executors.base import Executor, WorkerCrash, run_all
+from bidsdl.conversion.index import build_details, build_index, class_names
 from bidsdl.conversion.keys import compute_keys
 from bidsdl.conversion.lease import Lease
-from bidsdl.conversion.output import Output
+from bidsdl.conversion.output import OutputFolder
 from bidsdl.conversion.packing import Packer
 from bidsdl.conversion.results import Result, scratch_block
-from bidsdl.conversion.splits import Splitting
+from bidsdl.conversion.splits import SplitRequest
 from bidsdl.conversion.task import Task
 from bidsdl.core.progress import progress_bar
 from bidsdl.errors import BidsdlError, notify
@@ -28,10 +28,12 @@ from bidsdl.store.tables import DETAILS, INDEX, STATISTICS
 from bidsdl.store.writer import Contents, RecordOverflowError, plan_contents
 
 
-class Conversion:
+class ConversionJob:
     """Making one checks all that can be checked without reading a signal, and writes nothing."""
 
-    def __init__(self, plan: Plan, columns: list[Column], splitting: Splitting, format: str, output: Output) -> None:
+    def __init__(
+        self, plan: Plan, columns: list[Column], splitting: SplitRequest, format: str, output: OutputFolder
+    ) -> None:
         self._plan, self._columns, self._format, self._output = plan, columns, format, output
         # A recording of unknown length has no signal file either, and is told to be fetched.
         busy = [
@@ -41,32 +43,32 @@ class Conversion:
         ]
         if not busy:
             raise all_failed_error(plan.failures) if plan.failures else BidsdlError(plan.why_no_epochs())
-        self._stored = output.stored()
-        self._grown = None if output.overwrite else self._stored
-        old = self._grown.manifest if self._grown else None
+        self._existing = output.read_store()
+        self._growing = None if output.overwrite else self._existing
+        old = self._growing.manifest if self._growing else None
         if old:
             growth.check_request(output.location, old, plan.request, format)
-        self._shape = resolve_output_spec(
+        self._spec = resolve_output_spec(
             busy, plan.request.pipeline, stored=[c.name for c in old.channels] if old else None
         )
-        self.failures = plan.failures | self._shape.failures
+        self.failures = plan.failures | self._spec.failures
         self.planned = {each.recording.name: each for each in busy if each.recording.name not in self.failures}
-        self._keys = compute_keys(list(self.planned.values()), self._shape)
+        self._keys = compute_keys(list(self.planned.values()), self._spec)
         self._splits = splitting.assign(plan, old.splits if old else None)
-        if self._grown:
-            growth.check_recordings(output.location, self._grown, self._keys, self.failures, self._splits)
+        if self._growing:
+            growth.check_recordings(output.location, self._growing, self._keys, self.failures, self._splits)
 
-        in_store = self._stored.results if self._stored else {}
+        in_store = self._existing.results if self._existing else {}
         self._reusable = {
             name: result for name, result in in_store.items() if result.outcome.key == self._keys.get(name)
         }
-        self._kept = self._reusable if self._grown else {}
+        self._kept = self._reusable if self._growing else {}
         saved = output.saved_results(key for name, key in self._keys.items() if name not in self._kept)
         self._results = self._kept | saved
 
     @property
     def epoch_bytes(self) -> int:
-        return 4 * len(self._shape.channels) * self._shape.pipeline.epochs.n_times(self._shape.rate)
+        return 4 * len(self._spec.channels) * self._spec.pipeline.epochs.n_times(self._spec.rate)
 
     def signal_sizes(self) -> dict[str, int]:
         """Return the bytes of each recording whose signal is still to be read."""
@@ -83,16 +85,16 @@ class Conversion:
     def run(self, lease: Lease, executor: Executor, strict: bool, progress: bool) -> None:
         """Convert the recordings that no earlier attempt has finished."""
         for name, reason in self.failures.items() if strict else ():
-            raise _stop_at(name, reason)
+            raise _strict_error(name, reason)
         self._output.start()
         left = [planned for name, planned in self.planned.items() if name not in self._results]
         with progress_bar("Converting", len(left), progress and bool(left)) as advance:
             for task, result in run_all(executor, self._tasks(left, lease)):
-                if isinstance(result, Crash):
+                if isinstance(result, WorkerCrash):
                     reason = f"Its worker died, twice: {result.cause}. Check its signal file, or give jobs more memory."
                     result = Result.failure(task.name, reason)
                 if strict and result.outcome.status == "failed":
-                    raise _stop_at(task.name, result.outcome.reason)
+                    raise _strict_error(task.name, result.outcome.reason)
                 self._results[task.name] = result
                 advance()
 
@@ -100,10 +102,10 @@ class Conversion:
         for planned in recordings:
             name, portable = planned.recording.name, PortableRecording.from_recording(planned.recording)
             task = Task(
-                replace(planned, recording=portable.recording), portable, self._shape.pipeline, self._keys[name], lease
+                replace(planned, recording=portable.recording), portable, self._spec.pipeline, self._keys[name], lease
             )
-            if self._stored and name in self._reusable:
-                task = replace(task, earlier=(self._reusable[name], self._stored.blocks(name), self.epoch_bytes))
+            if self._existing and name in self._reusable:
+                task = replace(task, earlier=(self._reusable[name], self._existing.blocks(name), self.epoch_bytes))
             yield task
 
     def pack(self, packer: Packer) -> None:
@@ -121,9 +123,9 @@ class Conversion:
             )
         contents = self._contents(results, outcomes, dropped)
         added = [scratch_block(result, self.epoch_bytes) for result in results if result.outcome.name not in self._kept]
-        if not self._grown:
+        if not self._growing:
             packer.replace(contents, added)
-        elif not packer.grow(self._grown, contents, added):
+        elif not packer.grow(self._growing, contents, added):
             notify(f"{self._output.location} is up to date.")
         self._output.finish()
 
@@ -142,7 +144,7 @@ class Conversion:
         return outcomes
 
     def _contents(self, results: list[Result], outcomes: list[RecordingOutcome], dropped: Counter[str]) -> Contents:
-        plan, shape, old = self._plan, self._shape, self._grown.manifest if self._grown else None
+        plan, shape, old = self._plan, self._spec, self._growing.manifest if self._growing else None
         pairs = [(self.planned[result.outcome.name].recording, result) for result in results]
         index = build_index(plan.metadata, self._columns, pairs, self._splits, shape.rate)
         channels = tuple(
@@ -160,15 +162,15 @@ class Conversion:
                 "classes": class_names(index, plan.labels, old.classes if old else {}),
                 "selection": plan.request.selection.as_dict(),
                 "pipeline": shape.pipeline.as_dict(),
-                "source": provenance.source_of(plan.metadata),
-                "versions": provenance.versions(self._shape.pipeline),
+                "source": provenance.describe_source(plan.metadata),
+                "versions": provenance.versions(self._spec.pipeline),
                 "splits": self._splits,
                 "dropped": {reason: round(count, 3) for reason, count in dropped.items()},
-                "recordings": [provenance.without_paths(outcome, plan.metadata.dataset) for outcome in outcomes],
+                "recordings": [provenance.with_relative_paths(outcome, plan.metadata.dataset) for outcome in outcomes],
             }
         )
         statistics = pa.concat_tables(pa.table(result.statistics) for result in results).combine_chunks()
-        details = details_table({result.outcome.name: details_of(plan.metadata, result) for result in results})
+        details = details_table({result.outcome.name: build_details(plan.metadata, result) for result in results})
         try:
             return plan_contents(description, {INDEX: index, STATISTICS: statistics, DETAILS: details}, old)
         except RecordOverflowError:
@@ -178,7 +180,7 @@ class Conversion:
             ) from None
 
 
-def _stop_at(name: str, reason: str | None) -> BidsdlError:
+def _strict_error(name: str, reason: str | None) -> BidsdlError:
     return BidsdlError(
         f"{name} failed: {reason} Put that right, or leave out --strict; the recordings that are done are kept."
     )

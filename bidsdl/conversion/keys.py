@@ -18,7 +18,7 @@ from bidsdl.selection.segments import Extent, RecordingMatches
 
 _PARTS = ("signal file", "EEG sidecar or channel table", "events or labels", "pipeline or version of its algorithms")
 _DIGITS = 16
-KEY = rf"[0-9a-f]{{{_DIGITS * len(_PARTS)}}}"
+KEY_PATTERN = rf"[0-9a-f]{{{_DIGITS * len(_PARTS)}}}"
 
 
 def _digest(*content: Any) -> str:
@@ -30,10 +30,10 @@ def compute_keys(recordings: list[RecordingPlan], shape: OutputSpec) -> dict[str
     caps: dict[str, str] = {}
     for cap, names in shape.caps.items():
         caps |= dict.fromkeys(names, _digest(*map(_channel_fields, cap)))
-    return {each.recording.name: _own_parts(each, caps[each.recording.name]) + pipeline for each in recordings}
+    return {each.recording.name: _recording_digests(each, caps[each.recording.name]) + pipeline for each in recordings}
 
 
-def _own_parts(planned: RecordingPlan, cap: str) -> str:
+def _recording_digests(planned: RecordingPlan, cap: str) -> str:
     recording = planned.recording
     files = {path.name: {"size": stat.size, "version": stat.version} for path, stat in signal_files(recording).items()}
     events = _digest(_match_fields(planned.matches), _timeline_fields(planned.timeline))
@@ -69,6 +69,6 @@ def _timeline_fields(timeline: Timeline) -> dict[str, Any]:
     return {"length": timeline.length, "gaps": timeline.gaps, "spoilt": timeline.bad_segments}
 
 
-def changes(old: str, new: str) -> list[str]:
+def changed_parts(old: str, new: str) -> list[str]:
     """Name the things in which two keys differ."""
     return [part for i, part in enumerate(_PARTS) if old[i * _DIGITS :][:_DIGITS] != new[i * _DIGITS :][:_DIGITS]]

@@ -21,7 +21,7 @@ from bidsdl.store.manifest import SCRATCH
 
 LEASES = f"{SCRATCH}/leases"
 RENEWAL_SECONDS = 3.0
-SILENT_RENEWALS = 10
+MAX_MISSED_RENEWALS = 10
 """After so many are missed, the holder counts as dead."""
 
 _LEASE = re.compile(rf"{LEASES}/({processes.PROCESS_NAME})-[0-9a-f]{{32}}")
@@ -53,7 +53,7 @@ class Lease:
 
 
 @contextlib.contextmanager
-def leased(location: Location) -> Iterator[Lease]:
+def hold_lease(location: Location) -> Iterator[Lease]:
     lease = Lease(location, f"{LEASES}/{processes.process_name()}-{uuid.uuid4().hex}")
     ended = threading.Event()
     renewing = threading.Thread(target=_renew, args=(lease, ended), daemon=True)
@@ -72,9 +72,9 @@ def _acquire(lease: Lease) -> None:
     location, refusals = lease.location, 0
     while refusals < _ATTEMPTS:
         try:
-            location.write(lease.name, _sign_of_life())
+            location.write(lease.name, _heartbeat())
         except MissingObjectError:  # The last holder is clearing the folder away.
-            location.write(lease.name, _sign_of_life())
+            location.write(lease.name, _heartbeat())
         others = [name for name in location.listing(LEASES) if _LEASE.fullmatch(name) and name != lease.name]
         if not others:
             return
@@ -86,14 +86,14 @@ def _acquire(lease: Lease) -> None:
     raise BusyError(f"Another conversion is writing into {location}. Wait until it ends, or give -o another folder.")
 
 
-def _sign_of_life() -> bytes:
+def _heartbeat() -> bytes:
     return f"A conversion was writing here at {time.time()}.\n".encode()
 
 
 def _renew(lease: Lease, ended: threading.Event) -> None:
     while not ended.wait(RENEWAL_SECONDS):
         with contextlib.suppress(StorageError):
-            lease.write(lease.name, _sign_of_life())
+            lease.write(lease.name, _heartbeat())
 
 
 def _is_held(location: Location, name: str) -> bool:
@@ -101,13 +101,13 @@ def _is_held(location: Location, name: str) -> bool:
     holder = _LEASE.sub(r"\1", name)
     with contextlib.suppress(MissingObjectError):
         first = location.read(name, 0, 100)
-        for tick in range(3 * SILENT_RENEWALS):
+        for tick in range(3 * MAX_MISSED_RENEWALS):
             if processes.has_ended(holder):
                 break
             if location.read(name, 0, 100) != first:
                 return True
             if tick == 4:
-                seconds = RENEWAL_SECONDS * SILENT_RENEWALS
+                seconds = RENEWAL_SECONDS * MAX_MISSED_RENEWALS
                 notify(f"Another conversion was writing into {location}. Waiting up to {seconds:g} s for a sign of it.")
             time.sleep(RENEWAL_SECONDS / 3)
     return False

@@ -6,8 +6,8 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from bidsdl.bids.dataset import parse_subject
-from bidsdl.conversion.keys import KEY
-from bidsdl.conversion.lease import LEASES, Lease, leased
+from bidsdl.conversion.keys import KEY_PATTERN
+from bidsdl.conversion.lease import LEASES, Lease, hold_lease
 from bidsdl.conversion.results import ExistingStore, Result, scratch_name
 from bidsdl.core import limits
 from bidsdl.core.formatting import join_truncated
@@ -18,7 +18,7 @@ from bidsdl.store.tables import INDEX, STATISTICS
 
 _STARTED = f"{SCRATCH}/started"
 _CHANGING = f"{SCRATCH}/changing"
-_OWN_SCRATCH = re.compile(rf"{_STARTED}|{_CHANGING}|{SCRATCH}/{KEY}\.(f32|json|parquet)")
+_SCRATCH_NAME = re.compile(rf"{_STARTED}|{_CHANGING}|{SCRATCH}/{KEY_PATTERN}\.(f32|json|parquet)")
 
 
 def default_output(dataset: Path) -> Path:
@@ -26,7 +26,7 @@ def default_output(dataset: Path) -> Path:
     return (dataset.parent if here.is_relative_to(dataset) else here) / f"{dataset.name}.bidsdl"
 
 
-class Output:
+class OutputFolder:
     """Refuses, when made, a folder that holds someone else's files."""
 
     def __init__(self, location: Location, overwrite: bool) -> None:
@@ -49,15 +49,15 @@ class Output:
         return self.location.read_if_present(name, limits.INDEX_BYTES)
 
     @contextlib.contextmanager
-    def held(self) -> Iterator[Lease]:
+    def acquire(self) -> Iterator[Lease]:
         try:
-            with leased(self.location) as lease:
+            with hold_lease(self.location) as lease:
                 yield lease
         finally:
             if self._was_absent:
                 self.location.remove_if_empty()
 
-    def stored(self) -> ExistingStore | None:
+    def read_store(self) -> ExistingStore | None:
         """Return what the store here holds. One that is damaged holds nothing, if it is to be overwritten."""
         try:
             return ExistingStore(self.location, read_manifest(self.location))
@@ -68,7 +68,7 @@ class Output:
                 return None
             raise
 
-    def subjects(self) -> set[str]:
+    def stored_subjects(self) -> set[str]:
         """Return those whose recordings the store here has taken in, or tried to."""
         try:
             outcomes = () if self.overwrite else read_manifest(self.location).recordings
@@ -98,14 +98,14 @@ class Output:
         content = self._read(_CHANGING)
         return None if content is None else set(map(int, re.findall(rb"[0-9]{1,18}", content)))
 
-    def note_changing(self, shards: Iterable[int]) -> None:
+    def mark_changing(self, shards: Iterable[int]) -> None:
         self.location.write(_CHANGING, f"Shards being rewritten: {' '.join(map(str, shards))}\n".encode())
 
     def finish(self) -> None:
         names = [
             name
             for name in self.location.listing(SCRATCH)
-            if _OWN_SCRATCH.fullmatch(without_partial(name)) or (name.startswith(LEASES) and name.endswith(PARTIAL))
+            if _SCRATCH_NAME.fullmatch(without_partial(name)) or (name.startswith(LEASES) and name.endswith(PARTIAL))
         ]
         self.location.delete([name for name in names if name != _STARTED])
         self.location.delete([_STARTED])

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from bidsdl.conversion.executors.base import Crash, Executor, run_all
+from bidsdl.conversion.executors.base import Executor, WorkerCrash, run_all
 from bidsdl.conversion.lease import Lease
-from bidsdl.conversion.output import Output
+from bidsdl.conversion.output import OutputFolder
 from bidsdl.conversion.results import Block, ExistingStore
 from bidsdl.core.progress import progress_bar
 from bidsdl.errors import BidsdlError, CorruptedStoreError
@@ -17,11 +17,11 @@ from bidsdl.store.manifest import RESTORE, SCRATCH, Manifest
 from bidsdl.store.tables import INDEX, replaced_name, table_content
 from bidsdl.store.writer import Contents, expected_objects, own_objects, pack_shard, remove_store, stored_tables
 
-_BLOCKS_AT_ONCE = 8
+_CONCURRENT_READS = 8
 
 
 @dataclass(frozen=True)
-class Packing:
+class ShardTask:
     """The task of writing one shard."""
 
     lease: Lease
@@ -32,14 +32,14 @@ class Packing:
 
     def __call__(self) -> None:
         location, size, epochs = self.lease.location, self.manifest.epoch_bytes, []
-        read = location.concurrently(lambda block: block.read(location, size), self.blocks, _BLOCKS_AT_ONCE)
+        read = location.concurrently(lambda block: block.read(location, size), self.blocks, _CONCURRENT_READS)
         for block, values in zip(self.blocks, read, strict=True):
             if values is None:
-                raise self._damaged(block.name)
+                raise self._corruption_error(block.name)
             epochs += values
         self.lease.write(*pack_shard(self.manifest, self.number, self.rows, epochs))
 
-    def _damaged(self, name: str) -> CorruptedStoreError:
+    def _corruption_error(self, name: str) -> CorruptedStoreError:
         self.lease.check()
         location, is_scratch = self.lease.location, name.startswith(SCRATCH)
         location.delete([name] * is_scratch)
@@ -49,7 +49,7 @@ class Packing:
 
 @dataclass(frozen=True)
 class Packer:
-    output: Output
+    output: OutputFolder
     lease: Lease
     executor: Executor
     progress: bool
@@ -72,7 +72,7 @@ class Packer:
         shards |= interrupted or set()
         if LAYOUTS[old.format].describes_epochs:
             shards |= {row // old.shard_epochs for row in _changed_rows(stored.tables[INDEX], contents.index)}
-        self.output.note_changing(sorted(shards))
+        self.output.mark_changing(sorted(shards))
         # Until the new manifest is written, readers find the old one's tables here.
         for name, table in stored_tables(old).items():
             self.lease.write(replaced_name(table), table_content(location, name, table))
@@ -86,13 +86,13 @@ class Packer:
             update={"recordings": (), "splits": None, "classes": {"label": manifest.classes["label"]}}
         )
         tasks = (
-            Packing(self.lease, light, number, _copy(contents.rows_of(number)), parts)
-            for number, parts in enumerate(_by_shard(blocks, manifest.shard_epochs))
+            ShardTask(self.lease, light, number, _copy_rows(contents.rows_of(number)), parts)
+            for number, parts in enumerate(_group_by_shard(blocks, manifest.shard_epochs))
             if number in shards
         )
         with progress_bar("Packing", len(shards), self.progress and len(shards) > 1) as advance:
             for task, outcome in run_all(self.executor, tasks):
-                if isinstance(outcome, Crash):
+                if isinstance(outcome, WorkerCrash):
                     raise BidsdlError(
                         f"The worker that packed shard {task.number} died twice: {outcome.cause}. Give it more "
                         "memory, and run the same command again; the recordings that are done are kept."
@@ -102,12 +102,12 @@ class Packer:
             self.lease.write(name, content)
 
 
-def _copy(rows: pa.Table) -> pa.Table:
+def _copy_rows(rows: pa.Table) -> pa.Table:
     """A slice would be pickled with all of the table that it is a view of."""
     return rows.take(list(range(len(rows))))
 
 
-def _by_shard(blocks: Iterable[Block], size: int) -> Iterator[list[Block]]:
+def _group_by_shard(blocks: Iterable[Block], size: int) -> Iterator[list[Block]]:
     parts, room = [], size
     for block in blocks:
         start = 0

@@ -12,7 +12,7 @@ from bidsdl.selection.metadata import DatasetMetadata
 from bidsdl.store.manifest import RecordingOutcome
 
 _LIBRARIES = ("numpy", "scipy", "mne", "mne-bids", "pybids", "hedtools", "zarr", "pyarrow")
-_DESCRIBED = {
+_DESCRIPTION_FIELDS = {
     "name": "Name",
     "license": "License",
     "doi": "DatasetDOI",
@@ -22,14 +22,14 @@ _DESCRIBED = {
 }
 
 
-def source_of(metadata: DatasetMetadata) -> dict[str, Any]:
+def describe_source(metadata: DatasetMetadata) -> dict[str, Any]:
     """Describe the dataset. Its path is left out: a store may be shared."""
-    source = {name: get_entry(metadata.dataset.description, entry) for name, entry in _DESCRIBED.items()}
+    source = {name: get_entry(metadata.dataset.description, entry) for name, entry in _DESCRIPTION_FIELDS.items()}
     annotations = [{"file": file.path.name, "labels": file.header.get("labels")} for file in metadata.annotations]
     return source | {"folder": metadata.dataset.root.name, "annotations": annotations}
 
 
-def without_paths(outcome: RecordingOutcome, dataset: Dataset) -> RecordingOutcome:
+def with_relative_paths(outcome: RecordingOutcome, dataset: Dataset) -> RecordingOutcome:
     """Return a fate whose reason names files from the dataset's top folder."""
     return outcome.model_copy(update={"reason": outcome.reason and outcome.reason.replace(f"{dataset.url}/", "")})
 

@@ -13,7 +13,7 @@ import pytest
 
 import bidsdl
 from bidsdl import BidsdlError, BidsdlWarning
-from bidsdl.conversion.executors.dask import Cluster
+from bidsdl.conversion.executors.dask import DaskExecutor
 from tests.support.commands import bidsdl_command
 from tests.support.conversions import QUICK_FLAGS, assert_same, on_opening, quick, scratch, wait_for, with_hook
 from tests.support.datasets import resting_dataset
@@ -63,14 +63,14 @@ def stuck_once(folder):
 def test_s3_to_s3_gives_the_epochs_of_one_local_job_though_a_worker_is_killed(six, s3, tmp_path, monkeypatch):
     (dataset, expected), sizes = six, []
     source, output = s3.upload(dataset), s3.url()
-    submit, outcome = Cluster.submit, Cluster.outcome
+    submit, outcome = DaskExecutor.submit, DaskExecutor.outcome
 
     def measured(message):
         sizes.append(len(pickle.dumps(message)))
         return message
 
-    monkeypatch.setattr(Cluster, "submit", lambda self, task: submit(self, measured(task)))
-    monkeypatch.setattr(Cluster, "outcome", lambda self, future: measured(outcome(self, future)))
+    monkeypatch.setattr(DaskExecutor, "submit", lambda self, task: submit(self, measured(task)))
+    monkeypatch.setattr(DaskExecutor, "outcome", lambda self, future: measured(outcome(self, future)))
     with (
         cluster(tmp_path, stuck_once(tmp_path / "stuck"), "--no-nanny", "--nthreads", "2") as (client, processes),
         ThreadPoolExecutor(1) as pool,

@@ -20,8 +20,8 @@ def url(request, out, monkeypatch):
 
 
 def test_the_second_is_told_to_wait(resting, url, monkeypatch):
-    monkeypatch.setattr(lease, "SILENT_RENEWALS", 1000)
-    with lease.leased(Location(url)), pytest.raises(BidsdlError, match="Another conversion is writing"):
+    monkeypatch.setattr(lease, "MAX_MISSED_RENEWALS", 1000)
+    with lease.hold_lease(Location(url)), pytest.raises(BidsdlError, match="Another conversion is writing"):
         quick(resting, url)
     assert snapshot(url) == {}
 
@@ -33,7 +33,7 @@ def test_the_lease_of_a_machine_that_has_died_lapses(resting, url):
 
 
 def test_one_that_has_been_given_up_writes_no_more(url):
-    with lease.leased(Location(url)) as held:
+    with lease.hold_lease(Location(url)) as held:
         pass
     with pytest.raises(BidsdlError, match="no longer holds"):
         held.write("bidsdl.json", b"late")
@@ -41,13 +41,13 @@ def test_one_that_has_been_given_up_writes_no_more(url):
 
 
 def test_of_many_that_start_at_once_no_two_hold_it(url, monkeypatch):
-    monkeypatch.setattr(lease, "SILENT_RENEWALS", 1000)
+    monkeypatch.setattr(lease, "MAX_MISSED_RENEWALS", 1000)
     holders, together = [], threading.Barrier(6)
 
     def contend(_):
         together.wait()
         try:
-            with lease.leased(Location(url)):
+            with lease.hold_lease(Location(url)):
                 holders.append(1)
                 time.sleep(0.05)
                 return holders.pop() + len(holders)

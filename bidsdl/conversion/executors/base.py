@@ -14,7 +14,7 @@ T = TypeVar("T", bound=Callable[[], Any])
 
 
 @dataclass(frozen=True)
-class Crash:
+class WorkerCrash:
     """The outcome of a task whose worker died."""
 
     cause: str
@@ -28,7 +28,7 @@ class Executor(Protocol):
         """Start a task, and return a future with `add_done_callback`."""
 
     def outcome(self, future: Any) -> Any:
-        """Return a finished task's result, or a `Crash`."""
+        """Return a finished task's result, or a `WorkerCrash`."""
 
 
 class InProcess:
@@ -52,7 +52,7 @@ def run_all(executor: Executor, tasks: Iterable[T]) -> Iterator[tuple[T, Any]]:
     """
     crashed = []
     for task, outcome in _run(executor, iter(tasks), executor.capacity):
-        if isinstance(outcome, Crash):
+        if isinstance(outcome, WorkerCrash):
             crashed.append(task)
         else:
             yield task, outcome
@@ -64,7 +64,7 @@ def _run(executor: Executor, tasks: Iterator[T], capacity: Callable[[], int]) ->
     running: dict[Any, T] = {}
     while True:
         while len(running) < capacity() and (task := next(tasks, None)):
-            future = executor.submit(partial(_attempt, task, is_command_line()))
+            future = executor.submit(partial(_run_task, task, is_command_line()))
             running[future] = task
             future.add_done_callback(finished.put)
         if not running:
@@ -76,7 +76,7 @@ def _run(executor: Executor, tasks: Iterator[T], capacity: Callable[[], int]) ->
         yield running.pop(future), outcome
 
 
-def _attempt(task: Callable[[], Any], for_command_line: bool) -> Any:
+def _run_task(task: Callable[[], Any], for_command_line: bool) -> Any:
     """Hand an expected error back as a value. One that is raised goes into a cluster's logs, with its task."""
     try:
         with command_line(for_command_line):

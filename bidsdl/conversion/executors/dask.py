@@ -6,7 +6,7 @@ from collections.abc import Callable
 from concurrent.futures import CancelledError
 from typing import Any
 
-from bidsdl.conversion.executors.base import Crash
+from bidsdl.conversion.executors.base import WorkerCrash
 from bidsdl.errors import BidsdlError, notify
 from bidsdl.fs.retry import without_secrets
 
@@ -15,7 +15,7 @@ _MIN_BACKLOG = 256
 _CONNECT_SECONDS = 15
 
 
-class Cluster:
+class DaskExecutor:
     def __init__(self, scheduler: Any, jobs: int | None) -> None:
         """Take a scheduler's address, or a `Client`, which stays open."""
         try:
@@ -37,7 +37,7 @@ class Cluster:
         if not self._threads:
             notify("The Dask cluster has no worker yet. The conversion waits for one.")
 
-    def __enter__(self) -> "Cluster":
+    def __enter__(self) -> "DaskExecutor":
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -61,7 +61,7 @@ class Cluster:
         except Exception as error:
             if self._client.status == "running":
                 raise
-            raise _lost() from error
+            raise _scheduler_lost_error() from error
         self._running.add(future)
         return future
 
@@ -74,14 +74,14 @@ class Cluster:
             self._threads = self._count_threads() if len(self._running) >= _MIN_BACKLOG - 1 else self._threads
             return result
         except KilledWorker:
-            return Crash("it crashed, or ran out of memory")
+            return WorkerCrash("it crashed, or ran out of memory")
         except ImportError as error:
             raise BidsdlError(f"A worker cannot run bidsdl: {error}. Install it on every worker.") from None
         except (CancelledError, OSError):
-            raise _lost() from None
+            raise _scheduler_lost_error() from None
         finally:
             future.release()
 
 
-def _lost() -> BidsdlError:
+def _scheduler_lost_error() -> BidsdlError:
     return BidsdlError("The Dask scheduler has gone. Start it, and run the same command again; what is done is kept.")

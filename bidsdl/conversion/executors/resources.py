@@ -8,7 +8,7 @@ import psutil
 
 _MAIN_BYTES = 500 * 2**20
 _JOB_BYTES = 250 * 2**20
-_TIMES_FILE_SIZE = 3
+_MEMORY_PER_FILE_BYTE = 3
 
 
 def allowed_cores() -> int:
@@ -32,5 +32,5 @@ def allowed_memory(root: Path = Path("/")) -> int:
 
 def default_jobs(largest_signal: int) -> int:
     """Return a job for each core, or fewer if each may meet a signal of so many bytes."""
-    fitting = (allowed_memory() - _MAIN_BYTES) // (_JOB_BYTES + _TIMES_FILE_SIZE * largest_signal)
+    fitting = (allowed_memory() - _MAIN_BYTES) // (_JOB_BYTES + _MEMORY_PER_FILE_BYTE * largest_signal)
     return max(min(allowed_cores(), fitting), 1)
