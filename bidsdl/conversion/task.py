@@ -23,7 +23,7 @@ from bidsdl.planning.plan import RecordingPlan
 from bidsdl.preprocess.pipeline import Pipeline
 from bidsdl.preprocess.signal import Signal
 from bidsdl.preprocess.spectrum import typical_spectrum
-from bidsdl.preprocess.steps.epochs import Reject
+from bidsdl.preprocess.steps.reject import Reject
 from bidsdl.selection.cutting import EpochPositions, overlaps, place_epochs
 from bidsdl.store.details import SPECTRUM_STEP, RecordingDiagnostics, StoredSegment
 from bidsdl.store.layouts.base import checksum

@@ -11,7 +11,7 @@ from bidsdl.core.formatting import format_drop_counts, join_truncated, pluralize
 from bidsdl.core.timeline import Timeline
 from bidsdl.errors import BidsdlError, RecordingError
 from bidsdl.planning.request import Request
-from bidsdl.preprocess.steps.filters import Resample
+from bidsdl.preprocess.steps.resample import Resample
 from bidsdl.selection import advice
 from bidsdl.selection.cutting import CLOCK_JITTER, TOO_SHORT, EpochPositions, place_epochs
 from bidsdl.selection.matching import UNLABELLED, DatasetMatches, match_dataset

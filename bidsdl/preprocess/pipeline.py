@@ -13,14 +13,19 @@ from bidsdl.errors import RecordingError
 from bidsdl.montage.channel import Channel
 from bidsdl.montage.lookup import find_channels
 from bidsdl.preprocess import screening
-from bidsdl.preprocess.algorithms.asr.subspace import Asr
 from bidsdl.preprocess.signal import Signal
 from bidsdl.preprocess.step import Step, StepConfig
+from bidsdl.preprocess.steps.asr import Asr
 from bidsdl.preprocess.steps.bad_channels import BadChannels
+from bidsdl.preprocess.steps.baseline import RemoveMean
 from bidsdl.preprocess.steps.channels import Channels
-from bidsdl.preprocess.steps.epochs import Epochs, Reject
-from bidsdl.preprocess.steps.filters import Filter, Notch, RemoveMean, Resample, Scale
+from bidsdl.preprocess.steps.epochs import Epochs
+from bidsdl.preprocess.steps.filter import Filter
+from bidsdl.preprocess.steps.notch import Notch
 from bidsdl.preprocess.steps.reference import Reference
+from bidsdl.preprocess.steps.reject import Reject
+from bidsdl.preprocess.steps.resample import Resample
+from bidsdl.preprocess.steps.scale import Scale
 
 FORMAT_VERSION = 1
 ALGORITHMS_VERSION = 1

@@ -5,15 +5,12 @@ from the others.
 """
 
 import numpy as np
-from pydantic import Field
 from scipy import linalg
 
 from bidsdl.errors import BidsdlError, warn
 from bidsdl.preprocess.algorithms.asr.amplitudes import nearest_int
 from bidsdl.preprocess.algorithms.asr.calibration import Calibration, CannotCalibrateError, calibrate, chunks, emphasise
 from bidsdl.preprocess.algorithms.fir import padded
-from bidsdl.preprocess.signal import Signal
-from bidsdl.preprocess.step import Step
 
 _MAX_REBUILT = 0.66
 _RANK_TOLERANCE = 1e-11
@@ -40,36 +37,13 @@ def asr(x: np.ndarray, sfreq: float, cutoff: float = 20) -> np.ndarray:
         raise BidsdlError(f"sfreq and cutoff must be positive, but they are {sfreq} and {cutoff}.")
     cleaned = x.astype(np.result_type(x, np.float32), order="C")
     try:
-        _clean(cleaned, float(sfreq), cutoff, [slice(0, x.shape[1])])
+        clean_in_place(cleaned, float(sfreq), cutoff, [slice(0, x.shape[1])])
     except CannotCalibrateError as error:
         warn(f"ASR could not run: {error}. The signal is returned as it came.")
     return cleaned
 
 
-class Asr(Step):
-    """Remove bursts from the good EEG channels by artifact subspace reconstruction."""
-
-    cutoff: float = Field(20, gt=0, le=1e6, description="In standard deviations of clean EEG. Lower removes more.")
-
-    def apply(self, signal: Signal) -> Signal:
-        rows = signal.good_eeg()
-        # Referencing ties the channels together. The one that weighs most follows from the others.
-        weights = np.array([signal.reference_weights.get(name, 0.0) for name in signal.names(rows)], np.float32)
-        tied = int(np.abs(weights).argmax()) if weights.any() else None
-        free = [row for i, row in enumerate(rows) if i != tied]
-        cleaned = signal.data[free]
-        try:
-            changed = _clean(cleaned, signal.rate, self.cutoff, signal.stretches())
-        except CannotCalibrateError as error:
-            return signal.with_(f"ASR could not run: {error}")
-        data = signal.data.copy()
-        data[free] = cleaned
-        if tied is not None:
-            data[rows[tied]] = -(np.delete(weights, tied) / weights[tied]) @ cleaned
-        return signal.with_(data=data, asr_changed=changed)
-
-
-def _clean(x: np.ndarray, rate: float, cutoff: float, stretches: list[slice]) -> float:
+def clean_in_place(x: np.ndarray, rate: float, cutoff: float, stretches: list[slice]) -> float:
     """Clean `x` in place, and return the share of its samples that changed."""
     stretches = [part for part in stretches if part.stop > part.start]
     if len(x) < 2 or not stretches:

@@ -1,0 +1,40 @@
+"""The `filter` step."""
+
+from typing import Annotated, Self
+
+from pydantic import Field, model_validator
+
+from bidsdl.preprocess.filtering import filter_and_resample
+from bidsdl.preprocess.signal import Signal
+from bidsdl.preprocess.step import Step
+from bidsdl.preprocess.steps.resample import Resample
+
+Hertz = Annotated[float, Field(ge=0.005, le=100_000)]
+
+
+class Filter(Step):
+    """Keep a band, with MNE's default zero-phase FIR design."""
+
+    highpass: Hertz | None = Field(0.25, description="The lower edge of the band, in Hz, or null for none.")
+    lowpass: Hertz | None = Field(25, description="The upper edge of the band, in Hz, or null for none.")
+
+    @model_validator(mode="after")
+    def _is_a_band(self) -> Self:
+        if self.highpass and self.lowpass and self.highpass >= self.lowpass:
+            raise ValueError(f"highpass ({self.highpass:g} Hz) must be below lowpass ({self.lowpass:g} Hz)")
+        return self
+
+    def fuse(self, following: Step) -> Step | None:
+        if isinstance(following, Resample) and (self.highpass or 0) < following.rate / 8:
+            return _FilterAndResample(highpass=self.highpass, lowpass=self.lowpass, rate=following.rate)
+        return None
+
+    def apply(self, signal: Signal) -> Signal:
+        return filter_and_resample(signal, signal.rate, self.highpass, self.lowpass)
+
+
+class _FilterAndResample(Filter):
+    rate: float
+
+    def apply(self, signal: Signal) -> Signal:
+        return filter_and_resample(signal, self.rate, self.highpass, self.lowpass)

@@ -1,0 +1,16 @@
+"""The `resample` step."""
+
+from pydantic import Field
+
+from bidsdl.preprocess.filtering import filter_and_resample
+from bidsdl.preprocess.signal import Signal
+from bidsdl.preprocess.step import Step
+
+
+class Resample(Step):
+    """Change the sampling rate."""
+
+    rate: float = Field(128, ge=1, le=100_000, description="The new rate, in Hz.")
+
+    def apply(self, signal: Signal) -> Signal:
+        return filter_and_resample(signal, self.rate, None, None)
