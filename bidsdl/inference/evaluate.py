@@ -9,7 +9,7 @@ import pandas as pd
 
 from bidsdl.core.formatting import join_truncated, pluralize, suggest_choices
 from bidsdl.errors import BidsdlError, notify, warn
-from bidsdl.inference.inference import Inference, is_same_dataset
+from bidsdl.inference.ensemble import Inference, is_same_dataset
 from bidsdl.inference.scores import Resampling, epoch_scores, metrics_of
 from bidsdl.runs.api import Run, open_run_reader
 from bidsdl.runs.folds import used_rows

@@ -8,7 +8,7 @@ import numpy as np
 
 from bidsdl.errors import BidsdlError
 from bidsdl.fs.location import Location
-from bidsdl.inference.explanations import Arrays, explanations
+from bidsdl.inference.explanation_methods import Arrays, explanations
 from bidsdl.inference.predict import one_fold
 from bidsdl.runs.api import Run, open_run_reader
 from bidsdl.store.api import Store

@@ -11,7 +11,7 @@ from bidsdl.core.progress import progress_bar
 from bidsdl.core.tsv import as_tsv
 from bidsdl.errors import BidsdlError, notify
 from bidsdl.fs.location import Location
-from bidsdl.inference.inference import Inference, outputs
+from bidsdl.inference.ensemble import Inference, outputs
 from bidsdl.models.external import last_hidden_layer
 from bidsdl.runs.api import Run, open_run_reader
 from bidsdl.runs.objective import Classify, Regress

@@ -8,7 +8,7 @@ from bidsdl.core.formatting import pluralize
 from bidsdl.core.score_text import display_name, format_score, with_interval
 from bidsdl.errors import BidsdlError, suppress_messages, warn
 from bidsdl.inference.evaluate import evaluate
-from bidsdl.inference.explanations import explanations
+from bidsdl.inference.explanation_methods import explanations
 from bidsdl.reporting.page import Cell, Table, number, picture, render
 from bidsdl.runs.api import Run
 from bidsdl.runs.objective import Localize

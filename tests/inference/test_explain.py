@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import bidsdl
-from bidsdl.inference.explanations import explained, without_least_salient
+from bidsdl.inference.explanation_methods import explained, without_least_salient
 from bidsdl.models import build
 from bidsdl.runs.api import open_run_reader
 from bidsdl.runs.predictor import Predictor

@@ -9,7 +9,7 @@ from scipy import ndimage, signal
 
 from bidsdl.core.progress import progress_bar
 from bidsdl.errors import BidsdlError, notify
-from bidsdl.inference.inference import outputs
+from bidsdl.inference.ensemble import outputs
 from bidsdl.runs.device import default_device
 from bidsdl.runs.folds import split_rows, used_rows
 from bidsdl.runs.objective import Localize
