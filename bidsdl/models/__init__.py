@@ -1,4 +1,4 @@
-"""The bundled networks. Each takes [batch, channel, time] and returns [batch, n_outputs]."""
+"""The bundled models. Each maps epochs of shape [batch, channel, time] to outputs of shape [batch, n_outputs]."""
 
 from bidsdl.models.registry import build, catalogue
 

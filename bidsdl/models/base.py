@@ -1,4 +1,4 @@
-"""What every model is told, and what it tells."""
+"""The base class of the bundled models, and the description of the epochs that a model is built for."""
 
 from typing import ClassVar, NamedTuple
 
@@ -12,7 +12,7 @@ from bidsdl.models.recipe import Recipe
 
 
 class Inputs(BaseModel):
-    """The epochs that a network takes."""
+    """The channels, sampling rate and length of the epochs that a network is built for. Stored in `run.json`."""
 
     model_config = ConfigDict(frozen=True, allow_inf_nan=False)
 
@@ -20,17 +20,17 @@ class Inputs(BaseModel):
     sfreq: float = Field(gt=0)
     n_times: int = Field(gt=0)
     positions: tuple[tuple[float, float, float] | None, ...] | None = None
-    """Right, front and up from the head's centre; None for a channel that is not on the scalp."""
+    """Each channel's (right, front, up) from the centre of the head, or None for a channel that is not on the scalp."""
     tmin: float | None = None
-    """The time of the first sample after the epoch's event. None for epochs that are locked to no event."""
+    """Time of the first sample relative to the event, in seconds. None if the epochs are not locked to events."""
 
     @property
     def shape(self) -> tuple[int, int]:
         return len(self.channels), self.n_times
 
 
-class Example(NamedTuple):
-    """The input and output for which a model's size is quoted."""
+class ReferenceSize(NamedTuple):
+    """The input and output sizes at which the catalogue counts a model's parameters."""
 
     channels: int
     n_times: int
@@ -39,45 +39,64 @@ class Example(NamedTuple):
 
 
 class Network(nn.Module):
-    """A fixed, differentiable `front`, a `body` that ends in the last hidden layer, and a linear `out`."""
+    """Base class of the bundled models.
+
+    A network has three parts, whose names appear in stored weights:
+
+    - `front` is a fixed, differentiable transform of the epoch, such as a spectrum.
+    - `body` holds the trainable layers, up to the last hidden one.
+    - `out` is the linear output layer.
+
+    A subclass sets the class attributes below, builds `front` and `body` in its constructor, and then calls
+    `add_output`. The first line of its docstring is its description in the catalogue. Any constructor arguments after
+    `inputs` and `n_outputs` are its model options.
+    """
 
     source: ClassVar[str]
+    """Who published the architecture."""
     recipe: ClassVar[Recipe]
-    example: ClassVar[Example]
-    smallest: ClassVar[tuple[int, int]] = (1, 2)
-    """The fewest channels and samples that its kernels fit."""
+    """The default training settings."""
+    reference_size: ClassVar[ReferenceSize]
+    min_shape: ClassVar[tuple[int, int]] = (1, 2)
+    """The minimum numbers of channels and samples that its kernels need."""
 
     def __init__(self, inputs: Inputs, n_outputs: int) -> None:
         super().__init__()
-        self._shape, self._n_outputs = inputs.shape, n_outputs
-        if any(given < least for given, least in zip(self._shape, self.smallest, strict=True)):
-            raise BidsdlError(
-                f"This model needs at least {pluralize(self.smallest[0], 'channel')} and "
-                f"{pluralize(self.smallest[1], 'sample')}, and the epochs are {self._shape[0]} × {self._shape[1]}. "
-                "Use more channels, longer epochs or another model."
-            )
+        self._input_shape = inputs.shape
+        self._n_outputs = n_outputs
+        self._check_min_shape(*inputs.shape)
         self.front: nn.Module = nn.Identity()
         self.body = nn.Sequential()
 
-    def width(self) -> int:
-        """Return how many values the layers so far make of one epoch."""
+    def _check_min_shape(self, n_channels: int, n_times: int) -> None:
+        min_channels, min_times = self.min_shape
+        if n_channels < min_channels or n_times < min_times:
+            raise BidsdlError(
+                f"This model needs at least {pluralize(min_channels, 'channel')} and "
+                f"{pluralize(min_times, 'sample')}, but the epochs are {n_channels} × {n_times}. "
+                "Use more channels, longer epochs or another model."
+            )
+
+    def count_features(self) -> int:
+        """Return the number of values that the layers added so far produce for one epoch."""
         self.eval()
         with torch.no_grad():
-            width = self.body(self.front(torch.ones(1, *self._shape))).numel()
+            n_features = self.body(self.front(torch.ones(1, *self._input_shape))).numel()
         self.train()
-        return width
+        return n_features
 
     def add_output(self) -> None:
-        self.out = nn.Linear(self.width(), self._n_outputs)
+        """Add the linear output layer. Call this once `body` is complete."""
+        self.out = nn.Linear(self.count_features(), self._n_outputs)
 
     def embed(self, x: torch.Tensor) -> torch.Tensor:
-        """Return the last hidden layer, [batch, width]."""
-        if x.ndim != 3 or tuple(x.shape[1:]) != self._shape:
+        """Return the activations of the last hidden layer, [batch, feature], for epochs [batch, channel, time]."""
+        if x.ndim != 3 or tuple(x.shape[1:]) != self._input_shape:
             raise BidsdlError(
-                f"The model was built for [batch, {self._shape[0]}, {self._shape[1]}], and got {list(x.shape)}. "
-                "Build it with the channels and n_times of these epochs."
+                f"The model was built for [batch, {self._input_shape[0]}, {self._input_shape[1]}], but got "
+                f"{list(x.shape)}. Build it with the channels and n_times of these epochs."
             )
-        # Spectra and outputs need more than the three digits of bfloat16.
+        # Autocast is off for `front` and `out`, which need more than the three significant digits of bfloat16.
         with torch.autocast(x.device.type, enabled=False):
             features = self.front(x)
         return self.body(features).to(x.dtype)
@@ -88,8 +107,8 @@ class Network(nn.Module):
             return self.out(hidden)
 
     def penalty(self) -> torch.Tensor | float:
-        """Return what the model adds to the loss."""
+        """Return the regularisation term that is added to the training loss."""
         return 0.0
 
     def constrain(self) -> None:
-        """Bring the weights back within their limits, after a step."""
+        """Apply weight constraints, such as a maximum norm. This is called after each optimizer step."""

@@ -1,4 +1,4 @@
-"""A user's own model, named as `package.module:Class`."""
+"""Imports and builds models that are not bundled, which are named as `package.module:Class`."""
 
 import inspect
 import sys
@@ -13,81 +13,110 @@ import torch
 from torch import nn
 
 from bidsdl.core.formatting import suggest_choices
+from bidsdl.core.hints import option
 from bidsdl.errors import BidsdlError
 from bidsdl.models.base import Inputs
 
 
 def is_installed(name: str) -> bool:
-    """Tell whether a name is of a network in an installed package, without running any code from elsewhere."""
-    module = name.partition(":")[0]
-    here = Path.cwd().resolve()
-    elsewhere = [folder for folder in sys.path if Path(folder).resolve() != here]
-    spec = PathFinder.find_spec(top := module.partition(".")[0], elsewhere)
-    if not spec or PathFinder.find_spec(top, [str(here)]) or "__main__" in module:
+    """Return whether `name` is a `torch.nn.Module` class of an installed package.
+
+    This never imports code from the current folder, which may have come with an untrusted run.
+    """
+    module_name = name.partition(":")[0]
+    package = module_name.partition(".")[0]
+    current_folder = Path.cwd().resolve()
+    other_folders = [folder for folder in sys.path if Path(folder).resolve() != current_folder]
+    if not PathFinder.find_spec(package, other_folders):
         return False
-    found = import_model(name)
-    return isinstance(found, type) and issubclass(found, nn.Module)
+    if PathFinder.find_spec(package, [str(current_folder)]) or "__main__" in module_name:
+        return False
+    constructor = import_model(name)
+    return isinstance(constructor, type) and issubclass(constructor, nn.Module)
 
 
 def import_model(name: str) -> Callable[..., nn.Module]:
-    """Import a class, from the installed packages or the current folder."""
-    module_name, _, attribute = name.partition(":")
-    if not all(part.isidentifier() for part in (*module_name.split("."), attribute)):
-        raise BidsdlError(f'Name your own model as package.module:Class, such as my_models:Net; not "{name}".')
-    sys.path.append(folder := str(Path.cwd()))
+    """Import `package.module:Class` from the installed packages or from the current folder."""
+    module_name, _, class_name = name.partition(":")
+    if not all(part.isidentifier() for part in (*module_name.split("."), class_name)):
+        raise BidsdlError(f'"{name}" is not a valid model name. Write package.module:Class, such as my_models:Net.')
+    current_folder = str(Path.cwd())
+    sys.path.append(current_folder)
     try:
         module = import_module(module_name)
     except ImportError as error:
         raise BidsdlError(f'Cannot import "{name}": {error}. Install it, or run bidsdl in its folder.') from None
     finally:
-        sys.path.remove(folder)
-    if not callable(found := getattr(module, attribute, None)):
+        sys.path.remove(current_folder)
+    constructor = getattr(module, class_name, None)
+    if not callable(constructor):
         classes = [key for key, value in vars(module).items() if isinstance(value, type)]
-        raise BidsdlError(f'{module_name} has no class "{attribute}". {suggest_choices(attribute, classes)}')
-    return found
+        raise BidsdlError(f'{module_name} has no class "{class_name}". {suggest_choices(class_name, classes)}')
+    return constructor
 
 
-def build_imported(
-    name: str, make: Callable[..., nn.Module], inputs: Inputs, n_outputs: int, options: dict[str, Any]
+def build_external(
+    name: str, constructor: Callable[..., nn.Module], inputs: Inputs, n_outputs: int, options: dict[str, Any]
 ) -> nn.Module:
-    """Call a class with those facts about the epochs that it asks for by name, and try it out."""
-    parameters = inspect.signature(make).parameters
-    usual: dict[str, Any] = {"channels": list(inputs.channels), "sfreq": inputs.sfreq, "n_times": inputs.n_times}
-    usual["n_outputs"] = n_outputs
-    placed = inputs.positions and np.array([position or (np.nan,) * 3 for position in inputs.positions])
-    facts = usual | {"n_channels": len(inputs.channels), "n_chans": len(inputs.channels), "positions": placed}
-    arguments = {key: value for key, value in facts.items() if key in parameters} | options
-    if any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()):
-        arguments = usual | arguments
-    try:
-        inspect.signature(make).bind(**arguments)
-    except TypeError as error:
-        raise BidsdlError(
-            f"Cannot build {name}: {error}. It may ask for {', '.join(facts)}; give all else with --model-option."
-        ) from None
-    network = make(**arguments)
+    """Build a model that is not bundled, and check that it maps a batch of epochs to [batch, n_outputs]."""
+    network = constructor(**_constructor_arguments(name, constructor, inputs, n_outputs, options))
     if not isinstance(network, nn.Module) or not list(network.parameters()):
         raise BidsdlError(f"{name} must be a torch.nn.Module with parameters to train.")
     with torch.no_grad():
         output = network.eval()(torch.ones(2, *inputs.shape))
-    if (shape := list(getattr(output, "shape", ()))) != [2, n_outputs]:
+    output_shape = list(getattr(output, "shape", ()))
+    if output_shape != [2, n_outputs]:
         raise BidsdlError(
-            f"{name} must turn [2, {len(inputs.channels)}, {inputs.n_times}] into [2, {n_outputs}], and gives "
-            f"{shape or type(output).__name__}. Let it take n_outputs."
+            f"{name} must map an input of shape {[2, *inputs.shape]} to [2, {n_outputs}], but it returns "
+            f"{output_shape or type(output).__name__}. Give its constructor an n_outputs argument."
         )
     return network.train()
 
 
+def _constructor_arguments(
+    name: str, constructor: Callable[..., nn.Module], inputs: Inputs, n_outputs: int, options: dict[str, Any]
+) -> dict[str, Any]:
+    """Return the model options, and those properties of the epochs that the constructor's signature names."""
+    positions = None
+    if inputs.positions:
+        positions = np.array([position or (np.nan,) * 3 for position in inputs.positions])
+    standard = {
+        "channels": list(inputs.channels),
+        "sfreq": inputs.sfreq,
+        "n_times": inputs.n_times,
+        "n_outputs": n_outputs,
+    }
+    available = standard | {"n_channels": len(inputs.channels), "n_chans": len(inputs.channels), "positions": positions}
+
+    signature = inspect.signature(constructor)
+    arguments = {key: value for key, value in available.items() if key in signature.parameters} | options
+    if any(parameter.kind is parameter.VAR_KEYWORD for parameter in signature.parameters.values()):
+        arguments = standard | arguments
+    try:
+        signature.bind(**arguments)
+    except TypeError as error:
+        raise BidsdlError(
+            f"Cannot build {name}: {error}. bidsdl can supply {', '.join(available)}. "
+            f"Pass any other argument with {option('model_options')}."
+        ) from None
+    return arguments
+
+
 def last_hidden_layer(network: nn.Module, x: torch.Tensor) -> torch.Tensor:
-    """Return what the network's `embed` does or, without one, the input of the last layer with weights to run."""
-    if callable(embed := getattr(network, "embed", None)) and not isinstance(embed, nn.Module):
+    """Return the embeddings of a batch, [batch, feature], for any network.
+
+    They come from the network's `embed` method. If it has none, they are the input of the last layer with parameters
+    that runs in a forward pass.
+    """
+    embed = getattr(network, "embed", None)
+    if callable(embed) and not isinstance(embed, nn.Module):
         return embed(x).flatten(1)
-    seen = [x]
+    layer_inputs = [x]
     layers = [layer for layer in network.modules() if list(layer.parameters(recurse=False))]
-    hooks = [layer.register_forward_pre_hook(lambda _, given: seen.extend(given[:1])) for layer in layers]
+    hooks = [layer.register_forward_pre_hook(lambda _, args: layer_inputs.extend(args[:1])) for layer in layers]
     try:
         network(x)
     finally:
         for hook in hooks:
             hook.remove()
-    return seen[-1].reshape(len(x), -1)
+    return layer_inputs[-1].reshape(len(x), -1)

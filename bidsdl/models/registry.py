@@ -1,4 +1,4 @@
-"""The models by name."""
+"""Looks up models by name, builds them and lists them."""
 
 import inspect
 from collections.abc import Callable, Sequence
@@ -23,7 +23,7 @@ from bidsdl.models.architectures import (
     spectrum_net,
 )
 from bidsdl.models.base import Inputs, Network
-from bidsdl.models.external import build_imported, import_model
+from bidsdl.models.external import build_external, import_model
 from bidsdl.models.recipe import Recipe
 
 MODELS: dict[str, type[Network]] = {
@@ -58,23 +58,25 @@ DEFAULT = "spectrum-net"
 DEFAULT_LOCALIZER = "source-rnn"
 
 
-def is_imported(name: str) -> bool:
-    """Tell whether building this model runs code that its name points to."""
+def is_import_path(name: str) -> bool:
+    """Return whether a model name has the form `package.module:Class`, so that building it imports that module."""
     return ":" in name
 
 
 def model_class(name: str) -> Callable[..., nn.Module]:
-    if is_imported(name):
+    """Return the constructor of a bundled model, of a plug-in's model, or of `package.module:Class`."""
+    if is_import_path(name):
         return import_model(name)
     if name.casefold() in MODELS:
         return MODELS[name.casefold()]
     if name.casefold() in plugins.offered("models"):
         return plugins.load_class("models", name.casefold(), nn.Module)
-    known = suggest_choices(name, [*MODELS, *plugins.offered("models")])
-    raise BidsdlError(f'There is no model "{name}". {known} Or name yours as package.module:Class.')
+    choices = suggest_choices(name, [*MODELS, *plugins.offered("models")])
+    raise BidsdlError(f'There is no model "{name}". {choices} For a model of your own, write package.module:Class.')
 
 
 def get_recipe(name: str) -> Recipe:
+    """Return a model's default training settings, or generic ones if it declares none."""
     recipe = getattr(model_class(name), "recipe", None)
     return recipe if isinstance(recipe, Recipe) else Recipe()
 
@@ -90,24 +92,38 @@ def build(
     tmin: float | None = None,
     **options: Any,
 ) -> nn.Module:
-    """Return a network with fresh weights, from [batch, channel, time] to [batch, n_outputs].
+    """Build an untrained network for epochs of a given shape.
 
     Args:
-        name: Such as `r-vgg`, or `package.module:Class`.
-        channels: The names of the input's channels.
-        sfreq: The sampling rate, in Hz.
-        n_times: The samples in an epoch.
-        n_outputs: The number of classes, or of values to predict.
-        positions: [channel, 3], right, front and up from the head's centre, for names that are not standard.
-            A row of NaN leaves a channel out of scalp images.
-        tmin: For epochs that are locked to events, the time of the first sample, in seconds.
-        **options: The model's own, such as `divisor` for `r-vgg`.
+        name: Name of a model in `catalogue()`, such as "r-vgg", or "package.module:Class" for your own.
+        channels: Names of the input channels, in order.
+        sfreq: Sampling rate in Hz.
+        n_times: Number of samples in an epoch.
+        n_outputs: Number of classes, or of values to predict.
+        positions: Electrode positions of shape [channel, 3], as (right, front, up) from the centre of the head.
+            Models that use scalp images need them unless all channels have standard names. A row of NaN leaves that
+            channel out of the images.
+        tmin: Time of the first sample relative to the event, in seconds. None if the epochs are not locked to events.
+        **options: Options of the chosen model, such as `divisor` for "r-vgg". `catalogue()` lists them.
+
+    Returns:
+        A module in training mode that maps [batch, channel, time] to [batch, n_outputs].
+
+    Raises:
+        BidsdlError: If the model or an option is unknown, an argument is invalid, or the epochs have too few channels
+            or samples for the model.
+
+    Example:
+        >>> import torch
+        >>> network = bidsdl.models.build("eegnet", channels=["C3", "Cz", "C4"], sfreq=128, n_times=256, n_outputs=2)
+        >>> network(torch.randn(8, 3, 256)).shape
+        torch.Size([8, 2])
     """
     if n_outputs < 1:
         raise BidsdlError(f"n_outputs must be 1 or more, not {n_outputs}.")
     if positions is not None:
         if np.shape(positions) != (len(channels), 3):
-            raise BidsdlError(f"positions must be [{len(channels)}, 3], not {list(np.shape(positions))}.")
+            raise BidsdlError(f"positions must have the shape [{len(channels)}, 3], not {list(np.shape(positions))}.")
         positions = [row.tolist() if np.isfinite(row).all() else None for row in np.asarray(positions, float)]
     try:
         inputs = Inputs(channels=tuple(channels), sfreq=sfreq, n_times=n_times, positions=positions, tmin=tmin)
@@ -118,44 +134,68 @@ def build(
 
 
 def build_for(name: str, inputs: Inputs, n_outputs: int, options: dict[str, Any]) -> nn.Module:
-    make = model_class(name)
-    if not (isinstance(make, type) and issubclass(make, Network)):
-        return build_imported(name, model_class(name), inputs, n_outputs, options)
-    if unknown := [option for option in options if option not in _options_of(make)]:
-        raise BidsdlError(f'{name} has no option "{unknown[0]}". Its options are: {join_truncated(_options_of(make))}.')
-    return make(inputs, n_outputs, **options)
+    """Build an untrained network, like `build`, from inputs that are already validated."""
+    constructor = model_class(name)
+    if not (isinstance(constructor, type) and issubclass(constructor, Network)):
+        return build_external(name, model_class(name), inputs, n_outputs, options)
+    known_options = _default_options(constructor)
+    for key in options:
+        if key not in known_options:
+            raise BidsdlError(f'{name} has no option "{key}". Its options are: {join_truncated(known_options)}.')
+    return constructor(inputs, n_outputs, **options)
 
 
-def _options_of(model: type[Network]) -> dict[str, Any]:
-    return {parameter.name: parameter.default for parameter in list(inspect.signature(model).parameters.values())[2:]}
+def _default_options(model: type[Network]) -> dict[str, Any]:
+    """Return the constructor's arguments after `inputs` and `n_outputs`, with their defaults."""
+    parameters = list(inspect.signature(model).parameters.values())
+    return {parameter.name: parameter.default for parameter in parameters[2:]}
 
 
 def catalogue() -> list[dict[str, Any]]:
-    """Describe every bundled model, and name those of plug-ins, in values that JSON can hold."""
-    added = [name for name in plugins.offered("models") if name not in MODELS]
+    """List the bundled models and those of installed plug-ins.
+
+    Returns:
+        One JSON-serialisable dict per model, with its `name`, `description` and `source`. A bundled model also has
+        `parameters` (their number at the sizes in `parameters_at`), `smallest_input` (the minimum `channels` and
+        `n_times`), `options` (with their defaults), `training` (its default training settings) and `default` (whether
+        `train` chooses it when no model is given).
+
+    Example:
+        >>> models = {model["name"]: model for model in bidsdl.models.catalogue()}
+        >>> models["r-vgg"]["options"]
+        {'input': 'raw', 'divisor': 4}
+    """
+    # Counting parameters builds each model, which must not advance the caller's random number generator.
     with torch.random.fork_rng([]):
-        return [_entry(name, model) for name, model in MODELS.items()] + [
-            {"name": name, "description": "From a plug-in.", "source": plugins.package("models", name)}
-            for name in added
-        ]
+        bundled = [_catalogue_entry(name, model) for name, model in MODELS.items()]
+    from_plugins = [
+        {"name": name, "description": "From a plug-in.", "source": plugins.package("models", name)}
+        for name in plugins.offered("models")
+        if name not in MODELS
+    ]
+    return bundled + from_plugins
 
 
-def _entry(name: str, model: type[Network]) -> dict[str, Any]:
-    example = model.example
-    # Positions change no model's size, and looking up the standard ones would take a second.
-    positions = np.random.default_rng(0).random((example.channels, 3))
-    arguments: dict[str, Any] = example._asdict() | {
-        "channels": [f"E{i}" for i in range(example.channels)],
-        "positions": positions,
-    }
+def _catalogue_entry(name: str, model: type[Network]) -> dict[str, Any]:
+    size = model.reference_size
+    network = build(
+        name,
+        channels=[f"E{i}" for i in range(size.channels)],
+        sfreq=size.sfreq,
+        n_times=size.n_times,
+        n_outputs=size.n_outputs,
+        # Random positions give the same number of parameters as the standard ones, which take a second to load.
+        positions=np.random.default_rng(0).random((size.channels, 3)),
+    )
+    min_channels, min_times = model.min_shape
     return {
         "name": name,
         "description": (model.__doc__ or "").partition("\n")[0],
         "source": model.source,
-        "parameters": sum(parameter.numel() for parameter in build(name, **arguments).parameters()),
-        "parameters_at": example._asdict(),
-        "smallest_input": dict(zip(("channels", "n_times"), model.smallest, strict=True)),
-        "options": _options_of(model),
+        "parameters": sum(parameter.numel() for parameter in network.parameters()),
+        "parameters_at": size._asdict(),
+        "smallest_input": {"channels": min_channels, "n_times": min_times},
+        "options": _default_options(model),
         "training": model.recipe.model_dump(mode="json"),
         "default": name in (DEFAULT, DEFAULT_LOCALIZER),
     }

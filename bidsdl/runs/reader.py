@@ -11,7 +11,7 @@ from bidsdl.core.formatting import join_truncated
 from bidsdl.errors import BidsdlError, CorruptedRunError, MissingObjectError, warn
 from bidsdl.fs.location import Location
 from bidsdl.models.external import is_installed
-from bidsdl.models.registry import build_for, is_imported
+from bidsdl.models.registry import build_for, is_import_path
 from bidsdl.runs.metadata import RESTORE, RunMetadata
 from bidsdl.runs.objective import Classify, Objective
 from bidsdl.runs.predictor import Predictor
@@ -59,7 +59,7 @@ class RunReader:
             raise BidsdlError(
                 f"{self.url} has no fold {fold}. Choose from: {join_truncated(range(len(description.parts)))}."
             )
-        if is_imported(settings.model) and not (self._trusted or is_installed(settings.model)):
+        if is_import_path(settings.model) and not (self._trusted or is_installed(settings.model)):
             raise BidsdlError(
                 f'{self.location.url(RUN)} names the model "{settings.model}", which is not a network of an installed '
                 "package. Loading it runs that code. If the run is yours, add --trust-code."

@@ -11,13 +11,13 @@ from bidsdl import BidsdlError
 from bidsdl.models import build
 from bidsdl.models.augmentations import AUGMENTATIONS
 from bidsdl.models.base import Inputs
-from bidsdl.models.layers.scalp import BandMaps, flattened, interpolation_matrix
+from bidsdl.models.layers.scalp import BandMaps, interpolation_matrix, project_to_plane
 from bidsdl.models.layers.spectra import fourier_resample, tapered_fft
 from bidsdl.models.registry import MODELS
 from tests.support.commands import bidsdl_command
 from tests.support.datasets import STUDY_CHANNELS
 
-# Channels, samples, outputs and parameters. Those that no paper gives are as first released.
+# Numbers of channels, samples, outputs and parameters. Counts that no paper gives are those of the first release.
 SIZES = {
     "r-scnn": (24, 256, 2, 12_713_934),
     "r-vgg": (24, 256, 2, 7_452_850),
@@ -56,19 +56,19 @@ def network(name, channels, n_times, n_outputs=2, **options):
 
 
 @pytest.mark.parametrize("name", MODELS)
-def test_every_model(name):
+def test_a_model_has_its_published_size_fits_a_batch_and_survives_saving(name):
     torch.manual_seed(0)
     *shape, parameters = SIZES[name]
-    assert sum(each.numel() for each in network(name, *shape).parameters() if each.requires_grad) == parameters
+    assert sum(p.numel() for p in network(name, *shape).parameters() if p.requires_grad) == parameters
 
-    fewest, shortest = MODELS[name].smallest
-    for channels, n_times in ((max(fewest, 3), shortest), (fewest + 13, shortest + 77)):
+    min_channels, min_times = MODELS[name].min_shape
+    for channels, n_times in ((max(min_channels, 3), min_times), (min_channels + 13, min_times + 77)):
         assert network(name, channels, n_times, 5).eval()(torch.randn(3, channels, n_times)).shape == (3, 5)
-    if shortest > 1:
-        with pytest.raises(BidsdlError, match=f"at least .* {shortest} samples"):
-            network(name, fewest + 13, shortest - 1)
+    if min_times > 1:
+        with pytest.raises(BidsdlError, match=f"at least .* {min_times} samples"):
+            network(name, min_channels + 13, min_times - 1)
 
-    shape = (max(fewest, 8), max(shortest, 128))
+    shape = (max(min_channels, 8), max(min_times, 128))
     model, y = network(name, *shape), torch.tensor([0, 1, 1, 0])
     x = torch.randn(4, *shape) * (2 * torch.randn(4, shape[0], 1)).exp().clamp(0.1, 4)
     (gradient,) = torch.autograd.grad(model.eval()(x.requires_grad_())[:, 0].sum(), x)
@@ -85,21 +85,21 @@ def test_every_model(name):
                 break
     assert fitted.softmax(1)[range(4), y].min() > 0.7
 
-    again = network(name, *shape).eval()
-    again.load_state_dict(
+    reloaded = network(name, *shape).eval()
+    reloaded.load_state_dict(
         safetensors.torch.load(safetensors.torch.save({k: v.contiguous() for k, v in model.state_dict().items()}))
     )
     with torch.no_grad():
-        assert torch.equal(again(x), fitted)
+        assert torch.equal(reloaded(x), fitted)
 
 
-def test_the_list_names_every_model_with_its_source():
+def test_the_catalogue_lists_every_model_with_its_source():
     listed = json.loads(bidsdl_command("models", "--json").stdout)
     assert [model["name"] for model in listed] == list(MODELS)
     assert all(model["source"] and model["description"] for model in listed)
 
 
-def test_the_options_of_the_raw_networks():
+def test_model_options_change_the_network_and_unknown_ones_raise_an_error():
     assert network("r-vgg", 24, 256, divisor=8).embed(torch.randn(1, 24, 256)).shape == (1, 512)
     assert network("r-vgg", 24, 256, input="tapered-fft").front(torch.randn(1, 24, 256)).shape == (1, 24, 256)
     with pytest.raises(BidsdlError, match=r"Its options are: .*divisor"):
@@ -109,14 +109,14 @@ def test_the_options_of_the_raw_networks():
 def test_the_interpolation_matrix_is_scipys_clough_tocher():
     rng = np.random.default_rng(0)
     positions, values = np.abs(rng.standard_normal((20, 3))) * rng.choice([-1, 1], (20, 3)) + [0, 0, 2], rng.random(20)
-    points = flattened(positions)
+    points = project_to_plane(positions)
     (left, back), (right, front) = points.min(0), points.max(0)
     grid = np.meshgrid(np.linspace(left, right, 32), np.linspace(front, back, 32))
     expected = CloughTocher2DInterpolator(points, values, fill_value=0)(*grid)
     np.testing.assert_allclose(values @ interpolation_matrix(positions, 32), expected.ravel(), atol=1e-5)
 
 
-def test_a_band_map_shows_a_rhythm_where_it_is():
+def test_a_band_map_peaks_at_the_electrode_with_the_rhythm():
     x = torch.randn(1, 24, 256, generator=torch.Generator().manual_seed(0))
     x[0, STUDY_CHANNELS.index("P3")] += 20 * torch.sin(2 * torch.pi * 10 * torch.arange(256) / 128)
     inputs = Inputs(channels=STUDY_CHANNELS, sfreq=128, n_times=256)

@@ -1,1 +1,1 @@
-"""The bundled models, one published family in each module."""
+"""The bundled models. Each module holds one family, with its training settings and descriptions."""

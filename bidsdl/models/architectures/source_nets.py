@@ -1,4 +1,4 @@
-"""Networks that name the positions of dipoles: three outputs for each source."""
+"""Networks that predict the positions of dipoles. They have three outputs, x, y and z, for each source."""
 
 from functools import partial
 
@@ -6,23 +6,23 @@ import torch
 from torch import nn
 from torch.nn import functional
 
-from bidsdl.models.base import Example, Inputs, Network
-from bidsdl.models.layers.common import Apply, LastState, as_image
+from bidsdl.models.base import Inputs, Network, ReferenceSize
+from bidsdl.models.layers.common import Lambda, LastStateLstm, as_image
 from bidsdl.models.recipe import Recipe
 
-_PRINCIPAL_MAPS = 4
+_N_PRINCIPAL_MAPS = 4
 
 
 class _Localizer(Network):
     source = "a published design for source localisation"
     recipe = Recipe(anneal=True, batch_size=256, passes=6, normalize="none", precision="bfloat16")
-    example = Example(channels=97, n_times=16, sfreq=128, n_outputs=6)
-    smallest = (2, 1)
+    reference_size = ReferenceSize(channels=97, n_times=16, sfreq=128, n_outputs=6)
+    min_shape = (2, 1)
 
     def add_head(self) -> None:
         self.body.append(nn.Flatten())
         for width in (3000, 2500, 1200):
-            self.body.extend([nn.Linear(self.width(), width), nn.ReLU(inplace=True)])
+            self.body.extend([nn.Linear(self.count_features(), width), nn.ReLU(inplace=True)])
         self.add_output()
 
 
@@ -31,16 +31,16 @@ class SourceMlp(_Localizer):
 
     def __init__(self, inputs: Inputs, n_outputs: int) -> None:
         super().__init__(inputs, n_outputs)
-        self.front = nn.Sequential(Apply(normalized), Apply(strongest_sample), Apply(normalized))
+        self.front = nn.Sequential(Lambda(normalize_epochs), Lambda(strongest_sample), Lambda(normalize_epochs))
         self.add_head()
 
 
 class _SummedSensorConvolutions(nn.Conv1d):
-    """Each sensor's own convolution and bias, summed over the sensors."""
+    """Convolves each sensor with a separate kernel and bias, and sums the results over the sensors."""
 
-    def __init__(self, sensors: int, filters: int, length: int) -> None:
-        super().__init__(sensors, filters, length, bias=False)
-        self.biases = nn.Parameter(torch.zeros(sensors, filters))
+    def __init__(self, n_sensors: int, n_filters: int, kernel_size: int) -> None:
+        super().__init__(n_sensors, n_filters, kernel_size, bias=False)
+        self.biases = nn.Parameter(torch.zeros(n_sensors, n_filters))
 
     def forward(self, x: torch.Tensor) -> torch.Tensor:
         return functional.conv1d(x, self.weight, self.biases.sum(0))
@@ -49,11 +49,11 @@ class _SummedSensorConvolutions(nn.Conv1d):
 class SourceCnn1d(_Localizer):
     """A convolution along time for each sensor, summed, before the layers of source-mlp."""
 
-    smallest = (2, 5)
+    min_shape = (2, 5)
 
     def __init__(self, inputs: Inputs, n_outputs: int) -> None:
         super().__init__(inputs, n_outputs)
-        self.front = Apply(normalized)
+        self.front = Lambda(normalize_epochs)
         self.body.append(_SummedSensorConvolutions(len(inputs.channels), 32, 5))
         self.add_head()
 
@@ -61,17 +61,23 @@ class SourceCnn1d(_Localizer):
 class SourceCnn2d(_Localizer):
     """Three convolutions over sensors and samples, and their mean, before the layers of source-mlp."""
 
-    example = Example(channels=97, n_times=16, sfreq=128, n_outputs=3)
-    smallest = (4, 4)
+    reference_size = ReferenceSize(channels=97, n_times=16, sfreq=128, n_outputs=3)
+    min_shape = (4, 4)
 
     def __init__(self, inputs: Inputs, n_outputs: int) -> None:
         super().__init__(inputs, n_outputs)
-        self.front = Apply(normalized)
+        self.front = Lambda(normalize_epochs)
         self.body = nn.Sequential(
-            Apply(as_image),
-            *(nn.Conv2d(1, 3, 3, padding=1), nn.MaxPool2d(2), nn.ReLU()),
-            *(nn.Conv2d(3, 64, 3, padding=1), nn.MaxPool2d(2), nn.ReLU()),
-            *(nn.Conv2d(64, 256, 3, stride=2, padding=1), nn.ReLU(), nn.AdaptiveAvgPool2d(1)),
+            Lambda(as_image),
+            nn.Conv2d(1, 3, 3, padding=1),
+            nn.MaxPool2d(2),
+            nn.ReLU(),
+            nn.Conv2d(3, 64, 3, padding=1),
+            nn.MaxPool2d(2),
+            nn.ReLU(),
+            nn.Conv2d(64, 256, 3, stride=2, padding=1),
+            nn.ReLU(),
+            nn.AdaptiveAvgPool2d(1),
         )
         for layer in self.body:
             if isinstance(layer, nn.Conv2d):
@@ -86,37 +92,39 @@ class SourceRnn(_Localizer):
 
     def __init__(self, inputs: Inputs, n_outputs: int) -> None:
         super().__init__(inputs, n_outputs)
-        self.front = nn.Sequential(Apply(normalized), Apply(partial(principal_maps, count=_PRINCIPAL_MAPS)))
-        self.body.append(LastState(len(inputs.channels), 256))
+        self.front = nn.Sequential(Lambda(normalize_epochs), Lambda(partial(principal_maps, count=_N_PRINCIPAL_MAPS)))
+        self.body.append(LastStateLstm(len(inputs.channels), 256))
         self.add_head()
 
 
 def strongest_sample(x: torch.Tensor) -> torch.Tensor:
-    return x.take_along_dim(x.square().sum(1, keepdim=True).argmax(2, keepdim=True), 2)
+    """Return the scalp map at the sample with the most power, [batch, channel, 1]."""
+    power = x.square().sum(1, keepdim=True)
+    return x.take_along_dim(power.argmax(2, keepdim=True), 2)
 
 
-def normalized(x: torch.Tensor) -> torch.Tensor:
-    """Take away what tells nothing of a position: the reference, the scale and the sign."""
+def normalize_epochs(x: torch.Tensor) -> torch.Tensor:
+    """Remove the reference, the scale and the sign of each epoch, none of which depends on a source's position."""
     x = x - x.mean(1, keepdim=True)
     x = x / x.square().mean((1, 2), keepdim=True).clamp(min=1e-30).sqrt()
-    return x * _sign(strongest_sample(x))
+    return x * _polarity(strongest_sample(x))
 
 
 def principal_maps(x: torch.Tensor, count: int) -> torch.Tensor:
-    """Recombine the samples into the strongest uncorrelated maps, as [batch, map, channel], the strongest last.
+    """Return the scalp maps of the `count` largest principal components, as [batch, map, channel], the largest last.
 
-    This drops the waveform, which tells nothing of a position either, and with it most of the noise.
+    This discards the time courses, which do not depend on the position either, and most of the noise with them.
     """
-    # Equal eigenvalues have no gradient, so the gradient takes the waveforms as given.
+    # The gradient of eigh is undefined for equal eigenvalues, so the waveforms are treated as constants.
     with torch.no_grad():
         if x.shape[2] <= x.shape[1]:
             waveforms = torch.linalg.eigh(x.mT @ x).eigenvectors[..., -count:]
         else:
             waveforms = functional.normalize(x.mT @ torch.linalg.eigh(x @ x.mT).eigenvectors[..., -count:], dim=1)
     maps = x @ waveforms / x.shape[2] ** 0.5
-    return (maps * _sign(maps)).mT
+    return (maps * _polarity(maps)).mT
 
 
-def _sign(maps: torch.Tensor) -> torch.Tensor:
-    """Return for each of [batch, channel, map] the sign of its sharper pole."""
+def _polarity(maps: torch.Tensor) -> torch.Tensor:
+    """Return the sign of the more focal pole of each map in [batch, channel, map], as [batch, 1, map]."""
     return torch.where(maps.pow(3).sum(1, keepdim=True) < 0, -1, 1)

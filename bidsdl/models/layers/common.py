@@ -1,4 +1,4 @@
-"""Layers that PyTorch lacks, and that several models share."""
+"""General-purpose layers that PyTorch does not provide."""
 
 from collections.abc import Callable
 
@@ -7,8 +7,8 @@ from torch import nn
 from torch.nn import functional
 
 
-class Apply(nn.Module):
-    """A function as a layer."""
+class Lambda(nn.Module):
+    """Wraps a function so that it can be used in `nn.Sequential`."""
 
     def __init__(self, function: Callable[[torch.Tensor], torch.Tensor]) -> None:
         super().__init__()
@@ -21,30 +21,34 @@ class Apply(nn.Module):
         return getattr(self.function, "__name__", "")
 
 
-class Joined(nn.ModuleList):
-    """Gives its input to several branches, and joins their flattened outputs."""
+class ConcatBranches(nn.ModuleList):
+    """Applies several branches to the same input, and concatenates their flattened outputs."""
 
     def forward(self, x: torch.Tensor) -> torch.Tensor:
         return torch.cat([branch(x).flatten(1) for branch in self], 1)
 
 
-class LastState(nn.LSTM):
-    """An LSTM from [batch, step, feature] to its last state."""
+class LastStateLstm(nn.LSTM):
+    """An LSTM that maps [batch, step, feature] to its last hidden state, [batch, hidden_size]."""
 
-    def __init__(self, features: int, width: int) -> None:
-        super().__init__(features, width, batch_first=True)
+    def __init__(self, input_size: int, hidden_size: int) -> None:
+        super().__init__(input_size, hidden_size, batch_first=True)
 
     def forward(self, x: torch.Tensor) -> torch.Tensor:  # type: ignore[override]
-        return super().forward(x)[0][:, -1]
+        hidden_states, _ = super().forward(x)
+        return hidden_states[:, -1]
 
 
-class TimeThenSpace(nn.Module):
-    """A convolution along time, then one over all channels. Both are linear, so they run as one, many times faster."""
+class TemporalSpatialConv(nn.Module):
+    """A temporal convolution followed by a spatial convolution over all channels.
 
-    def __init__(self, channels: int, filters: int, length: int, spatial_bias: bool = True) -> None:
+    There is no activation between them, so their kernels are merged into one convolution, which is many times faster.
+    """
+
+    def __init__(self, n_channels: int, n_filters: int, kernel_size: int, spatial_bias: bool = True) -> None:
         super().__init__()
-        self.time = nn.Conv2d(1, filters, (1, length))
-        self.space = nn.Conv2d(filters, filters, (channels, 1), bias=spatial_bias)
+        self.time = nn.Conv2d(1, n_filters, (1, kernel_size))
+        self.space = nn.Conv2d(n_filters, n_filters, (n_channels, 1), bias=spatial_bias)
 
     def forward(self, x: torch.Tensor) -> torch.Tensor:
         space = self.space.weight[..., 0]
@@ -54,20 +58,23 @@ class TimeThenSpace(nn.Module):
 
 
 def as_image(x: torch.Tensor) -> torch.Tensor:
-    """Return [batch, colour, height, width], in the memory layout in which convolutions and pools run fastest."""
+    """Return [batch, plane, height, width] in the channels-last layout, which is the fastest for convolutions."""
     return (x.unsqueeze(1) if x.ndim == 3 else x).to(memory_format=torch.channels_last)
 
 
-def convolutions(colours: int, *stages: tuple[int, ...]) -> nn.Sequential:
-    """Return stages of 3×3 convolutions of these widths, with ReLU. Each stage ends in a 2×2 max-pool."""
-    layers = nn.Sequential(Apply(as_image))
-    for widths in stages:
-        for width in widths:
-            convolution = nn.Conv2d(colours, width, 3, padding=1)
-            # PyTorch's default weights shrink the signal at every layer, and after seven too little is left.
+def vgg_stages(in_planes: int, *stages: tuple[int, ...]) -> nn.Sequential:
+    """Return VGG-style stages of 3×3 convolutions with ReLU, each ending in 2×2 max-pooling, and flatten the result.
+
+    Each stage is given as the number of output planes of each of its convolutions.
+    """
+    layers = nn.Sequential(Lambda(as_image))
+    for stage in stages:
+        for out_planes in stage:
+            convolution = nn.Conv2d(in_planes, out_planes, 3, padding=1)
+            # PyTorch's default initialisation shrinks the activations at every layer, too much to train seven.
             nn.init.kaiming_normal_(convolution.weight, mode="fan_out", nonlinearity="relu")
             nn.init.zeros_(convolution.get_parameter("bias"))
             layers.extend([convolution, nn.ReLU(inplace=True)])
-            colours = width
+            in_planes = out_planes
         layers.append(nn.MaxPool2d(2))
     return layers.append(nn.Flatten())
