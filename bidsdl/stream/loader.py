@@ -3,7 +3,7 @@
 import hashlib
 import math
 from collections.abc import Iterator
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -22,7 +22,6 @@ from bidsdl.stream.order import PassProgress, WorkerLayout, delivered
 STATE_VERSION = 1
 """Raised whenever `order` would deal the same pass differently."""
 
-_LEG_FIELDS = ("ranks", "workers", "batch_size", "batches")
 TORCH_OPTIONS = ("pin_memory", "prefetch_factor", "multiprocessing_context", "worker_init_fn", "timeout")
 
 
@@ -128,7 +127,7 @@ class Loader(DataLoader[tuple[torch.Tensor, Target]]):
             "epochs": self._identity,
             "store_epochs": len(self.stream._reader),
             "pass": self._number,
-            "legs": [asdict(leg.team) | {"batches": leg.batches} for leg in self._legs if leg.batches],
+            "legs": [_encode_progress(leg) for leg in self._legs if leg.batches],
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
@@ -137,7 +136,7 @@ class Loader(DataLoader[tuple[torch.Tensor, Target]]):
             if state["format_version"] > STATE_VERSION:
                 raise BidsdlError("The loader's state is from a newer bidsdl. Upgrade bidsdl.")
             identity, size, number = state["epochs"], state["store_epochs"], check_integer("pass", state["pass"])
-            legs = [[check_integer(name, leg[name], 1) for name in _LEG_FIELDS] for leg in state["legs"]]
+            legs = tuple(_decode_progress(entry) for entry in state["legs"])
             grown = size < len(self.stream._reader)
         except (KeyError, TypeError):
             raise BidsdlError("This is not a loader's state. Give what its state_dict() returned.") from None
@@ -147,5 +146,19 @@ class Loader(DataLoader[tuple[torch.Tensor, Target]]):
                 "where, balance, shuffle and seed as the one that saved it."
                 + (f' The store was smaller then: if it has grown, add "row<{size}" to where.' if grown else "")
             )
-        self._legs = tuple(PassProgress(WorkerLayout(*team), batches) for *team, batches in legs)
+        self._legs = legs
         self._number, self._begun = number, False
+
+
+def _encode_progress(leg: PassProgress) -> dict[str, int | None]:
+    team = leg.team
+    return {"ranks": team.ranks, "workers": team.workers, "batch_size": team.batch_size, "batches": leg.batches}
+
+
+def _decode_progress(entry: dict[str, Any]) -> PassProgress:
+    team = WorkerLayout(
+        ranks=check_integer("ranks", entry["ranks"], 1),
+        workers=check_integer("workers", entry["workers"], 1),
+        batch_size=check_integer("batch_size", entry["batch_size"], 1),
+    )
+    return PassProgress(team, check_integer("batches", entry["batches"], 1))
