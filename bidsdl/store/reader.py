@@ -1,6 +1,7 @@
 """Opens a store, and reads epochs from it."""
 
-from collections.abc import Iterable
+from collections.abc import Generator, Iterable
+from contextlib import closing
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -100,6 +101,15 @@ class StoreReader:
             first += len(fetched)
         return epochs[0] if _is_one(rows) else epochs
 
+    def fetch(
+        self, pieces: Iterable[np.ndarray], avoid: np.ndarray | None, read_ahead: int
+    ) -> Generator[np.ndarray, None, None]:
+        """Yield the chunks of `Fetcher.fetch` as float32 [epoch, channel, time], without copying them."""
+        shape = (len(self.channels), self.n_times)
+        with closing(self.fetcher.fetch(pieces, avoid, read_ahead)) as chunks:
+            for chunk in chunks:
+                yield chunk.view("<f4").reshape(len(chunk), *shape)
+
     def to_mne(self, rows: slice | Iterable[int] | None = None) -> "mne.EpochsArray":
         """Return epochs, chosen as for `read`, with positions, labels as events, and the index as metadata."""
         from bidsdl.store.mne_epochs import as_mne_epochs
@@ -120,7 +130,7 @@ class StoreReader:
         if rows is None or isinstance(rows, slice):
             return np.arange(len(self))[rows or slice(None)]
         given = rows if _is_one(rows) or hasattr(rows, "shape") else list(rows)
-        if (mask := self.as_mask(given)) is not None:
+        if (mask := as_mask(given, self.index)) is not None:
             return np.flatnonzero(mask)
         wanted = np.atleast_1d(np.asarray(given))
         if wanted.ndim != 1 or (wanted.size and wanted.dtype.kind not in "iu"):
@@ -128,15 +138,6 @@ class StoreReader:
         if len(outside := wanted[(wanted < -len(self)) | (wanted >= len(self))]):
             raise IndexError(f"{self.url} has no row {outside[0]}: its rows run from 0 to {len(self) - 1}.")
         return wanted.astype(np.int64) % len(self)
-
-    def as_mask(self, values: Any) -> np.ndarray | None:
-        """Return a boolean for each row, or None if that is not what `values` holds."""
-        if isinstance(values, pd.Series) and values.dtype.kind == "b":
-            # One that comes from a sorted copy of the index is in another order, and says so by its own index.
-            aligned = values.sort_index()
-            return aligned.to_numpy(bool, na_value=False) if aligned.index.equals(self.index.index) else None
-        mask = np.asarray(values)
-        return mask if mask.dtype == bool and mask.shape == (len(self),) else None
 
     def class_numbers(self, column: str) -> np.ndarray:
         """Return the class number of each row's value in a column, and -1 where it has none."""
@@ -167,6 +168,16 @@ class StoreReader:
             if mean.dtype == variance.dtype == float and np.isfinite([mean, variance]).all() and variance.min() >= 0:
                 return numbers, mean, variance
         raise CorruptedStoreError(f"{self.location.url(STATISTICS)} does not fit the store. {RESTORE}")
+
+
+def as_mask(values: Any, index: pd.DataFrame) -> np.ndarray | None:
+    """Return `values` as an array of one boolean per row of the index, or None if it is not such a mask."""
+    if isinstance(values, pd.Series) and values.dtype.kind == "b":
+        # A Series that comes from a sorted copy of the index is in another order, which its own index records.
+        aligned = values.sort_index()
+        return aligned.to_numpy(bool, na_value=False) if aligned.index.equals(index.index) else None
+    mask = np.asarray(values)
+    return mask if mask.dtype == bool and mask.shape == (len(index),) else None
 
 
 def _is_one(rows: Any) -> bool:

@@ -13,11 +13,12 @@ from bidsdl.core.arguments import as_list, check_keywords
 from bidsdl.core.formatting import suggest_choices
 from bidsdl.errors import BidsdlError
 from bidsdl.store.api import Store, get_reader, open_store
-from bidsdl.store.reader import CACHE_SIZE, StoreReader
+from bidsdl.store.reader import CACHE_SIZE
 from bidsdl.stream import filtering
 from bidsdl.stream.buffer import in_batches
 from bidsdl.stream.normalization import normalization
 from bidsdl.stream.order import WorkerSchedule
+from bidsdl.stream.source import EpochSource
 
 Target = torch.Tensor | dict[str, torch.Tensor]
 
@@ -40,15 +41,10 @@ class DatasetOptions(TypedDict, total=False):
 
 
 class BaseEpochDataset:
-    def __init__(self, store: str | Path | Store, **options: Unpack[DatasetOptions]) -> None:
+    def __init__(self, store: str | Path | Store | EpochSource, **options: Unpack[DatasetOptions]) -> None:
         check_keywords(options, DatasetOptions.__annotations__)
-        self.store = open_store(
-            store,
-            storage_options=options.get("storage_options"),
-            cache=options.get("cache"),
-            cache_size=options.get("cache_size", CACHE_SIZE),
-        )
-        self._reader = reader = get_reader(self.store)
+        self.store = _open(store, options)
+        self._source = reader = get_reader(self.store) if isinstance(self.store, Store) else self.store
         self._seed = check_integer("seed", options.get("seed", 0))
         target = options.get("target", "label")
         if isinstance(target, set | frozenset):
@@ -66,7 +62,7 @@ class BaseEpochDataset:
             raise BidsdlError(f"transform must be a function from an epoch to an epoch, not {self._transform!r}.")
 
     def _choose(self, options: DatasetOptions) -> np.ndarray:
-        store, split, balance = self._reader, options.get("split"), options.get("balance", False)
+        store, split, balance = self._source, options.get("split"), options.get("balance", False)
         rows = np.flatnonzero(filtering.in_split(store, split) & filtering.passing(store, options.get("where")))
         if not len(rows):
             part = f"the {split} split of " if split else ""
@@ -83,24 +79,24 @@ class BaseEpochDataset:
     @property
     def index(self) -> pd.DataFrame:
         """The rows of the store's index that are used."""
-        return self._reader.index.iloc[self._rows].copy()
+        return self._source.index.iloc[self._rows].copy()
 
     @property
     def channels(self) -> list[str]:
-        return [self._reader.channels[number] for number in self._picks]
+        return [self._source.channels[number] for number in self._picks]
 
     @property
     def classes(self) -> list[str] | None:
         """The first target's values in the order of their class numbers. None where it is a number."""
-        return self._reader.classes_of(self._reader.target_columns(next(iter(self._targets)))[0])
+        return self._source.classes_of(self._source.target_columns(next(iter(self._targets)))[0])
 
     def _batches(
         self, lane: WorkerSchedule, size: int, workers: int, avoid: np.ndarray | None = None
     ) -> Iterator[tuple[torch.Tensor, Target]]:
         """Yield a lane's epochs, `size` at a time."""
-        with closing(in_batches(self._reader.fetcher, lane, size, workers, avoid)) as batches:
+        with closing(in_batches(self._source, lane, size, workers, avoid)) as batches:
             for rows, epochs in batches:
-                yield self._batch(epochs.view("<f4").reshape(len(rows), -1, self._reader.n_times), rows)
+                yield self._batch(epochs, rows)
 
     def _batch(self, epochs: np.ndarray, rows: np.ndarray) -> tuple[torch.Tensor, Target]:
         if self._picks != list(range(epochs.shape[1])):
@@ -126,7 +122,17 @@ def unbatch(x: torch.Tensor, y: Target) -> Iterator[tuple[torch.Tensor, Target]]
     return zip(x, y, strict=True)
 
 
-def _target_values(store: StoreReader, column: str) -> np.ndarray:
+def _open(store: str | Path | Store | EpochSource, options: DatasetOptions) -> Store | EpochSource:
+    storage_options, cache = options.get("storage_options"), options.get("cache")
+    if isinstance(store, Store) or not isinstance(store, EpochSource):
+        cache_size = options.get("cache_size", CACHE_SIZE)
+        return open_store(store, storage_options=storage_options, cache=cache, cache_size=cache_size)
+    if storage_options or cache:
+        raise BidsdlError(f"{store.url} is open already. Give storage_options and cache to open_store instead.")
+    return store
+
+
+def _target_values(store: EpochSource, column: str) -> np.ndarray:
     """Return a column as int64 class numbers or whole numbers, or as float32."""
     if (columns := store.target_columns(column)) != [column]:
         return store.index[columns].to_numpy(np.float32)
@@ -136,7 +142,7 @@ def _target_values(store: StoreReader, column: str) -> np.ndarray:
     return store.class_numbers(column)
 
 
-def _channel_numbers(store: StoreReader, names: Iterable[str] | None) -> list[int]:
+def _channel_numbers(store: EpochSource, names: Iterable[str] | None) -> list[int]:
     if names is None:
         return list(range(len(store.channels)))
     if isinstance(names, set | frozenset):

@@ -1,41 +1,60 @@
-"""Holds epochs from when they are fetched until their batch is due."""
+"""The shuffle buffer, which holds fetched epochs until their batch is due."""
 
 from collections.abc import Generator
 from contextlib import closing
 
 import numpy as np
 
-from bidsdl.store.fetch import READ_AHEAD, Fetcher
+from bidsdl.store.fetch import READ_AHEAD
 from bidsdl.store.memory import scratch
 from bidsdl.stream.order import WorkerSchedule
+from bidsdl.stream.source import EpochSource, epoch_bytes
 
 
 def in_batches(
-    fetcher: Fetcher, lane: WorkerSchedule, size: int, workers: int, avoid: np.ndarray | None = None
+    source: EpochSource, schedule: WorkerSchedule, batch_size: int, n_workers: int, avoid: np.ndarray | None = None
 ) -> Generator[tuple[np.ndarray, np.ndarray], None, None]:
-    """Yield a lane's rows and their epochs, as writable bytes [epoch, byte], `size` at a time.
+    """Yield one worker's batches, each as its rows and a new float32 array [epoch, channel, time].
 
-    The epochs wait in the slots of one array, which are used again and again: touching fresh memory for every
-    epoch would cost more than fetching it.
+    Fetched epochs wait in the slots of one preallocated array. The slots are reused, because allocating fresh memory
+    for every epoch would cost more than fetching it.
+
+    Args:
+        source: The source to fetch the epochs from.
+        schedule: The order in which to fetch the epochs, and the order in which to yield them.
+        batch_size: Number of epochs in each batch but the last.
+        n_workers: Number of workers on this rank, which share the memory for reading ahead.
+        avoid: Rows that should not be downloaded, as for `EpochSource.fetch`.
     """
-    if not len(lane.rows):
+    if not len(schedule.rows):
         return
-    fetch_order = np.concatenate(lane.pieces)
+    # `arrival[i]` is the position in the fetch order of the i-th epoch to be yielded.
+    fetch_order = np.concatenate(schedule.pieces)
     by_row = np.argsort(fetch_order)
-    arrival = by_row[np.searchsorted(fetch_order[by_row], lane.rows)]
-    starts = np.arange(0, len(arrival), size)
-    needed = np.maximum.accumulate(np.maximum.reduceat(arrival, starts)) + 1
-    capacity = min(int((needed - starts).max()) + fetcher.most_epochs, len(arrival))
+    arrival = by_row[np.searchsorted(fetch_order[by_row], schedule.rows)]
+    # `required[b]` is the number of epochs that must have arrived before batch b is complete.
+    batch_starts = np.arange(0, len(arrival), batch_size)
+    required = np.maximum.accumulate(np.maximum.reduceat(arrival, batch_starts)) + 1
+    capacity = int((required - batch_starts).max())
 
-    slots = scratch(capacity, fetcher.layout.manifest.epoch_bytes, "Lower batch_size.")
-    free, slot_of, arrived = list(range(capacity))[::-1], np.empty(len(arrival), int), 0
-    with closing(fetcher.fetch(lane.pieces, avoid, READ_AHEAD // workers)) as fetched:
-        for start, enough in zip(starts.tolist(), needed.tolist(), strict=True):
-            while arrived < enough:
-                epochs = next(fetched)
-                slot_of[arrived : arrived + len(epochs)] = taken = [free.pop() for _ in range(len(epochs))]
-                slots[taken] = epochs
-                arrived += len(epochs)
-            due = slot_of[arrival[start : start + size]]
-            free += due.tolist()
-            yield lane.rows[start : start + size], slots.take(due, axis=0)
+    memory = scratch(capacity, epoch_bytes(source), "Lower batch_size.")
+    slots = memory.view(np.float32).reshape(capacity, len(source.channels), source.n_times)
+    free_slots = list(reversed(range(capacity)))
+    slot_by_arrival = np.empty(len(arrival), int)
+    n_arrived = 0
+    chunk = slots[:0]  # The part of the latest chunk that has no slots yet.
+    with closing(source.fetch(schedule.pieces, avoid, READ_AHEAD // n_workers)) as chunks:
+        for start, n_required in zip(batch_starts.tolist(), required.tolist(), strict=True):
+            while n_arrived < n_required:
+                if not len(chunk):
+                    chunk = next(chunks)
+                count = min(len(chunk), n_required - n_arrived)
+                new_slots = [free_slots.pop() for _ in range(count)]
+                slots[new_slots] = chunk[:count]
+                slot_by_arrival[n_arrived : n_arrived + count] = new_slots
+                chunk = chunk[count:]
+                n_arrived += count
+            batch = slice(start, start + batch_size)
+            batch_slots = slot_by_arrival[arrival[batch]]
+            free_slots += batch_slots.tolist()
+            yield schedule.rows[batch], slots.take(batch_slots, axis=0)

@@ -13,18 +13,19 @@ from bidsdl.core.conditions import Condition, Conditions, compile_test, parse_co
 from bidsdl.core.formatting import join_truncated, pluralize, suggest_choices
 from bidsdl.errors import BidsdlError, warn
 from bidsdl.store.manifest import SPLITS
-from bidsdl.store.reader import StoreReader
+from bidsdl.store.reader import as_mask
 from bidsdl.stream.rng import StableRNG
+from bidsdl.stream.source import EpochSource
 
 Where: TypeAlias = Conditions | pd.Series | np.ndarray | Callable[[pd.DataFrame], pd.Series | np.ndarray]
 
 _ENTITIES = ("recording", "subject", "session", "task", "run")
 
 
-def in_split(store: StoreReader, split: str | None) -> np.ndarray:
+def in_split(store: EpochSource, split: str | None) -> np.ndarray:
     """Return a mask over the index."""
     if split in (None, "all"):
-        return np.ones(len(store), bool)
+        return np.ones(len(store.index), bool)
     if split not in SPLITS:
         raise BidsdlError(f'There is no split "{split}". {suggest_choices(str(split), SPLITS)}')
     mask = (store.index["split"] == split).to_numpy(bool)
@@ -37,12 +38,12 @@ def in_split(store: StoreReader, split: str | None) -> np.ndarray:
     return mask
 
 
-def passing(store: StoreReader, where: Where) -> np.ndarray:
+def passing(store: EpochSource, where: Where) -> np.ndarray:
     """Return a mask over the index."""
     index = store.index
     conditions = where if isinstance(where, Mapping) or callable(where) else as_list(where)
     if callable(conditions) or not all(isinstance(each, str) for each in conditions):
-        mask = store.as_mask(where(index.copy()) if callable(where) else where)
+        mask = as_mask(where(index.copy()) if callable(where) else where, index)
         if mask is None:
             raise BidsdlError(
                 f"where must give {len(index):,} booleans, one for each row of the index, or be a condition such as "
@@ -62,7 +63,7 @@ def passing(store: StoreReader, where: Where) -> np.ndarray:
     return mask
 
 
-def with_values(store: StoreReader, rows: np.ndarray, targets: list[str]) -> np.ndarray:
+def with_values(store: EpochSource, rows: np.ndarray, targets: list[str]) -> np.ndarray:
     """Return the rows that have a value for every target, and say how many do not."""
     missing = store.index[[column for target in targets for column in store.target_columns(target)]].iloc[rows].isna()
     lacking = missing.any(axis=1).to_numpy()
@@ -76,7 +77,7 @@ def with_values(store: StoreReader, rows: np.ndarray, targets: list[str]) -> np.
     return rows[~lacking]
 
 
-def balanced(store: StoreReader, rows: np.ndarray, column: str, unit: str, seed: int) -> np.ndarray:
+def balanced(store: EpochSource, rows: np.ndarray, column: str, unit: str, seed: int) -> np.ndarray:
     """Undersample, so that each class of a column has as many epochs, or as many subjects, as the rarest."""
     if unit not in ("epoch", "subject"):
         raise BidsdlError(f'balance_unit must be "epoch" or "subject", not "{unit}".')

@@ -17,6 +17,7 @@ from bidsdl.errors import BidsdlError, warn
 from bidsdl.store.api import Store
 from bidsdl.stream.base import BaseEpochDataset, DatasetOptions, Target, check_integer, unbatch
 from bidsdl.stream.order import Order, WorkerLayout, typical_run
+from bidsdl.stream.source import EpochSource, epoch_bytes
 
 _VARIABLES = ("RANK", "WORLD_SIZE")
 _CHUNK = 32
@@ -50,7 +51,7 @@ class EpochStream(BaseEpochDataset, IterableDataset[tuple[torch.Tensor, Target]]
 
     def __init__(
         self,
-        store: str | Path | Store,
+        store: str | Path | Store | EpochSource,
         *,
         shuffle: bool = False,
         rank: int | None = None,
@@ -64,8 +65,8 @@ class EpochStream(BaseEpochDataset, IterableDataset[tuple[torch.Tensor, Target]]
         given = rank is not None or world_size is not None
         self._given_place = _valid_place(rank, world_size, "rank and world_size") if given else None
         self._parent_place: tuple[int, int] | None = None
-        run = typical_run(pd.factorize(self._reader.index["subject"])[0][self._rows])
-        self._order = Order(self._rows, bool(shuffle), self._seed, self._reader.manifest.epoch_bytes, run)
+        run = typical_run(pd.factorize(self._source.index["subject"])[0][self._rows])
+        self._order = Order(self._rows, bool(shuffle), self._seed, epoch_bytes(self._source), run)
         # In shared memory, so that persistent workers see `set_epoch`: the pass to run, and the last one begun.
         self._passes = torch.tensor([0, -1]).share_memory_()
 

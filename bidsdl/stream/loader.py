@@ -18,6 +18,7 @@ from bidsdl.store.api import Store
 from bidsdl.stream.base import Target, check_integer
 from bidsdl.stream.iterable import OPTIONS, EpochStream
 from bidsdl.stream.order import PassProgress, WorkerLayout, delivered
+from bidsdl.stream.source import EpochSource
 
 STATE_VERSION = 1
 """Raised whenever `order` would deal the same pass differently."""
@@ -25,7 +26,9 @@ STATE_VERSION = 1
 TORCH_OPTIONS = ("pin_memory", "prefetch_factor", "multiprocessing_context", "worker_init_fn", "timeout")
 
 
-def loader(store: str | Path | Store, *, batch_size: int = 70, num_workers: int = 0, **options: Any) -> "Loader":
+def loader(
+    store: str | Path | Store | EpochSource, *, batch_size: int = 70, num_workers: int = 0, **options: Any
+) -> "Loader":
     """Return a `DataLoader` of `(x, y)` batches that moves to the next pass by itself, and can resume mid-pass.
 
     Args:
@@ -114,7 +117,7 @@ class Loader(DataLoader[tuple[torch.Tensor, Target]]):
     @cached_property
     def _identity(self) -> str:
         order = self.stream._order
-        checksums = self.stream._reader.fetcher.checksums[order.rows]
+        checksums = self.stream._source.index["checksum"].to_numpy()[order.rows]
         settings = repr((order.shuffle, order.seed, order.subject_epochs)).encode()
         return hashlib.sha256(
             settings + order.rows.astype("<i8").tobytes() + checksums.astype("<u4").tobytes()
@@ -125,7 +128,7 @@ class Loader(DataLoader[tuple[torch.Tensor, Target]]):
         return {
             "format_version": STATE_VERSION,
             "epochs": self._identity,
-            "store_epochs": len(self.stream._reader),
+            "store_epochs": len(self.stream._source.index),
             "pass": self._number,
             "legs": [_encode_progress(leg) for leg in self._legs if leg.batches],
         }
@@ -137,7 +140,7 @@ class Loader(DataLoader[tuple[torch.Tensor, Target]]):
                 raise BidsdlError("The loader's state is from a newer bidsdl. Upgrade bidsdl.")
             identity, size, number = state["epochs"], state["store_epochs"], check_integer("pass", state["pass"])
             legs = tuple(_decode_progress(entry) for entry in state["legs"])
-            grown = size < len(self.stream._reader)
+            grown = size < len(self.stream._source.index)
         except (KeyError, TypeError):
             raise BidsdlError("This is not a loader's state. Give what its state_dict() returned.") from None
         if identity != self._identity:

@@ -26,9 +26,9 @@ class EpochDataset(BaseEpochDataset, Dataset[tuple[torch.Tensor, Target]]):
 
     def __getitems__(self, positions: Sequence[int]) -> list[tuple[torch.Tensor, Target]]:
         rows = self._rows[list(map(operator.index, positions))]
-        return list(unbatch(*self._batch(self._reader.read(rows), rows)))
+        return list(unbatch(*self._batch(self._source.read(rows), rows)))
 
     def arrays(self) -> tuple[np.ndarray, Any]:
         """Return every epoch and its target as NumPy arrays, in the order of `index`."""
-        x, y = self._batch(self._reader.read(self._rows), self._rows)
+        x, y = self._batch(self._source.read(self._rows), self._rows)
         return x.numpy(), {name: values.numpy() for name, values in y.items()} if isinstance(y, dict) else y.numpy()

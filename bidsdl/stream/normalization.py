@@ -6,8 +6,8 @@ import numpy as np
 
 from bidsdl.core.formatting import suggest_choices
 from bidsdl.errors import BidsdlError
-from bidsdl.store.reader import StoreReader
 from bidsdl.stream.filtering import in_split
+from bidsdl.stream.source import EpochSource
 
 KINDS = ("epoch", "recording", "train")
 FLAT = 1e-6
@@ -33,20 +33,20 @@ class Normalization:
         x /= np.where(deviation > FLAT, deviation, 1)[:, :, None]
 
 
-def normalization(store: StoreReader, kind: str, channels: list[int]) -> Normalization:
+def normalization(store: EpochSource, kind: str, channels: list[int]) -> Normalization:
     if kind not in KINDS:
         raise BidsdlError(f'normalize cannot be "{kind}". {suggest_choices(str(kind), KINDS)}')
     if kind == "epoch":
         return Normalization()
     if kind == "train":
-        group = np.zeros(len(store), int)
+        group = np.zeros(len(store.index), int)
         mean, variance = (value[None] for value in pooled_statistics(store, np.flatnonzero(in_split(store, "train"))))
     else:
         group, mean, variance = store.statistics()
     return Normalization(group, mean[:, channels].astype(np.float32), np.sqrt(variance[:, channels]).astype(np.float32))
 
 
-def pooled_statistics(store: StoreReader, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def pooled_statistics(store: EpochSource, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return each channel's mean and variance over the recordings of these rows, without reading an epoch."""
     group, mean, variance = store.statistics()
     weights = np.bincount(group[rows], minlength=len(mean)) / len(rows)

@@ -1,0 +1,77 @@
+"""`EpochSource`: the interface through which the datasets and the loader read epochs."""
+
+from collections.abc import Generator, Iterable
+from typing import Protocol, runtime_checkable
+
+import numpy as np
+import pandas as pd
+
+
+@runtime_checkable
+class EpochSource(Protocol):
+    """A collection of epochs of one shape, numbered by row from 0.
+
+    `StoreReader` implements this for one store. Streaming knows nothing of manifests, shards or files, so any other
+    implementation, such as a union of stores, gets filtering, balancing, shuffling and resuming as well.
+    A source must be picklable, because spawned `DataLoader` workers receive a copy.
+    """
+
+    @property
+    def url(self) -> str:
+        """The name of the source in messages."""
+
+    @property
+    def index(self) -> pd.DataFrame:
+        """One row per epoch, with a default `RangeIndex`.
+
+        The columns `row` (the row number), `subject`, `split` and `checksum` (uint32) are required. A loader state
+        uses the checksums to recognize the epochs that it was saved for.
+        """
+
+    @property
+    def channels(self) -> list[str]:
+        """The channel names, in the order of an epoch's first axis."""
+
+    @property
+    def n_times(self) -> int:
+        """The number of samples in an epoch."""
+
+    def target_columns(self, target: str) -> list[str]:
+        """Return the index columns that make up a target, which is usually just `[target]`.
+
+        Raises a `BidsdlError` if there is no such target.
+        """
+
+    def classes_of(self, column: str) -> list[str] | None:
+        """Return a column's values in the order of their class numbers, or None if the column is numeric.
+
+        Raises a `BidsdlError` if there is no such column.
+        """
+
+    def class_numbers(self, column: str) -> np.ndarray:
+        """Return the int64 class number of each row in a column, or -1 where the value is missing."""
+
+    def statistics(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return each row's recording number, and the means (µV) and variances (µV²) as [recording, channel]."""
+
+    def read(self, rows: np.ndarray) -> np.ndarray:
+        """Return a new float32 array [epoch, channel, time] in µV. The rows may repeat, and may be in any order."""
+
+    def fetch(
+        self, pieces: Iterable[np.ndarray], avoid: np.ndarray | None, read_ahead: int
+    ) -> Generator[np.ndarray, None, None]:
+        """Yield the epochs of all pieces in order, in float32 chunks [epoch, channel, time] of any length, in µV.
+
+        The caller does not modify a chunk, and uses it only until it asks for the next one, so its memory can be
+        reused. A caller that stops early closes the generator.
+
+        Args:
+            pieces: Arrays of row numbers, each in ascending order. A piece may be empty.
+            avoid: Rows, in ascending order, that should not be downloaded even to merge two requests into one.
+            read_ahead: Maximum number of bytes to download before the caller asks for them.
+        """
+
+
+def epoch_bytes(source: EpochSource) -> int:
+    """Return the size of one epoch in memory, as float32."""
+    return 4 * len(source.channels) * source.n_times
