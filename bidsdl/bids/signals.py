@@ -62,16 +62,8 @@ def open_signal(recording: Recording) -> SignalFile:
 
 
 def _open(recording: Recording) -> SignalFile:
-    # `read_raw_bids` is of no use here: it applies channels.tsv by position, and needs every sidecar to be clean.
-    from mne_bids.config import reader
-
     path = next(iter(signal_files(recording)))
-    extension = path.suffix.lower()
-    options = {"encoding": "latin-1"} if extension in (".edf", ".bdf") else {}
-    with _reading(path):
-        if options:
-            _refuse_interrupted_edf(path)
-        raw = reader[extension](path, preload=False, verbose="error", **options)
+    raw = _read_raw(path)
     rate = float(raw.info["sfreq"])
     gaps, bad_segments = [], []
     for annotation in raw.annotations:
@@ -84,6 +76,21 @@ def _open(recording: Recording) -> SignalFile:
             bad_segments.append((onset, onset + duration))
     timeline = Timeline(int(raw.n_times) / rate, tuple(gaps), tuple(bad_segments))
     return SignalFile(path, list(raw.ch_names), rate, timeline, raw)
+
+
+def _read_raw(path: Path) -> Any:
+    """Open a signal file with MNE's reader for its format, without loading the samples."""
+    # `mne_bids.read_raw_bids` is not used: it applies channels.tsv by position, and needs every sidecar to be valid.
+    from mne.io import read_raw_bdf, read_raw_brainvision, read_raw_edf, read_raw_eeglab
+
+    readers = {".edf": read_raw_edf, ".bdf": read_raw_bdf, ".vhdr": read_raw_brainvision, ".set": read_raw_eeglab}
+    extension = path.suffix.lower()
+    options = {}
+    with _reading(path):
+        if extension in (".edf", ".bdf"):
+            _refuse_interrupted_edf(path)
+            options["encoding"] = "latin-1"
+        return readers[extension](path, preload=False, verbose="error", **options)
 
 
 @contextmanager

@@ -63,9 +63,9 @@ def template(name: str) -> dict[str, Position]:
     import mne
 
     montage = mne.channels.make_standard_montage(name)
-    to_head = mne.channels.compute_native_head_t(montage, verbose="error")
+    to_head = mne.channels.compute_native_head_t(montage, verbose="error")["trans"]
     positions = montage.get_positions()["ch_pos"]
-    points = mne.transforms.apply_trans(to_head, np.array(list(positions.values())))
+    points = np.dot(np.array(list(positions.values())), to_head[:3, :3].T) + to_head[:3, 3]
     points -= fit_sphere(points)[0]
     return as_positions(list(positions), from_ideal_sphere(points) if name.startswith("biosemi") else points)
 
