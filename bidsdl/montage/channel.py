@@ -1,4 +1,4 @@
-"""The description of one channel."""
+"""The metadata of one channel."""
 
 from dataclasses import dataclass
 
@@ -7,11 +7,14 @@ from bidsdl.montage.standard import Position
 
 @dataclass(frozen=True)
 class Channel:
+    """The name, type, location and status of a channel."""
+
     name: str
     type: str = "eeg"
     site: str | None = None
-    """The standard 10-05 site that it stands for."""
+    """The 10-05 site of the electrode, if known. For example, E36 of an EGI 128 net is C3."""
     position: Position | None = None
     oriented: bool = True
-    """Whether `position` can be compared with standard positions."""
+    """Whether the axes of `position` are known, so that it can be compared with standard positions."""
     marked_bad: bool = False
+    """Whether channels.tsv gives the channel the status `bad`."""

@@ -1,4 +1,4 @@
-"""Finds the channels of a cap that a pipeline names."""
+"""Finds channels in a recording by their name, their standard site or their position."""
 
 from collections.abc import Sequence
 
@@ -7,42 +7,46 @@ import numpy as np
 from bidsdl.montage import splines, standard
 from bidsdl.montage.channel import Channel
 
-_STAND_IN_ANGLE = np.radians(8)
-"""About 13 mm on the scalp: half the spacing of a 128-electrode cap."""
+_MAX_SUBSTITUTE_ANGLE = np.radians(8)
+"""How far an electrode may be from a site that it replaces: about 13 mm, or half the spacing of a 128-channel cap."""
 
 
 def find_channels(wanted: Sequence[str], channels: Sequence[Channel]) -> list[int | None]:
-    """Return the row of each wanted channel, or None where the cap lacks it.
+    """Return the index in `channels` of each wanted name, or None if there is no such channel.
 
-    A list of standard names means standard sites, whatever a cap calls C3. A list with other names in it is
-    in the cap's own terms.
+    If all wanted EEG names are standard, they denote 10-05 sites: C3 is the electrode at that site, even if the cap
+    calls another one C3. If any name is not standard, the cap's own names take precedence.
     """
     by_name = {standard.name_key(channel.name): row for row, channel in enumerate(channels)}
     by_site = {channel.site: row for row, channel in reversed(list(enumerate(channels))) if channel.site}
-    other_types = {standard.name_key(channel.name) for channel in channels if channel.type != "eeg"}
-    own_terms = any(not standard.standard_site(name) and standard.name_key(name) not in other_types for name in wanted)
+    non_eeg = {standard.name_key(channel.name) for channel in channels if channel.type != "eeg"}
+    uses_cap_names = any(not standard.standard_site(name) and standard.name_key(name) not in non_eeg for name in wanted)
     rows: list[int | None] = []
     for name in wanted:
-        site, named = standard.standard_site(name), by_name.get(standard.name_key(name))
-        if named is not None and (own_terms or channels[named].site == site or channels[named].type != "eeg"):
-            rows.append(named)
+        site = standard.standard_site(name)
+        row = by_name.get(standard.name_key(name))
+        if row is not None and (uses_cap_names or channels[row].site == site or channels[row].type != "eeg"):
+            rows.append(row)
         elif site:
-            rows.append(by_site[site] if site in by_site else _stand_in(name, channels))
+            rows.append(by_site[site] if site in by_site else _nearest_electrode(name, channels))
         else:
             rows.append(None)
     return rows
 
 
 def standard_channel(name: str) -> Channel:
-    """Describe a channel that a cap lacks. It has a position if its name is standard."""
+    """Create a channel from its name alone. It has a site and a position if the name is standard."""
     site = standard.standard_site(name)
     return Channel(name, site=site, position=standard.standard_positions()[site] if site else None)
 
 
-def _stand_in(name: str, channels: Sequence[Channel]) -> int | None:
-    """Return the electrode that lies on a standard site, among those that are known only by their position."""
+def _nearest_electrode(name: str, channels: Sequence[Channel]) -> int | None:
+    """Return the index of the electrode nearest to a standard site, or None if none is close enough.
+
+    Only electrodes that have a position but no site of their own are considered.
+    """
     rows = [row for row, channel in enumerate(channels) if channel.position and channel.oriented and not channel.site]
     if not rows:
         return None
     cosines = splines.directions([channels[row] for row in rows]) @ splines.directions([standard_channel(name)])[0]
-    return rows[cosines.argmax()] if cosines.max() > np.cos(_STAND_IN_ANGLE) else None
+    return rows[cosines.argmax()] if cosines.max() > np.cos(_MAX_SUBSTITUTE_ANGLE) else None

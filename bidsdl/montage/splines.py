@@ -7,37 +7,54 @@ import numpy as np
 from bidsdl.montage.channel import Channel
 
 _DEGREES = np.arange(1, 51)
-_SERIES = np.r_[0, (2 * _DEGREES + 1) / (_DEGREES * (_DEGREES + 1.0)) ** 4 / (4 * np.pi)]
-_SMOOTHING = 1e-5
+# The coefficients of the Legendre series of the spline kernel, with a stiffness of m = 4.
+_COEFFICIENTS = np.r_[0, (2 * _DEGREES + 1) / (_DEGREES * (_DEGREES + 1.0)) ** 4 / (4 * np.pi)]
+_REGULARIZATION = 1e-5
 
 
 def directions(channels: Sequence[Channel]) -> np.ndarray:
+    """Return the positions of the channels as unit vectors, [channel, 3]."""
     points = np.array([channel.position for channel in channels], float)
     return points / np.linalg.norm(points, axis=1, keepdims=True)
 
 
 def kernel(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    return np.polynomial.legendre.legval(first @ second.T, _SERIES)
+    """Return the spline kernel between two sets of unit vectors, as [first, second]."""
+    return np.polynomial.legendre.legval(first @ second.T, _COEFFICIENTS)
 
 
-def _system(among_sources: np.ndarray) -> np.ndarray:
+def _linear_system(among_sources: np.ndarray) -> np.ndarray:
+    """Regularize the kernel, and add a row and a column for the constant term of the spline."""
     n = len(among_sources)
     system = np.ones((n + 1, n + 1))
-    system[:n, :n] = among_sources + _SMOOTHING * np.eye(n)
+    system[:n, :n] = among_sources + _REGULARIZATION * np.eye(n)
     system[n, n] = 0
     return system
 
 
 def weights(among_sources: np.ndarray, to_targets: np.ndarray) -> np.ndarray:
-    """Return the [target, source] matrix that interpolates, from the kernels. Each row sums to one."""
-    return np.linalg.solve(_system(among_sources), np.c_[to_targets, np.ones(len(to_targets))].T)[:-1].T
+    """Return the interpolation matrix, [target, source]. Each row sums to one.
+
+    Args:
+        among_sources: The kernel between the source electrodes, [source, source].
+        to_targets: The kernel between the targets and the sources, [target, source].
+    """
+    right_side = np.c_[to_targets, np.ones(len(to_targets))].T
+    return np.linalg.solve(_linear_system(among_sources), right_side)[:-1].T
 
 
 def weights_from_others(kernel: np.ndarray, sources: np.ndarray, targets: np.ndarray) -> np.ndarray:
-    """Like `weights`, for rows of one kernel. A target that is among the sources is estimated from the rest."""
-    inverse = np.linalg.inv(_system(kernel[np.ix_(sources, sources)]))[:, :-1]
+    """Return an interpolation matrix, [target, source], in which no electrode is used to predict itself.
+
+    Args:
+        kernel: The kernel between all electrodes, [electrode, electrode].
+        sources: The indices of the electrodes to interpolate from.
+        targets: The indices of the electrodes to predict. They may also be sources.
+    """
+    inverse = np.linalg.inv(_linear_system(kernel[np.ix_(sources, sources)]))[:, :-1]
     matrix = kernel[np.ix_(targets, sources)] @ inverse[:-1] + inverse[-1]
-    rows, own = np.nonzero(targets[:, None] == sources)
-    matrix[rows] = -inverse[own] / inverse[own, own][:, None]
-    matrix[rows, own] = 0
+    # For a target that is also a source, the leave-one-out weights follow from the inverse without another solve.
+    rows, columns = np.nonzero(targets[:, None] == sources)
+    matrix[rows] = -inverse[columns] / inverse[columns, columns][:, None]
+    matrix[rows, columns] = 0
     return matrix

@@ -1,7 +1,7 @@
 """Standard electrode names and positions.
 
-A position is in metres from the centre of the sphere that fits the cap: x to the right, y to the nose, z up.
-The axes are those of the nasion and the ears, in which Cz lies about 8° in front of the top.
+A position is in metres from the centre of the sphere that best fits the cap, with x to the right, y to the nose and
+z up. The axes are those of MNE's head frame, defined by the nasion and the ears. Cz lies about 8° in front of z.
 """
 
 import re
@@ -15,7 +15,7 @@ Position = tuple[float, float, float]
 HEAD_RADIUS = 0.095
 OLD_NAMES = {"T3": "T7", "T4": "T8", "T5": "P7", "T6": "P8"}
 
-# The electrodes of the EGI 128 and 129 nets that stand for standard sites. No other net shares these numbers.
+# The electrodes of the EGI 128 and 129 nets that correspond to standard sites. Other nets are numbered differently.
 EGI_128_SITES = {
     "E22": "Fp1", "E9": "Fp2", "E33": "F7", "E24": "F3", "E11": "Fz", "E124": "F4", "E122": "F8",
     "E29": "FC3", "E6": "FCz", "E111": "FC4", "E45": "T7", "E36": "C3", "Cz": "Cz", "E104": "C4", "E108": "T8",
@@ -27,7 +27,7 @@ _DECORATION = re.compile(r"^(eeg|pol)[ _-]+(?=[a-z])|[ _-]+(ref|le|ar|avg?)$|[. 
 
 
 def strip_decoration(name: str) -> str:
-    """Return a channel's name without padding or decoration: `EEG FP1-REF` and `Fp1.` are both Fp1 in some case."""
+    """Remove the prefixes and suffixes that exporters add to a name: `EEG FP1-REF` gives FP1, and `Fp1.` gives Fp1."""
     return _DECORATION.sub("", unicodedata.normalize("NFKC", name).strip()) or name
 
 
@@ -37,11 +37,12 @@ def name_key(name: str) -> str:
 
 
 def standard_spelling(name: str) -> str | None:
+    """Return a name as the 10-05 system spells it (`FP1` gives Fp1), or None if it is not a standard name."""
     return _spellings().get(name_key(name))
 
 
 def standard_site(name: str) -> str | None:
-    """Return the 10-05 site that a name means on a standard cap, in its modern spelling."""
+    """Return the 10-05 site that a name denotes on a standard cap, or None. Old names are updated: T3 gives T7."""
     spelling = standard_spelling(name)
     return OLD_NAMES.get(spelling, spelling) if spelling else None
 
@@ -52,6 +53,7 @@ def _spellings() -> dict[str, str]:
 
 
 def standard_positions() -> dict[str, Position]:
+    """Return the position of every site of the 10-05 system."""
     from mne.channels import get_builtin_montages
 
     return template("colin27_1005" if "colin27_1005" in get_builtin_montages() else "standard_1005")
@@ -59,7 +61,7 @@ def standard_positions() -> dict[str, Position]:
 
 @cache
 def template(name: str) -> dict[str, Position]:
-    """Return the positions of one of MNE's montages."""
+    """Return the electrode positions of one of MNE's built-in montages."""
     import mne
 
     montage = mne.channels.make_standard_montage(name)
@@ -71,27 +73,30 @@ def template(name: str) -> dict[str, Position]:
 
 
 def from_ideal_sphere(points: np.ndarray) -> np.ndarray:
-    """Lay [point, 3] of a maker's sphere, which has Cz at its top, on the head that the standard positions are of.
+    """Map points, [point, 3], from a manufacturer's ideal sphere with Cz at the top to the standard head.
 
-    One turn does not do: it leaves Oz nearer to another electrode. The map is a spline through 64 shared sites.
+    The mapping is a spline through the 64 sites that both have. A rotation alone would put the wrong electrode at Oz.
     """
     from mne.channels import make_standard_montage
     from scipy.interpolate import RBFInterpolator
 
     ideal = make_standard_montage("biosemi64").get_positions()["ch_pos"]
-    source, target = (_unit(np.array([known[name] for name in ideal])) for known in (ideal, standard_positions()))
-    return HEAD_RADIUS * _unit(RBFInterpolator(source, target)(_unit(points)))
+    head = standard_positions()
+    source = _unit_vectors(np.array(list(ideal.values())))
+    target = _unit_vectors(np.array([head[name] for name in ideal]))
+    return HEAD_RADIUS * _unit_vectors(RBFInterpolator(source, target)(_unit_vectors(points)))
 
 
-def _unit(points: np.ndarray) -> np.ndarray:
+def _unit_vectors(points: np.ndarray) -> np.ndarray:
     return points / np.linalg.norm(points, axis=1, keepdims=True)
 
 
 def fit_sphere(points: np.ndarray) -> tuple[np.ndarray, float]:
-    """Return the centre and radius of the least-squares sphere through [point, 3]."""
+    """Return the centre and radius of the least-squares sphere through points, [point, 3]."""
     solution = np.linalg.lstsq(np.c_[2 * points, np.ones(len(points))], (points**2).sum(1), rcond=None)[0]
     return solution[:3], float(np.linalg.norm(points - solution[:3], axis=1).mean())
 
 
 def as_positions(names: list[str], points: np.ndarray) -> dict[str, Position]:
+    """Pair names with the rows of `points`, rounded to a micrometre."""
     return {name: (x, y, z) for name, (x, y, z) in zip(names, points.round(6).tolist(), strict=True)}
