@@ -1,1 +1,1 @@
-"""Small parts that every package may use: text and cells, conditions, time spans, plug-ins and wording."""
+"""Building blocks that every package may use: text parsing, conditions, time spans, plug-ins and messages."""

@@ -1,4 +1,4 @@
-"""Where the presets and annotation files are: inside the package once installed, beside it in a checkout."""
+"""Locates the bundled presets and annotation files: inside the package if installed, beside it in a checkout."""
 
 from pathlib import Path
 

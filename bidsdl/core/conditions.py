@@ -1,4 +1,4 @@
-"""Conditions on the values of columns, as `--where` and a stream's `where=` take them."""
+"""Parses and evaluates the conditions of `where`, such as `age>10`, for selections and for streams."""
 
 import operator
 import re
@@ -10,18 +10,24 @@ from typing import Any
 from bidsdl.core import cells
 from bidsdl.core.arguments import as_list
 from bidsdl.core.formatting import join_truncated, suggest_choices
+from bidsdl.core.hints import option
 from bidsdl.errors import BidsdlError, warn
 
-_ORDER = {"<": operator.lt, ">": operator.gt, "<=": operator.le, ">=": operator.ge}
+_COMPARISONS = {"<": operator.lt, ">": operator.gt, "<=": operator.le, ">=": operator.ge}
 _CONDITION = re.compile(r"([^=!<>]+)(!=|<=|>=|==?|<|>)(.*)", re.DOTALL)
 _ENTITY_PREFIX = re.compile(r"^(sub|ses|task|run|acq)-")
 
 Conditions = str | Iterable[str] | Mapping[str, Any] | None
+"""What `where` accepts: one condition, several, or a mapping from columns to their allowed values."""
 Test = Callable[[str | None], bool]
+"""A function that returns whether a cell passes. None stands for a missing value."""
+_Values = set[str | None]
 
 
 @dataclass(frozen=True)
 class Condition:
+    """A comparison of a column with a value."""
+
     column: str
     operator: str
     value: str
@@ -33,10 +39,10 @@ class Condition:
     def parse(cls, text: str) -> "Condition":
         match = _CONDITION.fullmatch(text.strip())
         if match is None or not match[3].strip():
-            raise BidsdlError(f'--where "{text}" must be COLUMN=VALUE, or use !=, <, >, <= or >=, as in "age>10".')
+            raise BidsdlError(f'{_quote(text)} must be COLUMN=VALUE, or use !=, <, >, <= or >=, as in "age>10".')
         condition = cls(match[1].strip(), match[2].replace("==", "="), match[3].strip())
-        if condition.operator in _ORDER and cells.number(condition.value) is None:
-            raise BidsdlError(f'--where "{text}": {condition.operator} compares numbers. Use = or != for text.')
+        if condition.operator in _COMPARISONS and cells.number(condition.value) is None:
+            raise BidsdlError(f"{_quote(text)}: {condition.operator} compares numbers. Use = or != for text.")
         return condition
 
 
@@ -49,47 +55,45 @@ def parse_conditions(where: Conditions) -> tuple[Condition, ...]:
 
 
 def compile_test(conditions: list[Condition], values: Iterable[str | None], is_entity: bool) -> Test:
-    """Return one test of a cell for all the conditions on a column, given the values that the column takes.
+    """Combine all conditions on one column into one test of a cell.
 
-    Several `=` mean any of them, and all else must hold. A missing value is `n/a`: unequal to all, ordered with none.
+    A cell must meet at least one of the `=` conditions, and all of the others. A missing value equals only `n/a`,
+    and fails every `<` and `>`.
+
+    Args:
+        conditions: The conditions on the column.
+        values: All values that occur in the column.
+        is_entity: Whether the column is a BIDS entity. Its values may then be given with a prefix, as in `sub-01`.
     """
     present = set(values)
-    named = {
-        condition: _meant(condition, present, is_entity) for condition in conditions if condition.operator not in _ORDER
+    matches = {
+        condition: _matching_values(condition, present, is_entity)
+        for condition in conditions
+        if condition.operator not in _COMPARISONS
     }
-    wanted = [meant for condition, meant in named.items() if condition.operator == "="]
-    for condition, meant in named.items():
-        if not meant and cells.clean(condition.value) is not None:
-            known = sorted(filter(None, present))
-            message = f'--where {condition}: it is never "{condition.value}". {suggest_choices(condition.value, known)}'
-            if condition.operator == "=" and not any(wanted):
-                raise BidsdlError(message)
-            warn(message)
-        folded = {value.casefold() for value in meant if value}
-        taken = set().union(*named.values())
-        if others := sorted(value for value in present - taken if value and value.casefold() in folded):
-            warn(
-                f"--where {condition} does not speak of {join_truncated(others)}, in another letter case. Name those too."
-            )
-    passing = set().union(*wanted) if wanted else set(present)
+    _check_matches(matches, present)
+    alternatives = [matched for condition, matched in matches.items() if condition.operator == "="]
+    passing = set().union(*alternatives) if alternatives else set(present)
     for condition in conditions:
         if condition.operator == "!=":
-            passing -= named[condition]
-        elif condition.operator in _ORDER:
-            numbers = {value: number for value in present if (number := cells.number(value)) is not None}
-            if not numbers:
-                raise BidsdlError(f"--where {condition}: {condition.column} holds no numbers. Use = or != for text.")
-            if odd := sorted(value for value in present - numbers.keys() if value and not cells.is_blank(value)):
-                warn(f"--where {condition} leaves out what is not a number: {join_truncated(odd, 4)}.")
-            bound, holds = cells.number(condition.value) or 0, _ORDER[condition.operator]
-            passing &= {value for value, number in numbers.items() if holds(number, bound)}
+            passing -= matches[condition]
+        elif condition.operator in _COMPARISONS:
+            passing &= _compare(condition, present)
     return passing.__contains__
 
 
-def _meant(condition: Condition, present: set[str | None], is_entity: bool) -> set[str | None]:
-    """Return the values that a condition names: as written, else as the same number, else in another case."""
-    value = unicodedata.normalize("NFC", condition.value)
-    text = value if is_entity and value in present else cells.clean(value)
+def _quote(condition: Condition | str) -> str:
+    """Return a condition as the caller would write it, for a message."""
+    return option("where", str(condition))
+
+
+def _matching_values(condition: Condition, present: _Values, is_entity: bool) -> _Values:
+    """Return the values that equal a condition's value.
+
+    Numbers match in any spelling, and text in any letter case. An exact match of a text or an entity excludes others.
+    """
+    written = unicodedata.normalize("NFC", condition.value)
+    text = written if is_entity and written in present else cells.clean(written)
     if is_entity and text and text not in present:
         text = _ENTITY_PREFIX.sub("", text)
     number = cells.number(text)
@@ -98,3 +102,33 @@ def _meant(condition: Condition, present: set[str | None], is_entity: bool) -> s
     if number is not None:
         return {value for value in present if cells.number(value) == number}
     return {value for value in present if value and value.casefold() == text.casefold()}
+
+
+def _check_matches(matches: dict[Condition, _Values], present: _Values) -> None:
+    """Report `=` and `!=` conditions that match nothing, or that miss a value only because of its letter case."""
+    any_alternative_matches = any(matched for condition, matched in matches.items() if condition.operator == "=")
+    unmatched = present.difference(*matches.values())
+    for condition, matched in matches.items():
+        if not matched and cells.clean(condition.value) is not None:
+            choices = suggest_choices(condition.value, sorted(filter(None, present)))
+            message = f'{_quote(condition)}: {condition.column} is never "{condition.value}". {choices}'
+            if condition.operator == "=" and not any_alternative_matches:
+                raise BidsdlError(message)
+            warn(message)
+        lower_case = {value.casefold() for value in matched if value}
+        if variants := sorted(value for value in unmatched if value and value.casefold() in lower_case):
+            quoted = join_truncated(f'"{value}"' for value in variants)
+            additions = join_truncated(f'"{condition.column}{condition.operator}{value}"' for value in variants)
+            warn(f'The condition "{condition}" does not cover {quoted}, where only the case differs. Add {additions}.')
+
+
+def _compare(condition: Condition, present: _Values) -> _Values:
+    """Return the values that meet a `<`, `>`, `<=` or `>=` condition."""
+    numbers = {value: number for value in present if (number := cells.number(value)) is not None}
+    if not numbers:
+        raise BidsdlError(f"{_quote(condition)}: {condition.column} holds no numbers. Use = or != for text.")
+    if texts := sorted(value for value in present - numbers.keys() if value and not cells.is_blank(value)):
+        warn(f"{_quote(condition)} leaves out values that are not numbers: {join_truncated(texts, 4)}.")
+    compare = _COMPARISONS[condition.operator]
+    threshold = cells.number(condition.value) or 0
+    return {value for value, number in numbers.items() if compare(number, threshold)}

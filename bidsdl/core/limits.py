@@ -1,4 +1,4 @@
-"""The most that bidsdl accepts of its input. Each is far above what real datasets need."""
+"""Upper limits on the size of input. Each is far above what real datasets need."""
 
 TABLE_BYTES = 64 * 2**20
 TABLE_ROWS = 1_000_000

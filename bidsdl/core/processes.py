@@ -1,4 +1,4 @@
-"""Names a process so that others can tell whether it still runs, and gives it folders that do not outlive it."""
+"""Identifies processes across machines, and cleans up the temporary folders of processes that have ended."""
 
 import contextlib
 import hashlib
@@ -15,12 +15,12 @@ import psutil
 from bidsdl.errors import StorageError
 
 PROCESS_NAME = r"[0-9a-f]{12}-[0-9]{1,9}"
-_FOLDER = re.compile(rf"bidsdl-({PROCESS_NAME})-\w+")
+_TEMPORARY_FOLDER_NAME = re.compile(rf"bidsdl-({PROCESS_NAME})-\w+")
 
 
 @cache
-def _machine() -> str:
-    """Return what processes share if they see each other's ids. Containers may share no more than a host name."""
+def _machine_id() -> str:
+    """Return an ID for this machine and PID namespace. The host name is not enough, since containers may share it."""
     parts = [socket.gethostname()]
     with contextlib.suppress(OSError):
         parts += [Path("/proc/sys/kernel/random/boot_id").read_text(), os.readlink("/proc/self/ns/pid")]
@@ -28,20 +28,21 @@ def _machine() -> str:
 
 
 def process_name() -> str:
-    return f"{_machine()}-{os.getpid()}"
+    """Return a name for this process, which others can pass to `has_ended`."""
+    return f"{_machine_id()}-{os.getpid()}"
 
 
 def has_ended(name: str) -> bool:
-    """Tell whether a process is known to have ended. Of one on another machine, that is never known."""
-    machine, _, number = name.partition("-")
+    """Return whether a process is known to have ended. For a process on another machine, this is always False."""
+    machine, _, pid = name.partition("-")
     try:
-        return machine == _machine() and psutil.Process(int(number)).status() == psutil.STATUS_ZOMBIE
+        return machine == _machine_id() and psutil.Process(int(pid)).status() == psutil.STATUS_ZOMBIE
     except psutil.Error as error:
         return isinstance(error, psutil.NoSuchProcess)
 
 
 def temporary_folder() -> Path:
-    """Make a folder, which the caller removes. If it is killed first, the next caller does."""
+    """Create a temporary folder, which the caller must remove. If the caller is killed, a later call removes it."""
     remove_abandoned_folders()
     try:
         return Path(tempfile.mkdtemp(prefix=f"bidsdl-{process_name()}-")).resolve()
@@ -57,7 +58,8 @@ def temporary_file_error(error: OSError) -> StorageError:
 
 
 def remove_abandoned_folders() -> None:
+    """Remove the temporary folders of bidsdl processes that have ended."""
     with contextlib.suppress(OSError):
         for path in Path(tempfile.gettempdir()).glob("bidsdl-*"):
-            if (match := _FOLDER.fullmatch(path.name)) and has_ended(match[1]):
+            if (match := _TEMPORARY_FOLDER_NAME.fullmatch(path.name)) and has_ended(match[1]):
                 shutil.rmtree(path, ignore_errors=True)

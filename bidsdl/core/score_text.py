@@ -1,8 +1,8 @@
-"""How scores and baselines are written, in the terminal and in reports."""
+"""Formats scores, and the names of metrics and baselines, for the terminal and for reports."""
 
 from typing import Any
 
-_NAMES = {
+_DISPLAY_NAMES = {
     "auc": "AUC",
     "mae": "mean absolute error",
     "r2": "R²",
@@ -16,17 +16,23 @@ _NAMES = {
 
 
 def display_name(key: str) -> str:
-    return _NAMES.get(key, key.replace("_", " "))
+    return _DISPLAY_NAMES.get(key, key.replace("_", " "))
 
 
 def format_score(metric: str, value: float | None, unit: bool = True) -> str:
     if value is None:
         return "n/a"
     if metric.endswith("accuracy"):
-        return f"{100 * value:.1f}" + " %" * unit
-    return f"{value:.2f}" + " mm" * unit if metric.endswith("_mm") else f"{value:.3g}"
+        text, suffix = f"{100 * value:.1f}", " %"
+    elif metric.endswith("_mm"):
+        text, suffix = f"{value:.2f}", " mm"
+    else:
+        text, suffix = f"{value:.3g}", ""
+    return text + suffix if unit else text
 
 
 def with_interval(metric: str, scores: dict[str, Any]) -> str:
-    ends = [format_score(metric, end, unit=False) for end in scores["intervals"][metric] or ()]
-    return format_score(metric, scores[metric]) + f" [{', '.join(ends)}]" * bool(ends)
+    """Format a score with its confidence interval, if it has one: "81.5 % [75.0, 88.0]"."""
+    score = format_score(metric, scores[metric])
+    bounds = [format_score(metric, bound, unit=False) for bound in scores["intervals"][metric] or ()]
+    return f"{score} [{', '.join(bounds)}]" if bounds else score

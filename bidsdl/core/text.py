@@ -1,4 +1,4 @@
-"""Reads text and JSON files, however they were saved."""
+"""Reads text and JSON files in any common encoding and with any line endings."""
 
 import codecs
 import json
@@ -11,55 +11,61 @@ from typing import Any
 from bidsdl.core import limits
 from bidsdl.errors import BidsdlError
 
-# UTF-32's little-endian mark starts with UTF-16's, so it is tried first.
-_MARKS = (
+# UTF-32's little-endian byte order mark starts with UTF-16's, so it is tried first.
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_INVISIBLE = re.compile("[\ufeff\u200b]")
-# Units such as µV are the only such letters in most files, and nothing is selected by them.
+_ZERO_WIDTH = re.compile("[\ufeff\u200b]")
+# µ and ° do not count. In most files they are the only non-ASCII characters, and they occur only in units.
 _ACCENTED_WORD = re.compile(r"\w{0,20}[^\x00-\x7fµ°]\w{0,20}")
 FETCH_HINT = "Fetch it first; in a DataLad clone that is `datalad get`."
 
 
-def read_text(path: Path, most_bytes: int, notes: list[str] | None = None) -> str:
-    """Return a file's text, composed (NFC) and with plain line ends. A guess at its encoding is added to `notes`."""
+def read_text(path: Path, max_bytes: int, notes: list[str] | None = None) -> str:
+    """Return a file's text in Unicode form NFC, with Unix line endings.
+
+    If the encoding had to be guessed, a message is appended to `notes`.
+    """
     try:
         with path.open("rb") as file:
-            content = file.read(most_bytes + 1)
+            content = file.read(max_bytes + 1)
     except OSError as error:
         hint = FETCH_HINT if path.is_symlink() else "Check the path and its permissions."
         raise BidsdlError(f"Cannot read {path}: {error.strerror}. {hint}") from None
-    if len(content) > most_bytes:
+    if len(content) > max_bytes:
         raise BidsdlError(
-            f"{path} is larger than the limit of {most_bytes // 1024:,} KiB for such a file. "
+            f"{path} is larger than the limit of {max_bytes // 1024:,} KiB for such a file. "
             "Check that it is the right file, or shorten it."
         )
     try:
         text, guessed = _decode(content)
     except UnicodeError:
-        text, guessed = "\0", False
-    if "\0" in text:
-        raise BidsdlError(f"{path} is not text, or is damaged. Save it again as UTF-8.")
+        text, guessed = None, False
+    if text is None or "\0" in text:
+        raise BidsdlError(f"{path} is not text, or is corrupted. Save it again as UTF-8.")
     if guessed and notes is not None and (word := _ACCENTED_WORD.search(text)):
         notes.append(
             f"{path.name.rpartition('_')[2]} is not UTF-8, and was read as Western European text. "
             f'If "{word[0]}" is not what it says, save it as UTF-8'
         )
-    text = _INVISIBLE.sub("", text).rstrip("\x1a").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    text = _ZERO_WIDTH.sub("", text).rstrip("\x1a")  # Some DOS programs end a file with Ctrl-Z.
+    text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     return unicodedata.normalize("NFC", text)
 
 
 def _decode(content: bytes) -> tuple[str, bool]:
-    """Return the text, and whether its encoding is a guess: nothing tells one code page from another."""
-    for mark, encoding in _MARKS:
+    """Return the text, and whether its encoding was guessed. Single-byte code pages cannot be told apart."""
+    for mark, encoding in _BYTE_ORDER_MARKS:
         if content.startswith(mark):
             return content.decode(encoding), False
+    # In UTF-16 without a byte order mark, every second byte of ASCII text is zero.
     head = content[:200]
     if head.count(0) > len(head) / 3:
-        return content.decode("utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"), False
+        is_little_endian = head[1::2].count(0) > head[::2].count(0)
+        return content.decode("utf-16-le" if is_little_endian else "utf-16-be"), False
     for encoding in ("utf-8", "cp1252"):
         try:
             return content.decode(encoding), encoding != "utf-8"
@@ -69,9 +75,12 @@ def _decode(content: bytes) -> tuple[str, bool]:
 
 
 def read_json(path: Path, notes: list[str] | None = None) -> dict[str, Any]:
-    """Return the object in a JSON file. An empty file holds an empty one. What is doubtful is added to `notes`."""
+    """Return the object in a JSON file. An empty file gives an empty dict.
 
-    def as_object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    Messages about duplicate keys and a guessed encoding are appended to `notes`.
+    """
+
+    def to_dict(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
         entries = dict(pairs)
         if notes is not None and len(entries) < len(pairs):
             repeated = {key: None for key, value in pairs if value != entries[key]}
@@ -81,24 +90,28 @@ def read_json(path: Path, notes: list[str] | None = None) -> dict[str, Any]:
     too_deep = BidsdlError(f"{path} is nested deeper than the limit of {limits.SIDECAR_NESTING} levels. Flatten it.")
     text = read_text(path, limits.SIDECAR_BYTES, notes)
     try:
-        content = json.loads(text if text.strip() else "{}", strict=False, object_pairs_hook=as_object)
+        content = json.loads(text if text.strip() else "{}", strict=False, object_pairs_hook=to_dict)
     except RecursionError:
         raise too_deep from None
     except ValueError as error:
         raise BidsdlError(f"{path} is not valid JSON: {error}. Correct that place, and save it as UTF-8.") from None
     if not isinstance(content, dict):
         raise BidsdlError(f"{path} must hold one JSON object. Put its entries between {{ and }}.")
-    level: list[Any] = [content]
-    for _ in range(limits.SIDECAR_NESTING):
-        children = (child for node in level for child in (node.values() if isinstance(node, dict) else node))
-        level = [child for child in children if isinstance(child, dict | list)]
-    if level:
+    if _is_deeper_than(content, limits.SIDECAR_NESTING):
         raise too_deep
     return content
 
 
+def _is_deeper_than(content: dict[str, Any], max_depth: int) -> bool:
+    containers: list[Any] = [content]
+    for _ in range(max_depth):
+        children = (child for node in containers for child in (node.values() if isinstance(node, dict) else node))
+        containers = [child for child in children if isinstance(child, dict | list)]
+    return bool(containers)
+
+
 def normalize_name(name: str) -> str:
-    """Return the form in which names are compared: without padding or letter case."""
+    """Return the form in which names are compared: stripped and in lower case."""
     return name.strip().casefold()
 
 

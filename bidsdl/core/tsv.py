@@ -1,4 +1,4 @@
-"""Writes other people's text so that it stays text, in a table or a terminal."""
+"""Escapes untrusted text for TSV files and the terminal."""
 
 import re
 from typing import TYPE_CHECKING, Any
@@ -11,17 +11,19 @@ _FORMULA = re.compile(r"\s*([=@]|[+-](?![0-9.]*$))")
 
 
 def printable(text: str) -> str:
+    """Replace control characters, including tabs and newlines, with spaces."""
     return _CONTROL.sub(" ", text)
 
 
 def as_tsv(table: "pd.DataFrame") -> str:
-    """Write a table in which no text can start a new cell, or run as a formula in a spreadsheet."""
-    texts = {name: column.map(_as_text) for name, column in table.items() if column.dtype.kind not in "iuf"}
-    safe = table.assign(**texts).rename(columns=_as_text)
+    """Format a table as TSV, so that no text can start a new cell or run as a formula in a spreadsheet."""
+    texts = {name: column.map(_escape) for name, column in table.items() if column.dtype.kind not in "iuf"}
+    safe = table.assign(**texts).rename(columns=_escape)
     return safe.to_csv(sep="\t", index=False, na_rep="n/a", lineterminator="\n")
 
 
-def _as_text(cell: Any) -> Any:
+def _escape(cell: Any) -> Any:
     if not isinstance(cell, str):
         return cell
-    return "'" * bool(_FORMULA.match(printable(cell))) + printable(cell)
+    text = printable(cell)
+    return f"'{text}" if _FORMULA.match(text) else text

@@ -42,7 +42,7 @@ def test_values_that_one_table_spells_in_two_cases_are_kept_apart_and_named(tagg
     ds = tagged([(10, 5, "a"), (20, 5, "A")], {"a": "Red"})
     assert spans(ds, "Red") == [(10, 15)]
     assert 'The value "A" is taken to differ from "a"' in caplog.text
-    with pytest.warns(BidsdlWarning, match="does not speak of A"):
+    with pytest.warns(BidsdlWarning, match='does not cover "A".* Add "value=A"'):
         assert spans(ds, where="value=a") == [(10, 15)]
 
 
@@ -59,7 +59,7 @@ def test_a_cell_that_is_not_a_number_is_named_when_numbers_are_compared(ds):
         assert bidsdl.select(ds, where="score<30")["subject"].tolist() == ["01"]
     age, score = (str(each.message) for each in caught)
     assert "9 y in age cannot be read as age" in age
-    assert "leaves out what is not a number: <5" in score
+    assert "leaves out values that are not numbers: <5" in score
 
 
 def test_values_that_a_sidecar_lists_in_two_cases_are_kept_apart(ds):
