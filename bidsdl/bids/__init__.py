@@ -1,1 +1,1 @@
-"""A BIDS dataset: its recordings, sidecars, tables, channels and signal files."""
+"""Reads a BIDS dataset: its recordings, sidecars, tables, channels and signal files."""

@@ -1,7 +1,8 @@
-"""Tells a cap from its whole set of names, and places its electrodes."""
+"""Identifies the EEG cap of a recording from its channel names, and finds the positions of its electrodes."""
 
 import re
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 
@@ -11,100 +12,128 @@ from bidsdl.core.text import get_entry, normalize_name, read_json
 from bidsdl.montage import standard
 from bidsdl.montage.standard import Position
 
-_NOSE_FIRST = re.compile(r"ctf|eeglab|4dbti|kityokogawa|\bals\b")
-_RIGHT_FIRST = re.compile(r"captrak|neuromag|chietiitab|mni|acpc|icbm|talairach|fsaverage|\bras\b")
-_EGI_VERTEX = ("cz", "vref", "vertex reference", "ref")
+# Coordinate systems by the directions of their x, y and z axes: anterior-left-superior, or right-anterior-superior.
+_ALS_SYSTEMS = re.compile(r"ctf|eeglab|4dbti|kityokogawa|\bals\b")
+_RAS_SYSTEMS = re.compile(r"captrak|neuromag|chietiitab|mni|acpc|icbm|talairach|fsaverage|\bras\b")
+_EGI_VERTEX_NAMES = ("cz", "vref", "vertex reference", "ref")
 
 
 @dataclass(frozen=True)
 class Cap:
+    """What is known about the electrodes of a recording, by channel name."""
+
     sites: dict[str, str]
-    """The standard site that each electrode stands for, where that is known."""
+    """The 10-05 site of each electrode whose site is known."""
     positions: dict[str, Position]
     oriented: bool = True
-    """False where the positions are right among themselves, but nothing says where the nose is."""
+    """False if the positions are correct relative to each other, but the direction of the nose is unknown."""
 
 
 def identify_cap(names: list[str], recording: Recording) -> Cap:
-    """Place the EEG channels of a recording. One name proves nothing: C3 is frontal on a BioSemi 128 cap."""
+    """Return the sites and positions of a recording's EEG channels.
+
+    The whole set of names decides, because a single name is ambiguous: C3 is frontal on a BioSemi 128 cap. The sources
+    are tried in this order: standard names, the EGI 128 net, electrodes.tsv, the EGI 256 net and the BioSemi caps.
+    """
     sites = {name: site for name in names if (site := standard.standard_site(name))}
     if len(sites) > len(names) / 2:
         positions = {name: standard.standard_positions()[site] for name, site in sites.items()}
         if len(positions) < len(names):
-            positions = _aligned(_measured(names, recording).positions, positions) | positions
+            measured = _read_electrodes(names, recording)
+            positions = _align_to_standard(measured.positions, positions) | positions
         return Cap(sites, positions)
 
-    numbers = {
-        int(match[1]): name for name in names if (match := re.fullmatch(r"e0*([0-9]+)", standard.name_key(name)))
-    }
-    if len(numbers) > 65 and 120 <= max(numbers) <= 129:
-        own = _egi_names(names, numbers, 129)
-        sites = {name: standard.EGI_128_SITES[egi] for name, egi in own.items() if egi in standard.EGI_128_SITES}
-        return Cap(sites, _from_template("GSN-HydroCel-129", own))
+    by_number = _egi_numbers(names)
+    if len(by_number) > 65 and 120 <= max(by_number) <= 129:
+        egi_names = _egi_names(names, by_number, vertex=129)
+        sites = {name: standard.EGI_128_SITES[egi] for name, egi in egi_names.items() if egi in standard.EGI_128_SITES}
+        return Cap(sites, _template_positions("GSN-HydroCel-129", egi_names))
 
-    measured = _measured(names, recording)
+    measured = _read_electrodes(names, recording)
     if measured.positions and measured.oriented:
         return measured
-    if len(numbers) > 129 and 250 <= max(numbers) <= 257:
-        return Cap({}, _from_template("GSN-HydroCel-257", _egi_names(names, numbers, 257)))
+    if len(by_number) > 129 and 250 <= max(by_number) <= 257:
+        return Cap({}, _template_positions("GSN-HydroCel-257", _egi_names(names, by_number, vertex=257)))
+    biosemi_names = {name: standard.strip_decoration(name).upper() for name in names}
     for size in (128, 160, 256):
-        own = {name: standard.strip_decoration(name).upper() for name in names}
-        positions = _from_template(f"biosemi{size}", own)
-        if 0.9 * size <= len(positions) and 0.9 * len(names) <= len(positions):
+        positions = _template_positions(f"biosemi{size}", biosemi_names)
+        if len(positions) >= 0.9 * max(size, len(names)):
             return Cap({}, positions)
     return measured
 
 
-def _egi_names(names: list[str], numbers: dict[int, str], vertex: int) -> dict[str, str]:
-    own = {name: "Cz" if number == vertex else f"E{number}" for number, name in numbers.items()}
-    return own | {name: "Cz" for name in names if standard.name_key(name) in _EGI_VERTEX}
+def _egi_numbers(names: list[str]) -> dict[int, str]:
+    """Return the channels with names such as E12, by their number."""
+    matches = {name: re.fullmatch(r"e0*([0-9]+)", standard.name_key(name)) for name in names}
+    return {int(match[1]): name for name, match in matches.items() if match}
 
 
-def _from_template(template: str, own: dict[str, str]) -> dict[str, Position]:
-    positions = standard.template(template)
-    return {name: positions[known] for name, known in own.items() if known in positions}
+def _egi_names(names: list[str], by_number: dict[int, str], vertex: int) -> dict[str, str]:
+    """Map channel names to the names in MNE's EGI montages, which call the vertex electrode Cz."""
+    numbered = {name: "Cz" if number == vertex else f"E{number}" for number, name in by_number.items()}
+    return numbered | {name: "Cz" for name in names if standard.name_key(name) in _EGI_VERTEX_NAMES}
 
 
-def _measured(names: list[str], recording: Recording) -> Cap:
-    """Read electrodes.tsv. Its units are often wrong, so only the shape is used."""
+def _template_positions(montage: str, montage_names: dict[str, str]) -> dict[str, Position]:
+    """Look channels up in one of MNE's montages, given the name that each channel has there."""
+    positions = standard.template(montage)
+    return {name: positions[alias] for name, alias in montage_names.items() if alias in positions}
+
+
+def _read_electrodes(names: list[str], recording: Recording) -> Cap:
+    """Read positions from electrodes.tsv. Its units are often wrong, so it is scaled to the standard head radius."""
     path = recording.nearest("electrodes.tsv")
     if path is None:
         return Cap({}, {})
     table = read_table(path, ["name"])
-    wanted = {standard.name_key(name): name for name in names}
-    rows = zip(table.rows, *(table.numbers(axis) for axis in "xyz"), strict=True)
-    found = {
-        wanted[name]: xyz
-        for row, *xyz in rows
-        if (name := standard.name_key(row.get("name", ""))) in wanted and None not in xyz and any(xyz)
-    }
-    points = np.array(list(found.values()), float).reshape(-1, 3)
+    names_by_key = {standard.name_key(name): name for name in names}
+    coordinates = {}
+    for row, *xyz in zip(table.rows, *(table.numbers(axis) for axis in "xyz"), strict=True):
+        key = standard.name_key(row.get("name", ""))
+        if key in names_by_key and None not in xyz and any(xyz):
+            coordinates[names_by_key[key]] = xyz
+    points = np.array(list(coordinates.values()), float).reshape(-1, 3)
     if len(points) < 4 or np.linalg.matrix_rank(points - points.mean(0)) < 3:
         return Cap({}, {})
     centre, radius = standard.fit_sphere(points)
     points = (points - centre) * standard.HEAD_RADIUS / radius
 
-    # A recording may have its electrodes in several spaces, each with its own coordinate system.
-    own = path.with_name(path.name.removesuffix("electrodes.tsv") + "coordsystem.json")
-    system = read_json(own) if own.exists() else recording.metadata("coordsystem.json")
+    axes = _read_axes(path, recording)
+    if axes is None:
+        return Cap({}, standard.as_positions(list(coordinates), points), oriented=False)
+    if axes == "ALS":
+        points = points[:, [1, 0, 2]] * [-1, 1, 1]
+    if _is_ideal_sphere(points):
+        points = standard.from_ideal_sphere(points)
+    return Cap({}, standard.as_positions(list(coordinates), points))
+
+
+def _read_axes(electrodes: Path, recording: Recording) -> str | None:
+    """Return "ALS" or "RAS" for the axes of an electrodes.tsv, or None if its coordinate system is unknown."""
+    # A recording may list its electrodes in several spaces, so prefer the coordsystem.json with the same entities.
+    sidecar = electrodes.with_name(electrodes.name.removesuffix("electrodes.tsv") + "coordsystem.json")
+    system = read_json(sidecar) if sidecar.exists() else recording.metadata("coordsystem.json")
     for entry in ("EEGCoordinateSystem", "EEGCoordinateSystemDescription"):
         text = normalize_name(str(get_entry(system, entry)))
-        if _NOSE_FIRST.search(text):
-            return Cap({}, standard.as_positions(list(found), _on_a_head(points[:, [1, 0, 2]] * [-1, 1, 1])))
-        if _RIGHT_FIRST.search(text):
-            return Cap({}, standard.as_positions(list(found), _on_a_head(points)))
-    return Cap({}, standard.as_positions(list(found), points), oriented=False)
+        if _ALS_SYSTEMS.search(text):
+            return "ALS"
+        if _RAS_SYSTEMS.search(text):
+            return "RAS"
+    return None
 
 
-def _on_a_head(points: np.ndarray) -> np.ndarray:
-    """Move a maker's ideal layout, which is a sphere with an electrode at its very top. Measured heads have neither."""
+def _is_ideal_sphere(points: np.ndarray) -> bool:
+    """Return whether positions are a manufacturer's layout: a perfect sphere with an electrode exactly at the top."""
     radii = np.linalg.norm(points, axis=1)
-    is_ideal = np.ptp(radii) < 0.02 * radii.mean() and (points[:, 2] / radii).max() > np.cos(np.radians(0.5))
-    return standard.from_ideal_sphere(points) if is_ideal else points
+    is_sphere = np.ptp(radii) < 0.02 * radii.mean()
+    return bool(is_sphere and (points[:, 2] / radii).max() > np.cos(np.radians(0.5)))
 
 
-def _aligned(measured: dict[str, Position], targets: dict[str, Position]) -> dict[str, Position]:
-    """Turn measured positions so that the electrodes with standard names lie on their standard positions."""
+def _align_to_standard(measured: dict[str, Position], targets: dict[str, Position]) -> dict[str, Position]:
+    """Rotate measured positions so that the electrodes with standard names lie closest to their standard positions.
+
+    The result is empty if there are too few such electrodes to determine the rotation.
+    """
     from scipy.linalg import orthogonal_procrustes
 
     shared = [name for name in measured if name in targets]

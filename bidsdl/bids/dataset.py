@@ -1,4 +1,4 @@
-"""Finds a dataset's recordings, and the sidecars that each one inherits."""
+"""Finds the recordings of a BIDS dataset, and the sidecars that each one inherits."""
 
 import os
 import re
@@ -17,35 +17,41 @@ from bidsdl.fs.location import Location
 
 SIGNAL_EXTENSIONS = (".edf", ".bdf", ".vhdr", ".set")
 _NOT_ENTITIES = {"suffix", "extension", "datatype"}
-_OUTSIDE_SUBJECTS = re.compile(r"^/(?!sub-)[^/]+/|/\.")
+_IGNORED_PATH = re.compile(r"^/(?!sub-)[^/]+/|/\.")
+"""Matches hidden files, and everything in a top-level folder that is not a subject's, such as `derivatives`."""
 
 
 @dataclass(frozen=True)
 class Recording:
-    """One continuous EEG recording: where its files are, and what its sidecars say."""
+    """One continuous EEG recording: its BIDS entities, its signal file and its sidecars."""
 
     name: str
-    """The signal file's BIDS stem."""
+    """The name of the signal file without its extension, such as `sub-01_task-rest_eeg`."""
     folder: Path
     entities: dict[str, str]
     signal: Path | None
+    """The signal file, or None if the dataset has only the sidecars."""
     sidecars: dict[str, tuple[Path, ...]]
-    """The files that apply, by ending (`events.json`), the nearest last."""
+    """The sidecars that apply, by ending (such as `events.json`), from the most general to the most specific."""
     mirror: Mirror | None = None
-    """For a dataset at a URL. The paths are then the mirror's."""
+    """The local copy of a remote dataset. If it is set, all paths point into it."""
 
-    def moved(self, old: Path, new: Path) -> "Recording":
+    def with_root(self, old_root: Path, new_root: Path) -> "Recording":
+        """Return a copy whose paths lie under `new_root` instead of `old_root`."""
+
         def move(path: Path) -> Path:
-            return new / path.relative_to(old)
+            return new_root / path.relative_to(old_root)
 
         sidecars = {ending: tuple(map(move, paths)) for ending, paths in self.sidecars.items()}
-        return replace(self, folder=move(self.folder), signal=self.signal and move(self.signal), sidecars=sidecars)
+        signal = move(self.signal) if self.signal else None
+        return replace(self, folder=move(self.folder), signal=signal, sidecars=sidecars)
 
     def nearest(self, ending: str) -> Path | None:
+        """Return the most specific sidecar with this ending, or None."""
         return self.sidecars[ending][-1] if ending in self.sidecars else None
 
     def metadata(self, ending: str = "eeg.json") -> dict[str, Any]:
-        """Merge the JSON sidecars of one kind, by folded key. A nearer file wins."""
+        """Merge the JSON sidecars with this ending. Keys are in lower case, and the most specific file wins."""
         return {
             normalize_name(key): value
             for path in self.sidecars.get(ending, ())
@@ -53,15 +59,18 @@ class Recording:
         }
 
     def stated(self, name: str) -> float | None:
-        """Return a positive number from the EEG sidecar, or None."""
+        """Return a field of eeg.json, such as `SamplingFrequency`, or None if it is not a positive number."""
         value = cells.number(get_entry(self.metadata(), name))
         return value if value and value > 0 else None
 
 
 @dataclass(frozen=True)
 class Dataset:
+    """A BIDS dataset, on disk or at a URL."""
+
     root: Path
     description: dict[str, Any]
+    """The content of dataset_description.json."""
     recordings: list[Recording]
     mirror: Mirror | None = None
 
@@ -69,30 +78,38 @@ class Dataset:
     def url(self) -> str:
         return str(self.mirror.location if self.mirror else self.root)
 
-    def only(self, asked: Iterable[str], also: set[str]) -> "Dataset":
-        """Return the part with these subjects. Each that is `asked` for must be there."""
-        wanted = {str(label).removeprefix("sub-") for label in asked}
+    def only(self, required: Iterable[str], optional: set[str]) -> "Dataset":
+        """Return the part of the dataset with these subjects. A `required` subject without EEG is an error."""
+        subjects = {str(label).removeprefix("sub-") for label in required}
         known = dict.fromkeys(recording.entities["subject"] for recording in self.recordings)
-        for label in sorted(wanted - set(known)):
+        if missing := subjects - set(known):
+            label = min(missing)
             raise BidsdlError(f'{self.root} has no EEG of the participant "{label}". {suggest_choices(label, known)}')
-        wanted |= also
-        return replace(self, recordings=[each for each in self.recordings if each.entities["subject"] in wanted])
+        subjects |= optional
+        recordings = [recording for recording in self.recordings if recording.entities["subject"] in subjects]
+        return replace(self, recordings=recordings)
 
     def fetch_sidecars(self, recordings: list[Recording]) -> dict[str, str]:
-        """Make the sidecars of these recordings readable. Return why not, for each recording where that fails."""
+        """Download the sidecars of remote recordings. Return an error message for each that fails, by its name."""
         if self.mirror is None:
             return {}
-        owners = [(each.name, path) for each in recordings for paths in each.sidecars.values() for path in paths]
-        failures = self.mirror.fetch(path for _, path in owners)
-        return {name: failures[path] for name, path in owners if path in failures}
+        needed = [
+            (recording.name, path)
+            for recording in recordings
+            for paths in recording.sidecars.values()
+            for path in paths
+        ]
+        failures = self.mirror.fetch(path for _, path in needed)
+        return {name: failures[path] for name, path in needed if path in failures}
 
 
 def open_dataset(url: str | Path, storage_options: dict[str, Any] | None = None) -> Dataset:
-    """List a dataset. No table or signal is read, and signal files need not be present."""
+    """List the recordings of a dataset. No table or signal is read, and the signal files may be absent."""
     location = Location(url, storage_options)
     mirror = None if location.is_local else Mirror(location)
     root = mirror.root if mirror else Path(str(location)).resolve()
-    recordings = _find_recordings(root, _remote_files(mirror) if mirror else _local_files(root), mirror)
+    paths = _list_remote_files(mirror) if mirror else _list_local_files(root)
+    recordings = _find_recordings(root, paths, mirror)
     if not recordings:
         raise BidsdlError(
             f"{root} holds no EEG recording. Expected files such as sub-01/eeg/sub-01_task-rest_eeg.edf, "
@@ -101,100 +118,117 @@ def open_dataset(url: str | Path, storage_options: dict[str, Any] | None = None)
     return Dataset(root, read_json(root / DESCRIPTION), recordings, mirror)
 
 
-def _not_bids(root: Path, descriptions: list[Path]) -> BidsdlError:
-    guess = "".join(f" Did you mean {path.parent}?" for path in descriptions[:1])
-    return BidsdlError(f"{root} is not a BIDS dataset: it has no {DESCRIPTION}. Give the dataset's top folder.{guess}")
+def _not_bids_error(root: Path, nearby_descriptions: list[Path]) -> BidsdlError:
+    hint = f" Did you mean {nearby_descriptions[0].parent}?" if nearby_descriptions else ""
+    return BidsdlError(f"{root} is not a BIDS dataset: it has no {DESCRIPTION}. Give the dataset's top folder.{hint}")
 
 
-def _local_files(root: Path) -> list[Path]:
+def _list_local_files(root: Path) -> list[Path]:
     if not root.is_dir():
         problem = "is a file" if root.exists() else "does not exist"
         raise BidsdlError(f"{root} {problem}. Give the dataset's top folder, which holds {DESCRIPTION}.")
     if not os.path.lexists(root / DESCRIPTION):
-        near = [path / DESCRIPTION for path in root.parents] + sorted(root.glob(f"*/{DESCRIPTION}"))
-        raise _not_bids(root, [path for path in near if os.path.exists(path)])
+        nearby = [path / DESCRIPTION for path in root.parents] + sorted(root.glob(f"*/{DESCRIPTION}"))
+        raise _not_bids_error(root, [path for path in nearby if os.path.exists(path)])
 
-    def cannot_list(error: OSError) -> None:
+    def warn_unlisted(error: OSError) -> None:
         warn(f"Cannot list {error.filename}: {error.strerror}. Any EEG in it is left out. Check its permissions.")
 
-    # pybids' index gives the same files, and takes twenty times as long even without their metadata.
+    # A pybids `BIDSLayout` finds the same files, but takes twenty times as long, even without indexing metadata.
     paths = []
-    for folder, folders, names in os.walk(root, onerror=cannot_list, followlinks=True):
-        here = Path(folder)
-        inside = "".join(f"/{part}" for part in here.relative_to(root).parts)
-        folders[:] = [name for name in folders if not _OUTSIDE_SUBJECTS.search(f"{inside}/{name}/")]
-        paths += [here / name for name in names if not _OUTSIDE_SUBJECTS.search(f"{inside}/{name}")]
+    for folder, subfolders, names in os.walk(root, onerror=warn_unlisted, followlinks=True):
+        prefix = "".join(f"/{part}" for part in Path(folder).relative_to(root).parts)
+        subfolders[:] = [name for name in subfolders if not _IGNORED_PATH.search(f"{prefix}/{name}/")]
+        paths += [Path(folder, name) for name in names if not _IGNORED_PATH.search(f"{prefix}/{name}")]
     return paths
 
 
-def _remote_files(mirror: Mirror) -> list[Path]:
+def _list_remote_files(mirror: Mirror) -> list[Path]:
+    """List a remote dataset, and download the top-level files that are always read."""
     root = mirror.root
     if not mirror.files:
         raise BidsdlError(f"{root} does not exist. Give the dataset's top folder, which holds {DESCRIPTION}.")
     if root / DESCRIPTION not in mirror.files:
-        raise _not_bids(root, [path for path in mirror.files if path.name == DESCRIPTION])
-    general = [root / name for name in (DESCRIPTION, "participants.tsv", "participants.json")]
-    for reason in mirror.fetch(path for path in general if path in mirror.files).values():
-        raise StorageError(reason)
-    return [path for path in mirror.files if not _OUTSIDE_SUBJECTS.search(f"/{mirror.name_of(path)}")]
+        raise _not_bids_error(root, [path for path in mirror.files if path.name == DESCRIPTION])
+    top_level = [root / name for name in (DESCRIPTION, "participants.tsv", "participants.json")]
+    if failures := mirror.fetch(path for path in top_level if path in mirror.files):
+        raise StorageError(next(iter(failures.values())))
+    return [path for path in mirror.files if not _IGNORED_PATH.search(f"/{mirror.name_of(path)}")]
 
 
 @dataclass(frozen=True)
-class _File:
+class _BidsFile:
+    """A file name in parts: `sub-01_task-a_eeg.json` has the stem `sub-01_task-a` and the ending `eeg.json`."""
+
     path: Path
     stem: str
     ending: str
-    pairs: frozenset[tuple[str, str]]
+    entities: frozenset[tuple[str, str]]
+    """The (key, value) pairs that decide which recordings the file applies to."""
 
     @classmethod
-    def parse(cls, path: Path) -> "_File":
+    def from_path(cls, path: Path) -> "_BidsFile":
         stem, _, ending = path.name.rpartition("_")
-        parts = (part.partition("-") for part in stem.split("_") if part)
-        # `space` says where electrodes were measured, not which recordings they belong to.
-        pairs = ((key, value.lstrip("0") if key == "run" else value) for key, _, value in parts if key != "space")
-        return cls(path, stem, ending.lower(), frozenset(pairs))
+        entities = set()
+        for part in stem.split("_"):
+            key, _, value = part.partition("-")
+            # `space` names the coordinate system of electrodes. It does not restrict the recordings.
+            if part and key != "space":
+                entities.add((key, value.lstrip("0") if key == "run" else value))
+        return cls(path, stem, ending.lower(), frozenset(entities))
 
 
 def _find_recordings(root: Path, paths: list[Path], mirror: Mirror | None) -> list[Recording]:
     from bids.layout import Config, parse_file_entities
 
-    folders: dict[Path, list[_File]] = defaultdict(list)
+    files_by_folder: dict[Path, list[_BidsFile]] = defaultdict(list)
     for path in sorted(paths, key=str):
-        folders[path.parent].append(_File.parse(path))
+        files_by_folder[path.parent].append(_BidsFile.from_path(path))
 
     recordings = []
     config = [Config.load("bids")]
-    for folder in [folder for folder in folders if folder.name == "eeg" and folder != root]:
-        above = [root / parent for parent in reversed(folder.relative_to(root).parents)]
-        candidates = [file for place in [*above, folder] for file in sorted(folders[place], key=lambda f: len(f.pairs))]
-        for file in _one_per_recording(folders[folder]):
-            sidecars: dict[str, tuple[Path, ...]] = {}
-            for other in candidates:
-                if other.pairs <= file.pairs and other.ending.endswith((".json", ".tsv")):
-                    sidecars[other.ending] = (*sidecars.get(other.ending, ()), other.path)
+    for folder in [folder for folder in files_by_folder if folder.name == "eeg" and folder != root]:
+        ancestors = [root / parent for parent in reversed(folder.relative_to(root).parents)]
+        candidates = []
+        for level in [*ancestors, folder]:
+            candidates += sorted(files_by_folder[level], key=lambda file: len(file.entities))
+        for file in _main_files(files_by_folder[folder]):
             parsed = parse_file_entities(f"/{file.stem}_eeg.edf", config=config)
             entities = {key: str(value) for key, value in parsed.items() if key not in _NOT_ENTITIES}
             entities["subject"] = parse_subject(file.stem)
             signal = file.path if file.path.suffix.lower() in SIGNAL_EXTENSIONS else None
+            sidecars = _inherited_sidecars(file, candidates)
             recordings.append(Recording(f"{file.stem}_eeg", folder, entities, signal, sidecars, mirror))
     return sorted(recordings, key=lambda recording: cells.natural(recording.name))
 
 
+def _inherited_sidecars(file: _BidsFile, candidates: list[_BidsFile]) -> dict[str, tuple[Path, ...]]:
+    """Apply the BIDS inheritance principle: a sidecar applies to a file that has all of the sidecar's entities."""
+    sidecars: dict[str, tuple[Path, ...]] = {}
+    for candidate in candidates:
+        if candidate.entities <= file.entities and candidate.ending.endswith((".json", ".tsv")):
+            sidecars[candidate.ending] = (*sidecars.get(candidate.ending, ()), candidate.path)
+    return sidecars
+
+
 def parse_subject(stem: str) -> str:
-    """pybids stops at the first character that BIDS forbids, which would make sub-P-1 and sub-P-2 one person."""
+    """Return the subject label in a file name.
+
+    pybids stops at the first character that BIDS forbids, so it would merge sub-P-1 and sub-P-2 into one subject.
+    """
     return stem.split("_")[0].removeprefix("sub-")
 
 
-def _one_per_recording(files: Iterable[_File]) -> list[_File]:
-    """Pick the file that stands for each recording: its signal or, where that is absent, a sidecar of its own."""
-    endings = [f"eeg{extension}" for extension in SIGNAL_EXTENSIONS] + ["eeg.json", "events.tsv"]
-    files = [file for file in files if file.ending in endings and file.stem.startswith("sub-")]
-    chosen: dict[str, _File] = {}
-    for file in sorted(files, key=lambda file: endings.index(file.ending)):
-        is_sidecar = file.ending in endings[-2:]
-        described = any(file.pairs < other.pairs for other in files) or any(
-            file.pairs == other.pairs for other in chosen.values()
-        )
-        if not (is_sidecar and described):
-            chosen.setdefault(file.stem, file)
+def _main_files(files: Iterable[_BidsFile]) -> list[_BidsFile]:
+    """Return one file per recording in a folder: its signal file or, without one, a sidecar that is only its own."""
+    sidecar_endings = ["eeg.json", "events.tsv"]
+    preferred_endings = [f"eeg{extension}" for extension in SIGNAL_EXTENSIONS] + sidecar_endings
+    files = [file for file in files if file.ending in preferred_endings and file.stem.startswith("sub-")]
+    chosen: dict[str, _BidsFile] = {}
+    for file in sorted(files, key=lambda file: preferred_endings.index(file.ending)):
+        if file.ending in sidecar_endings:
+            is_inherited = any(file.entities < other.entities for other in files)
+            if is_inherited or any(file.entities == other.entities for other in chosen.values()):
+                continue
+        chosen.setdefault(file.stem, file)
     return list(chosen.values())

@@ -1,4 +1,4 @@
-"""Reads a recording's events table: ordered events in seconds, apart from the markers of breaks and bad spans."""
+"""Reads a recording's events.tsv into events, discontinuities and bad segments, with all times in seconds."""
 
 import math
 from collections.abc import Callable
@@ -10,65 +10,81 @@ from bidsdl.bids.dataset import Recording
 from bidsdl.bids.signals import open_signal
 from bidsdl.bids.tables import Row, Table, read_table
 from bidsdl.core import cells, limits
+from bidsdl.core.hints import option
 from bidsdl.core.text import normalize_name, read_json
 from bidsdl.core.timeline import Span, Timeline, is_bad_marker, parse_gap
 from bidsdl.errors import BidsdlError, RecordingError
 
 Sidecar = dict[str, dict[str, Any]]
-"""An events sidecar: each column's entries, both by folded name."""
+"""The content of events.json, as {column: {entry: value}}. Column and entry names are in lower case."""
 
 MARKER_COLUMNS = ("trial_type", "event_type", "value", "type")
+"""The columns that usually hold the name of an event."""
 _BIDS_COLUMNS = ("onset", "duration", "sample", "response_time", "stim_file", *MARKER_COLUMNS)
-_UNITS = {"ms": "ms", "msec": "ms", "millisecond": "ms", "sample": "samples"}
-_OVERRUN = 10.0
-_ROUNDING = 1e-3
+_TIME_UNITS = {"ms": "ms", "msec": "ms", "millisecond": "ms", "sample": "samples"}
+_MAX_OVERRUN_SECONDS = 10.0
+"""How far an event can plausibly last past the end of the recording."""
+_ROUNDING_SECONDS = 1e-3
 
 
 @dataclass(frozen=True)
 class Event:
+    """One row of events.tsv. Times are in seconds."""
+
     onset: float
     duration: float | None
-    """From the `duration` column, where that is positive."""
+    """The value in the `duration` column, or None if that is missing or not positive."""
     cells: Row
     is_run: bool = False
-    """Whether it stands for a run of markers. Its duration is then measured, and holds under any `--extent`."""
+    """Whether this event replaces a series of repeated markers. If so, its duration applies whatever the `extent`."""
     written: Row | None = None
-    """The cells before times were converted to seconds, where they were. HED gives its own units to these."""
+    """The row as written, if its times were converted to seconds. HED annotations attach their own units to it."""
 
 
 @dataclass(frozen=True)
 class Events:
+    """The events of one recording, sorted by onset, with their sidecar and the recording's timeline."""
+
     path: Path | None
     events: list[Event]
     columns: dict[str, str]
+    """The name under which each column is shown, by its key in the rows."""
     sidecar: Sidecar
     timeline: Timeline
     untimed: int = 0
-    """How many rows were skipped for having no onset."""
+    """The number of rows that were skipped because they have no onset."""
     notes: tuple[str, ...] = ()
-    """The choices that were made in reading it."""
+    """Messages for the user about choices that were made while reading."""
 
     @property
     def durations_look_wrong(self) -> bool:
-        """Whether most durations run past later events, and some far past the end: samples, say, not seconds."""
+        """Whether the durations are unlikely to be in seconds.
+
+        That is so if most events overlap the next one, and at least one ends long after the recording.
+        """
         onsets = sorted({event.onset for event in self.events})
-        following = dict(zip(onsets, [*onsets[1:], self.timeline.length], strict=False))
-        ends = [(event.onset + event.duration, following[event.onset]) for event in self.events if event.duration]
-        overlapping = sum(end > limit + _ROUNDING for end, limit in ends)
-        return overlapping > len(ends) / 2 and any(end > self.timeline.length + _OVERRUN for end, _ in ends)
+        next_onsets = dict(zip(onsets, [*onsets[1:], self.timeline.length], strict=False))
+        ends = [(event.onset + event.duration, next_onsets[event.onset]) for event in self.events if event.duration]
+        n_overlapping = sum(end > next_onset + _ROUNDING_SECONDS for end, next_onset in ends)
+        overruns = any(end > self.timeline.length + _MAX_OVERRUN_SECONDS for end, _ in ends)
+        return n_overlapping > len(ends) / 2 and overruns
 
 
 def read_events(recording: Recording, overlay: Callable[[Sidecar], Sidecar] = dict) -> Events:
-    """Read a recording's events, with the sidecar that `overlay` makes of its own. One without a table has none."""
-    length = _length(recording)
+    """Read a recording's events. A recording without events.tsv has none.
+
+    `overlay` receives the dataset's sidecar and returns the one to use, so that annotation files can change it.
+    """
+    length = _recording_length(recording)
     notes: list[str] = []
-    sidecar = overlay(_inherit(recording.sidecars.get("events.json", ()), notes))
+    sidecar = overlay(_merge_sidecars(recording.sidecars.get("events.json", ()), notes))
     path = recording.nearest("events.tsv")
     if path is None:
         return Events(None, [], {}, sidecar, Timeline(length))
     table = read_table(path, ["onset"], notes)
     onsets, durations = table.numbers("onset"), table.numbers("duration")
-    onset_unit, duration_unit = _units(recording, table, sidecar, onsets, durations, length, notes)
+    onset_unit, duration_unit = _choose_units(table, sidecar, onsets, durations, length, notes)
+    onset_scale, duration_scale = _seconds_per(onset_unit, recording), _seconds_per(duration_unit, recording)
 
     events: list[Event] = []
     gaps: list[Span] = []
@@ -76,51 +92,64 @@ def read_events(recording: Recording, overlay: Callable[[Sidecar], Sidecar] = di
     for line, row, onset, duration in zip(table.lines, table.rows, onsets, durations, strict=True):
         if onset is None:
             continue
-        onset *= onset_unit
-        duration = duration * duration_unit if duration and duration > 0 else None
+        onset *= onset_scale
+        duration = duration * duration_scale if duration and duration > 0 else None
         if max(abs(onset), duration or 0) > limits.EVENT_SECONDS:
             raise BidsdlError(
                 f"{path}, line {line}: a time is past the limit of {limits.EVENT_SECONDS:,} s. "
                 "Write times in seconds from the start of the recording."
             )
-        markers = _markers(row, sidecar, notes)
-        if gap := next(filter(None, (parse_gap(marker, onset, duration) for marker in markers)), None):
-            gaps.append(gap)
+        markers = _find_gap_and_bad_markers(row, sidecar, notes)
+        row_gaps = [gap for marker in markers if (gap := parse_gap(marker, onset, duration))]
+        if row_gaps:
+            gaps.append(row_gaps[0])
         elif markers:
             bad_segments.append((onset, onset + (duration or 0)))
         else:
-            seconds = {"onset": repr(onset)} | ({"duration": repr(duration)} if duration else {})
-            written = None if onset_unit == duration_unit == 1 else row
-            events.append(Event(onset, duration, row | seconds, written=written))
+            row_in_seconds = row | {"onset": repr(onset)}
+            if duration:
+                row_in_seconds["duration"] = repr(duration)
+            written = None if onset_scale == duration_scale == 1 else row
+            events.append(Event(onset, duration, row_in_seconds, written=written))
     events.sort(key=lambda event: (event.onset, sorted(event.cells.items())))
     columns = {key: key if key in _BIDS_COLUMNS else name for key, name in table.columns.items()}
     timeline = Timeline(length, tuple(sorted(gaps)), tuple(sorted(bad_segments)))
     return Events(path, events, columns, sidecar, timeline, onsets.count(None), tuple(dict.fromkeys(notes)))
 
 
-def _markers(row: Row, sidecar: Sidecar, notes: list[str]) -> list[str]:
-    """Return the cells of a row that mark a discontinuity or a spoilt span."""
+def _find_gap_and_bad_markers(row: Row, sidecar: Sidecar, notes: list[str]) -> list[str]:
+    """Return the cells of a row that mark a discontinuity or a bad segment."""
     markers = []
-    for key, cell in row.items():
+    for column, cell in row.items():
         marker = cell.removeprefix("Comment/")
+        in_marker_column = column in MARKER_COLUMNS
         if parse_gap(marker, 0, None):
-            kind, is_certain = "a discontinuity", key in MARKER_COLUMNS or normalize_name(marker) != "boundary"
-        elif is_bad_marker(marker) and (key in MARKER_COLUMNS or (marker.startswith("BAD_") and key != "stim_file")):
-            kind, is_certain = "a BAD span", key in MARKER_COLUMNS and not marker.startswith(("bad_", "Bad_"))
+            kind = "a discontinuity"
+            is_certain = in_marker_column or normalize_name(marker) != "boundary"
+        elif is_bad_marker(marker) and (in_marker_column or (marker.startswith("BAD_") and column != "stim_file")):
+            kind = "a BAD span"
+            is_certain = in_marker_column and not marker.startswith(("bad_", "Bad_"))
         else:
             continue
-        # `bad_outcome` may be a condition, and `boundary` a word on the screen. If they are, they can have HED.
-        hed = sidecar.get(key, {}).get("hed")
-        if is_certain or not (cells.level(hed, cell) if isinstance(hed, dict) else hed):
-            markers.append(marker)
-            if not is_certain and not any(parse_gap(row.get(other, ""), 0, None) for other in MARKER_COLUMNS):
-                notes.append(
-                    f'"{cell}" in the column {key} was taken as {kind}. If it is an event, give it HED with --annotate'
-                )
+        # `bad_outcome` may be a condition, and `boundary` a word on the screen. With HED, they count as events.
+        if not is_certain and _has_hed(sidecar, column, cell):
+            continue
+        markers.append(marker)
+        if not is_certain and not any(parse_gap(row.get(other, ""), 0, None) for other in MARKER_COLUMNS):
+            notes.append(
+                f'"{cell}" in the column {column} was taken as {kind}. '
+                f"If it is an event, give it HED with {option('annotate', 'FILE')}"
+            )
     return markers
 
 
-def _length(recording: Recording) -> float:
+def _has_hed(sidecar: Sidecar, column: str, cell: str) -> bool:
+    hed = sidecar.get(column, {}).get("hed")
+    return bool(cells.level(hed, cell) if isinstance(hed, dict) else hed)
+
+
+def _recording_length(recording: Recording) -> float:
+    """Return the length in seconds from eeg.json or else from the signal file. It is infinite if neither gives it."""
     if stated := recording.stated("RecordingDuration"):
         return stated
     try:
@@ -130,58 +159,73 @@ def _length(recording: Recording) -> float:
 
 
 def normalize_sidecar(content: dict[str, Any]) -> Sidecar:
-    entries = ((normalize_name(column), entry) for column, entry in content.items() if isinstance(entry, dict))
-    return {column: {normalize_name(key): value for key, value in entry.items()} for column, entry in entries}
+    """Keep the column descriptions of an events.json, with column and entry names in lower case."""
+    return {
+        normalize_name(column): {normalize_name(key): value for key, value in entries.items()}
+        for column, entries in content.items()
+        if isinstance(entries, dict)
+    }
 
 
-def _inherit(paths: tuple[Path, ...], notes: list[str]) -> Sidecar:
-    """Merge entry by entry, so that a nearer file that only describes a column does not hide its HED."""
+def _merge_sidecars(paths: tuple[Path, ...], notes: list[str]) -> Sidecar:
+    """Merge sidecars entry by entry, so that a more specific file that only describes a column keeps its HED."""
     merged: Sidecar = {}
     for path in paths:
-        for column, entry in normalize_sidecar(read_json(path, notes)).items():
-            if not entry.get("hed"):
-                entry.pop("hed", None)
-            merged[column] = merged.get(column, {}) | entry
+        for column, entries in normalize_sidecar(read_json(path, notes)).items():
+            if not entries.get("hed"):
+                entries.pop("hed", None)
+            merged[column] = merged.get(column, {}) | entries
     return merged
 
 
-def _units(
-    recording: Recording,
+def _choose_units(
     table: Table,
     sidecar: Sidecar,
     onsets: list[float | None],
     durations: list[float | None],
     length: float,
     notes: list[str],
-) -> tuple[float, float]:
-    """Return the seconds per unit of onset and of duration. A sidecar's other unit is checked against the length."""
-    units = [normalize_name(str(sidecar.get(key, {}).get("units"))) for key in ("onset", "duration")]
-    onset_claim, duration_claim = (_UNITS.get(unit) or _UNITS.get(unit.removesuffix("s")) for unit in units)
-    times = [onset for onset in onsets if onset]
-    last, longest = max(times, default=0), max(filter(None, durations), default=0)
-    mostly_outside = sum(onset > length for onset in times) > len(times) / 2
-    if not onset_claim and mostly_outside and last > 20 * length:
+) -> tuple[str | None, str | None]:
+    """Return the units of the onsets and of the durations: "ms", "samples", or None for seconds.
+
+    The unit that the sidecar states is checked against the length of the recording.
+    """
+    onset_unit, duration_unit = _stated_unit(sidecar, "onset"), _stated_unit(sidecar, "duration")
+    nonzero_onsets = [onset for onset in onsets if onset]
+    last_onset = max(nonzero_onsets, default=0)
+    longest_duration = max(filter(None, durations), default=0)
+    mostly_past_end = sum(onset > length for onset in nonzero_onsets) > len(nonzero_onsets) / 2
+    if not onset_unit and mostly_past_end and last_onset > 20 * length:
         raise BidsdlError(
-            f"{table.path} has onsets up to {last:g} in a recording of {length:g} s, so they are not seconds. Write "
-            'them in seconds, or give {"onset": {"Units": "ms"}}, or "samples", in the sidecar or an annotation file.'
+            f"{table.path} has onsets up to {last_onset:g} in a recording of {length:g} s, so they are not seconds. "
+            'Write them in seconds, or give {"onset": {"Units": "ms"}}, or "samples", in the sidecar or an '
+            "annotation file."
         )
-    claim = onset_claim or (duration_claim if longest else None)
-    if not claim:
-        return 1, 1
-    said = f"The sidecar gives event {'times' if onset_claim else 'durations'} in {claim}"
-    too_long = longest > length + _OVERRUN
+    unit = onset_unit or (duration_unit if longest_duration else None)
+    if not unit:
+        return None, None
+
+    # Milliseconds or samples that are read as seconds run far past the end. Mislabelled seconds still fit.
+    durations_overrun = longest_duration > length + _MAX_OVERRUN_SECONDS
+    times_overrun = (mostly_past_end or last_onset > 2 * length) if nonzero_onsets else durations_overrun
+    statement = f"The sidecar gives event {'times' if onset_unit else 'durations'} in {unit}"
     if math.isinf(length):
-        notes.append(f"{said}. With no recording length to check that against, it was believed")
-    # Small units read as seconds overshoot the recording by far; seconds under another name still fit it.
-    elif onset_claim and not (mostly_outside or last > 2 * length if times else too_long):
-        notes.append(f"{said}, but they fit the recording as seconds: taken as seconds")
-        return 1, 1
+        notes.append(f"{statement}. This could not be checked, because the recording's length is unknown")
+    elif onset_unit and not times_overrun:
+        notes.append(f"{statement}, but they fit the recording as seconds: taken as seconds")
+        return None, None
     else:
-        notes.append(f"{said}, which fits the recording's length: taken as {claim}")
-    # Where only the onsets have a unit, durations that could not be seconds have it too.
-    return _seconds_per(onset_claim, recording), _seconds_per(
-        duration_claim or (claim if too_long else None), recording
-    )
+        notes.append(f"{statement}, which fits the recording's length: taken as {unit}")
+    # Durations without a unit share that of the onsets if they are too long to be seconds.
+    if not duration_unit and durations_overrun:
+        duration_unit = unit
+    return onset_unit, duration_unit
+
+
+def _stated_unit(sidecar: Sidecar, column: str) -> str | None:
+    """Return "ms" or "samples" if the sidecar gives a column that unit, and None otherwise."""
+    unit = normalize_name(str(sidecar.get(column, {}).get("units")))
+    return _TIME_UNITS.get(unit) or _TIME_UNITS.get(unit.removesuffix("s"))
 
 
 def _seconds_per(unit: str | None, recording: Recording) -> float:

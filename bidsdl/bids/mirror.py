@@ -1,4 +1,4 @@
-"""A dataset at a URL, as a local folder that holds those of its sidecars that are asked for."""
+"""Presents a remote dataset as a temporary local folder, into which sidecars are downloaded on demand."""
 
 import shutil
 import weakref
@@ -8,66 +8,72 @@ from pathlib import Path
 from typing import Any
 
 from bidsdl.core import limits, processes
-from bidsdl.errors import SHOWN_AS, BidsdlError, RecordingError, StorageError
+from bidsdl.errors import URLS_BY_FOLDER, BidsdlError, RecordingError, StorageError
 from bidsdl.fs.location import Location
 
 DESCRIPTION = "dataset_description.json"
 
 
 class Mirror:
-    """Lists the dataset once. Messages give the URL where they would give the folder."""
+    """The local copy of a remote dataset.
+
+    The dataset is listed once, by the constructor. Messages show the URL in place of the temporary folder.
+    """
 
     def __init__(self, location: Location) -> None:
         self.location = location
-        listed = location.listing("")
-        self.root = stand_in(location)
-        weakref.finalize(self, discard, self.root)
-        self.files = {self.root / name: stat for name, stat in listed.items() if _stays_inside(name)}
+        listing = location.listing("")
+        self.root = make_local_root(location)
+        weakref.finalize(self, remove_local_root, self.root)
+        self.files = {self.root / name: stat for name, stat in listing.items() if _is_safe_name(name)}
         self.headers: dict[str, Any] = {}
-        """What is known of the signal files whose headers had to be fetched."""
+        """A cache of the signal file headers that were downloaded, by recording name."""
 
     def name_of(self, path: Path) -> str:
+        """Return the name of a local path relative to the dataset's URL."""
         return path.relative_to(self.root).as_posix()
 
     def fetch(self, paths: Iterable[Path]) -> dict[Path, str]:
-        """Fetch sidecars, many at a time. Return why any could not be."""
-        wanted = [path for path in dict.fromkeys(paths) if not path.exists()]
-        reasons = self.location.concurrently(self._fetch, wanted)
-        return {path: reason for path, reason in zip(wanted, reasons, strict=True) if reason}
+        """Download sidecars concurrently. Return an error message for each one that fails."""
+        missing = [path for path in dict.fromkeys(paths) if not path.exists()]
+        errors = self.location.concurrently(self._fetch_one, missing)
+        return {path: error for path, error in zip(missing, errors, strict=True) if error}
 
-    def _fetch(self, path: Path) -> str | None:
-        # One byte past the limit is enough for the reader to refuse the file.
+    def _fetch_one(self, path: Path) -> str | None:
+        # One byte past the limit is enough for `read_text` to report that the file is too large.
         size = min(self.files[path].size, limits.TABLE_BYTES + 1)
         try:
-            content = read_source(self.location, self.name_of(path), 0, size) if size else b""
+            content = read_range(self.location, self.name_of(path), 0, size) if size else b""
         except RecordingError as error:
             return str(error)
-        with local_writing(path):
+        with writing_temporary_file(path):
             path.write_bytes(content)
         return None
 
 
-def _stays_inside(name: str) -> bool:
+def _is_safe_name(name: str) -> bool:
+    """Return whether a remote name is not hidden, and cannot point outside the local folder on any platform."""
     return "\\" not in name and ":" not in name and not any(part[:1] in ("", ".") for part in name.split("/"))
 
 
-def stand_in(location: Location) -> Path:
-    """Make an empty local folder that stands for a dataset, under the dataset's name."""
+def make_local_root(location: Location) -> Path:
+    """Create an empty temporary folder with the name of a remote dataset. `remove_local_root` deletes it."""
     name = str(location).rpartition("/")[2]
-    root = processes.temporary_folder() / (name if name and _stays_inside(name) else "dataset")
-    with local_writing(root):
+    root = processes.temporary_folder() / (name if name and _is_safe_name(name) else "dataset")
+    with writing_temporary_file(root):
         root.mkdir()
-    SHOWN_AS[str(root)] = str(location)
+    URLS_BY_FOLDER[str(root)] = str(location)
     return root
 
 
-def discard(root: Path) -> None:
+def remove_local_root(root: Path) -> None:
     shutil.rmtree(root.parent, ignore_errors=True)
-    SHOWN_AS.pop(str(root), None)
+    URLS_BY_FOLDER.pop(str(root), None)
 
 
 @contextmanager
-def local_writing(path: Path) -> Iterator[None]:
+def writing_temporary_file(path: Path) -> Iterator[None]:
+    """Create the parent folder of `path`, and turn an `OSError` in the block into a message about TMPDIR."""
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         yield
@@ -75,8 +81,13 @@ def local_writing(path: Path) -> Iterator[None]:
         raise processes.temporary_file_error(error) from None
 
 
-def read_source(location: Location, name: str, start: int, stop: int) -> bytes:
-    """Read a whole range. A failure is its recording's alone if the server still gives the dataset's other files."""
+def read_range(location: Location, name: str, start: int, stop: int) -> bytes:
+    """Read the bytes from `start` to `stop` of a file in a remote dataset.
+
+    Raises:
+        RecordingError: If only this file cannot be read, so that other recordings may still succeed.
+        StorageError: If dataset_description.json cannot be read either.
+    """
     try:
         content = location.read(name, start, stop)
     except BidsdlError as error:

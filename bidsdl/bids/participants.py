@@ -1,4 +1,4 @@
-"""The participants table, with sex, age and handedness in one spelling."""
+"""Reads participants.tsv, and standardizes the names and values of its sex, age and handedness columns."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,12 +11,13 @@ from bidsdl.core.formatting import join_truncated
 from bidsdl.core.text import get_entry, normalize_name, read_json
 from bidsdl.errors import BidsdlError, warn
 
-_SOURCES = {
+_SOURCE_COLUMNS = {
     "sex": ("sex", "gender"),
     "age": ("age", "age_years"),
     "handedness": ("handedness", "hand", "ehq_total"),
 }
-_WORDS: dict[str, dict[str, tuple[str, ...]]] = {
+"""For each standard column, the columns that it can be read from, in order of preference."""
+_SPELLINGS: dict[str, dict[str, tuple[str, ...]]] = {
     "sex": {"F": ("f", "female", "woman", "girl"), "M": ("m", "male", "man", "boy")},
     "handedness": {
         "L": ("l", "left", "lh"),
@@ -24,21 +25,25 @@ _WORDS: dict[str, dict[str, tuple[str, ...]]] = {
         "A": ("a", "ambidextrous", "ambi", "both", "mixed"),
     },
 }
-_EDINBURGH_LIMIT = 40
-COMMON_COLUMNS = tuple(_SOURCES)
+_MAX_AMBIDEXTROUS_SCORE = 40
+"""Edinburgh handedness scores from -40 to 40 count as ambidextrous."""
+COMMON_COLUMNS = tuple(_SOURCE_COLUMNS)
 
 
 @dataclass(frozen=True)
 class Participants:
+    """The content of participants.tsv."""
+
     columns: dict[str, str]
-    """Each column's spelling, by its key in the rows."""
+    """The name under which each column is shown, by its key in the rows."""
     rows: dict[str, Row]
-    """Each subject's cells."""
+    """The row of each subject, by the label without `sub-`."""
     categorical: frozenset[str]
-    """The columns that have `Levels`."""
+    """The columns that have `Levels` in participants.json."""
 
 
 def read_participants(dataset: Dataset) -> Participants:
+    """Read a dataset's participants.tsv. The result is empty if there is no such file."""
     path = dataset.root / "participants.tsv"
     if not (path.exists() or path.is_symlink()):
         return Participants({}, {}, frozenset())
@@ -46,7 +51,8 @@ def read_participants(dataset: Dataset) -> Participants:
     table = read_table(path, ["participant_id"], notes)
     for note in notes:
         warn(f"{note}.")
-    sidecar = read_json(path.with_suffix(".json")) if path.with_suffix(".json").exists() else {}
+    sidecar_path = path.with_suffix(".json")
+    sidecar = read_json(sidecar_path) if sidecar_path.exists() else {}
     levels = {key: get_entry(get_entry(sidecar, key), "Levels") for key in table.columns}
     subjects = {recording.entities["subject"] for recording in dataset.recordings}
     rows = rows_by_subject(path, table.rows, "participant_id", subjects)
@@ -55,69 +61,84 @@ def read_participants(dataset: Dataset) -> Participants:
 
     columns = {key: name for key, name in table.columns.items() if key != "participant_id"}
     categorical = {key for key in columns if levels[key]}
-    for name, sources in _SOURCES.items():
+    for name, sources in _SOURCE_COLUMNS.items():
         source = next((key for key in sources if any(key in row for row in rows.values())), None)
         if source is None:
             continue
-        values = {subject: _respell(name, source, row.get(source), levels[source]) for subject, row in rows.items()}
+        originals = {subject: row.get(source) for subject, row in rows.items()}
+        values = {subject: _standardize(name, source, cell, levels[source]) for subject, cell in originals.items()}
         if name != "age" and not any(values.values()):
-            continue  # Codes without a key are kept as they are, not guessed at.
-        odd = {row[source] for subject, row in rows.items() if not (values[subject] or cells.is_blank(row.get(source)))}
-        if odd:
-            warn(
-                f"{path}: {join_truncated(sorted(odd), 4)} in {columns[source]} cannot be read as {name}, which is n/a there."
-            )
-        respelt = any(values[subject] != row.get(source) for subject, row in rows.items())
-        if source == name and (respelt or columns[name] != name):
-            # The dataset's own column stays beside ours, under its own spelling where that is free.
-            kept = f"participant_{name}"
-            columns[kept] = kept if columns[name] == name else columns[name]
-            categorical |= {kept} if name in categorical else set()
+            continue  # Codes that the sidecar does not explain are left unchanged.
+        unreadable = {cell for subject, cell in originals.items() if not (values[subject] or cells.is_blank(cell))}
+        if unreadable:
+            examples = join_truncated(sorted(map(str, unreadable)), 4)
+            warn(f"{path}: {examples} in {columns[source]} cannot be read as {name}, so {name} is n/a in those rows.")
+        if source == name and (values != originals or columns[name] != name):
+            # Keep the original column too. It is shown under its own name, unless the standard column takes that.
+            original_key = f"participant_{name}"
+            columns[original_key] = original_key if columns[name] == name else columns[name]
+            if name in categorical:
+                categorical.add(original_key)
             for row in rows.values():
-                row.update({kept: row[name]} if name in row else {})
+                if name in row:
+                    row[original_key] = row[name]
         columns[name] = name
         categorical.discard(name)
         for subject, value in values.items():
             rows[subject].pop(name, None)
-            rows[subject].update({name: value} if value else {})
+            if value:
+                rows[subject][name] = value
     return Participants(columns, rows, frozenset(categorical))
 
 
 def rows_by_subject(path: Path, rows: list[Row], column: str, subjects: set[str]) -> dict[str, Row]:
-    """Key a table's rows by the subjects that they name, with or without `sub-`, in any case, padded or not."""
-    loose: dict[str, list[str]] = {}
+    """Index rows by the subject label in `column`.
+
+    A label matches one of `subjects` with or without `sub-`. Letter case and leading zeros are ignored too, unless
+    that makes the match ambiguous.
+    """
+    subjects_by_key: dict[str, list[str]] = {}
     for subject in subjects:
-        loose.setdefault(normalize_name(subject).lstrip("0"), []).append(subject)
-    found: dict[str, Row] = {}
+        subjects_by_key.setdefault(_subject_key(subject), []).append(subject)
+    indexed: dict[str, Row] = {}
     for row in rows:
-        written = row.get(column, "")
-        subject = written[4:] if normalize_name(written).startswith("sub-") else written
-        alike = loose.get(normalize_name(subject).lstrip("0"), [])
-        subject = alike[0] if subject not in subjects and len(alike) == 1 else subject
+        label = row.get(column, "")
+        subject = label[len("sub-") :] if normalize_name(label).startswith("sub-") else label
+        similar = subjects_by_key.get(_subject_key(subject), [])
+        if subject not in subjects and len(similar) == 1:
+            subject = similar[0]
         content = {key: cell for key, cell in row.items() if key != column}
-        if subject in found:
-            differing = [key for key in content | found[subject] if content.get(key) != found[subject].get(key)]
-            if differing:
-                raise BidsdlError(
-                    f"{path} lists {written} twice, with different {join_truncated(differing)}. Keep one row for each subject."
-                )
-        if written:
-            found[subject] = content
-    return found
+        earlier = indexed.get(subject, content)
+        if differing := [key for key in content | earlier if content.get(key) != earlier.get(key)]:
+            raise BidsdlError(
+                f"{path} lists {label} twice, with different {join_truncated(differing)}. "
+                "Keep one row for each subject."
+            )
+        if label:
+            indexed[subject] = content
+    return indexed
 
 
-def _respell(name: str, source: str, cell: str | None, levels: Any) -> str | None:
+def _subject_key(subject: str) -> str:
+    return normalize_name(subject).lstrip("0")
+
+
+def _standardize(name: str, source: str, cell: str | None, levels: Any) -> str | None:
+    """Convert a cell of the column `source` to a value of the standard column `name`, or to None if that fails."""
     if cell is None:
         return None
-    value = cells.number(cell)
+    number = cells.number(cell)
     if name == "age":
-        return None if value is None else cell
-    if source == "ehq_total" and value is not None:
-        return "L" if value < -_EDINBURGH_LIMIT else "R" if value > _EDINBURGH_LIMIT else "A"
-    meaning = cells.level(levels, cell) if isinstance(levels, dict) else None
-    for text in (get_entry(meaning, "Description") or meaning, cell):
+        return None if number is None else cell
+    if source == "ehq_total" and number is not None:
+        if abs(number) <= _MAX_AMBIDEXTROUS_SCORE:
+            return "A"
+        return "L" if number < 0 else "R"
+    level = cells.level(levels, cell) if isinstance(levels, dict) else None
+    description = get_entry(level, "Description") or level
+    for text in (description, cell):
         word = normalize_name(str(text)).replace("-", " ").removesuffix(" handed")
-        for letter, words in _WORDS[name].items():
-            if word in words:
+        for letter, spellings in _SPELLINGS[name].items():
+            if word in spellings:
                 return letter
     return None

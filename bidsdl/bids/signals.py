@@ -14,22 +14,26 @@ from bidsdl.bids.signal_files import PortableRecording, signal_files
 from bidsdl.core.timeline import Timeline, is_bad_marker, parse_gap
 from bidsdl.errors import RecordingError
 
-_BLOCK_VALUES = 2**21
+_VALUES_PER_BLOCK = 2**21
+"""MNE returns float64, so long recordings are read in blocks to save memory."""
+_EDF_EXTENSIONS = (".edf", ".bdf")
 
 
 @dataclass(frozen=True)
 class SignalFile:
-    """An opened signal file: its header is read, its samples are not."""
+    """A signal file whose header has been read. `read` loads the samples."""
 
     path: Path
     names: list[str]
     rate: float
+    """The sampling frequency, in Hz."""
     timeline: Timeline
+    """The length, discontinuities and bad segments according to the file itself."""
     _raw: Any
 
     def read(self, rows: list[int]) -> np.ndarray:
-        """Return the channels at `rows` as float32 [channel, time], in µV where they are voltages."""
-        with _reading(self.path):
+        """Return the channels with the indices `rows` as float32 [channel, time]. Voltages are in µV."""
+        with _reporting_read_errors(self.path):
             if self.path.suffix.lower() == ".set":
                 data = _read_eeglab(self._raw)
                 if data is not None:
@@ -41,41 +45,45 @@ class SignalFile:
 
         raw = self._raw
         scale = np.array([[1e6 if raw.info["chs"][row]["unit"] == FIFF.FIFF_UNIT_V else 1.0] for row in rows])
-        # MNE resamples an EDF's slower channels block by block, which would leave a seam at each join.
-        mixed = self.path.suffix.lower() in (".edf", ".bdf") and _has_mixed_rates(self.path)
-        block = raw.n_times if mixed else max(_BLOCK_VALUES // len(rows), 1)
+        # MNE upsamples an EDF's slower channels separately for each block, which causes artifacts at the block edges.
+        mixed_rates = self.path.suffix.lower() in _EDF_EXTENSIONS and _has_mixed_rates(self.path)
+        block_size = raw.n_times if mixed_rates else max(_VALUES_PER_BLOCK // len(rows), 1)
         data = np.empty((len(rows), raw.n_times), np.float32)
-        for start in range(0, raw.n_times, block):
-            stop = min(start + block, raw.n_times)
+        for start in range(0, raw.n_times, block_size):
+            stop = min(start + block_size, raw.n_times)
             data[:, start:stop] = raw.get_data(rows, start, stop, verbose="error") * scale
         return data
 
 
 def open_signal(recording: Recording) -> SignalFile:
-    """Open a signal file. Of one at a URL only the header is fetched: to read it, open its `PortableRecording` first."""
+    """Open a recording's signal file.
+
+    For a remote recording only the header is downloaded. To read its samples, pass the recording that
+    `PortableRecording.opened` yields.
+    """
     if not (mirror := recording.mirror):
-        return _open(recording)
+        return _open_local(recording)
     if recording.name not in mirror.headers:
         with PortableRecording.from_recording(recording).opened(only_header=True) as local:
-            mirror.headers[recording.name] = replace(_open(local), _raw=None)
+            mirror.headers[recording.name] = replace(_open_local(local), _raw=None)
     return mirror.headers[recording.name]
 
 
-def _open(recording: Recording) -> SignalFile:
+def _open_local(recording: Recording) -> SignalFile:
     path = next(iter(signal_files(recording)))
     raw = _read_raw(path)
-    rate = float(raw.info["sfreq"])
+    sfreq = float(raw.info["sfreq"])
     gaps, bad_segments = [], []
     for annotation in raw.annotations:
-        marker, onset, duration = annotation["description"], float(annotation["onset"]), float(annotation["duration"])
-        duration = duration if duration > 0 else 0.0
-        name = marker.removeprefix("Comment/")
-        if gap := parse_gap(name, onset, duration):
+        marker = annotation["description"].removeprefix("Comment/")
+        onset = float(annotation["onset"])
+        duration = float(annotation["duration"]) if annotation["duration"] > 0 else 0.0
+        if gap := parse_gap(marker, onset, duration):
             gaps.append(gap)
-        elif is_bad_marker(name):
+        elif is_bad_marker(marker):
             bad_segments.append((onset, onset + duration))
-    timeline = Timeline(int(raw.n_times) / rate, tuple(gaps), tuple(bad_segments))
-    return SignalFile(path, list(raw.ch_names), rate, timeline, raw)
+    timeline = Timeline(int(raw.n_times) / sfreq, tuple(gaps), tuple(bad_segments))
+    return SignalFile(path, list(raw.ch_names), sfreq, timeline, raw)
 
 
 def _read_raw(path: Path) -> Any:
@@ -86,16 +94,16 @@ def _read_raw(path: Path) -> Any:
     readers = {".edf": read_raw_edf, ".bdf": read_raw_bdf, ".vhdr": read_raw_brainvision, ".set": read_raw_eeglab}
     extension = path.suffix.lower()
     options = {}
-    with _reading(path):
-        if extension in (".edf", ".bdf"):
-            _refuse_interrupted_edf(path)
+    with _reporting_read_errors(path):
+        if extension in _EDF_EXTENSIONS:
+            _check_edf_is_continuous(path)
             options["encoding"] = "latin-1"
         return readers[extension](path, preload=False, verbose="error", **options)
 
 
 @contextmanager
-def _reading(path: Path) -> Iterator[None]:
-    """Name the file in whatever a reader raises: a damaged file can make it raise anything."""
+def _reporting_read_errors(path: Path) -> Iterator[None]:
+    """Turn any exception into a `RecordingError` that names the file. A corrupted file can cause any exception."""
     try:
         with warnings.catch_warnings(action="ignore"):
             yield
@@ -104,7 +112,7 @@ def _reading(path: Path) -> Iterator[None]:
     except Exception as error:
         cause = " ".join(str(error).split()).rstrip(".") or type(error).__name__
         raise RecordingError(
-            f"Cannot read {path}: {cause}. It may be damaged or cut short; fetch or export it again."
+            f"Cannot read {path}: {cause}. It may be corrupted or truncated. Fetch or export it again."
         ) from error
 
 
@@ -114,11 +122,11 @@ def _read_edf_header(path: Path) -> Any:
     return edfio.read_bdf(path) if path.suffix.lower() == ".bdf" else edfio.read_edf(path, lazy_load_data=True)
 
 
-def _refuse_interrupted_edf(path: Path) -> None:
-    """MNE joins the records of an EDF+D file end to end, which would shift every event after a pause."""
+def _check_edf_is_continuous(path: Path) -> None:
+    """Raise an error for an EDF+D file with pauses. MNE concatenates its records, which shifts all later events."""
     with path.open("rb") as file:
-        may_pause = file.read(256)[192:197] in (b"EDF+D", b"BDF+D")
-    if may_pause and not _read_edf_header(path).is_continuous:
+        may_have_pauses = file.read(256)[192:197] in (b"EDF+D", b"BDF+D")
+    if may_have_pauses and not _read_edf_header(path).is_continuous:
         raise RecordingError(
             f"{path} has pauses between its records (EDF+D), so event times cannot be placed in it. "
             "Export it as a continuous file, with a `boundary` event at each pause."
@@ -126,18 +134,20 @@ def _refuse_interrupted_edf(path: Path) -> None:
 
 
 def _has_mixed_rates(path: Path) -> bool:
+    """Return whether the channels of an EDF or BDF file differ in their number of samples per record."""
     with path.open("rb") as file:
-        count = int(file.read(256)[252:])
-        header = file.read(256 * count)
-    labels = [header[16 * i : 16 * i + 16] for i in range(count)]
-    samples = [header[216 * count + 8 * i :][:8].strip() for i in range(count)]
-    return len({size for label, size in zip(labels, samples, strict=True) if b"Annotations" not in label}) > 1
+        n_channels = int(file.read(256)[252:])
+        header = file.read(256 * n_channels)
+    # The header lists each field for all channels in turn. The label is first, and the sample count follows 216 bytes.
+    labels = [header[16 * i : 16 * i + 16] for i in range(n_channels)]
+    counts = [header[216 * n_channels + 8 * i :][:8].strip() for i in range(n_channels)]
+    return len({count for label, count in zip(labels, counts, strict=True) if b"Annotations" not in label}) > 1
 
 
 def _read_eeglab(raw: Any) -> np.ndarray | None:
-    """Read EEGLAB's float32 µV as they lie, or return None for a layout that is left to MNE.
+    """Read the samples of an EEGLAB file directly, as float32 µV. Return None if only MNE can read this variant.
 
-    Going through MNE's float64 volts takes five times as long, and four times the memory.
+    MNE converts them to float64 volts, which takes five times as long and four times the memory.
     """
     from scipy.io import loadmat
 
@@ -154,5 +164,5 @@ def _read_eeglab(raw: Any) -> np.ndarray | None:
     except NotImplementedError:  # MATLAB 7.3
         return None
     if data.shape != shape:
-        raise ValueError(f"its data are {data.shape}, where its header says {shape}")
+        raise ValueError(f"its data have the shape {data.shape}, but its header says {shape}")
     return data.astype(np.float32, copy=False)

@@ -22,7 +22,7 @@ def test_recordings_are_found_in_order_with_their_entities_as_text(ds):
     ]
 
 
-def test_linked_subjects_and_signals_that_are_not_fetched_yet_are_found_as_pybids_finds_them(ds, tmp_path):
+def test_linked_subjects_and_unfetched_signals_are_found_as_in_pybids(ds, tmp_path):
     ds.add(stem="sub-01_task-x").add(stem="sub-02_task-x").add(stem="sub-03_task-x")
     (ds.root / "sub-02").rename(tmp_path / "elsewhere")
     (ds.root / "sub-02").symlink_to(tmp_path / "elsewhere")
@@ -34,16 +34,16 @@ def test_linked_subjects_and_signals_that_are_not_fetched_yet_are_found_as_pybid
     assert [each.signal and each.signal.name for each in recordings] == [None, None, "sub-03_task-x_eeg.edf"]
 
 
-def test_a_folder_that_cannot_be_listed_is_named(ds, monkeypatch):
+def test_a_folder_that_cannot_be_listed_gives_a_warning(ds, monkeypatch):
     ds.add(stem="sub-01_task-x").add(stem="sub-02_task-x")
     scandir = os.scandir
 
-    def refusing(path):  # Permissions do not bind root, who may run the tests.
+    def denying_scandir(path):  # The tests may run as root, to whom file permissions do not apply.
         if str(path).endswith("sub-02"):
             raise PermissionError(errno.EACCES, "Permission denied", path)
         return scandir(path)
 
-    monkeypatch.setattr(os, "scandir", refusing)
+    monkeypatch.setattr(os, "scandir", denying_scandir)
     with pytest.warns(BidsdlWarning, match="sub-02: Permission denied"):
         recordings = open_dataset(ds).recordings
     assert [each.name for each in recordings] == ["sub-01_task-x_eeg"]
@@ -68,20 +68,20 @@ def test_a_sidecar_applies_to_the_recordings_that_have_its_entities_and_the_near
         ("sex\nsub-01\t1", {}, {"sex": "1"}),
     ],
 )
-def test_sex_age_and_handedness_get_one_spelling_and_codes_are_not_guessed(ds, table, sidecar, expected):
+def test_sex_age_and_handedness_are_standardized_and_codes_are_not_guessed(ds, table, sidecar, expected):
     ds.add().write("participants.tsv", f"participant_id\t{table}\n")
     ds.write("participants.json", sidecar)
     row = read_participants(open_dataset(ds)).rows["01"]
     assert {key: row[key] for key in expected} == expected
 
 
-def test_a_participant_who_is_listed_twice_with_other_values_is_refused(ds):
+def test_a_participant_who_is_listed_twice_with_different_values_is_an_error(ds):
     ds.add().write("participants.tsv", "participant_id\tage\nsub-01\t8\nsub-01\t9\n")
     with pytest.raises(BidsdlError, match="twice, with different age"):
         read_participants(open_dataset(ds))
 
 
-def test_a_participant_who_is_not_listed_is_named(ds):
+def test_a_participant_who_is_not_listed_gives_a_warning(ds):
     ds.add().write("participants.tsv", "participant_id\tage\nsub-02\t8\n")
     with pytest.warns(BidsdlWarning, match="does not list sub-01"):
         read_participants(open_dataset(ds))

@@ -40,7 +40,7 @@ def test_neither_a_row_nor_a_title_that_says_onset_is_taken_for_the_header(tmp_p
     assert (list(table.columns), table.numbers("onset")) == (["onset", "hed"], [1])
 
 
-def test_stray_quotes_do_not_swallow_rows(tmp_path):
+def test_stray_quotes_do_not_merge_rows(tmp_path):
     table = read(tmp_path, 'onset\tvalue\n1\t"a\n2\tb\n3\tc"\n')
     assert table.numbers("onset") == [1, 2, 3]
 
@@ -61,12 +61,12 @@ def test_stray_quotes_do_not_swallow_rows(tmp_path):
     ],
     ids=lambda value: value[:30],
 )
-def test_a_table_that_cannot_be_read_for_certain_names_the_file_and_the_cause(tmp_path, content, cause):
+def test_an_ambiguous_or_malformed_table_names_the_file_and_the_cause(tmp_path, content, cause):
     with pytest.raises(BidsdlError, match=f"events.tsv.*{cause}"):
         read(tmp_path, content).numbers("onset")
 
 
-def test_a_table_past_the_limits_is_refused(tmp_path):
+def test_a_table_past_the_limits_is_an_error(tmp_path):
     with pytest.raises(BidsdlError, match="more rows than the limit"):
         read(tmp_path, "onset\n" + "1\n" * (limits.TABLE_ROWS + 5))
     with (tmp_path / "events.tsv").open("wb") as file:
