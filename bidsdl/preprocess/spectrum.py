@@ -10,7 +10,7 @@ _HIGHEST = 70
 _MAX_WINDOWS = 16
 
 
-def typical_spectrum(signal: Signal, times: list[float], step: float) -> list[float]:
+def median_spectrum(signal: Signal, times: list[float], step: float) -> list[float]:
     """Return the median EEG channel's power, in dB over 1 µV²/Hz, at multiples of `step` Hz.
 
     It is the mean over windows that start at some of the `times`, or as much earlier as keeps them clear of a break.

@@ -22,7 +22,7 @@ class Reject(StepConfig):
             )
         return self
 
-    def passing(self, epochs: np.ndarray) -> np.ndarray:
+    def keep_mask(self, epochs: np.ndarray) -> np.ndarray:
         """Return a mask of the epochs of [epoch, channel, time] to keep."""
         swings = np.ptp(epochs, axis=2)
         return ((swings <= self.max_amplitude) & (swings >= self.min_amplitude)).all(1)
