@@ -1,1 +1,1 @@
-"""Plans the work from sidecars, runs it for each recording, and packs the result."""
+"""Converts each recording of a plan to epochs, and packs them into a store."""

@@ -1,4 +1,4 @@
-"""`convert`: from a BIDS dataset to a store."""
+"""The public `convert` function, which turns a BIDS dataset into a store."""
 
 from collections.abc import Iterable
 from contextlib import AbstractContextManager, nullcontext
@@ -14,16 +14,16 @@ from bidsdl.conversion.index import select_columns
 from bidsdl.conversion.job import ConversionJob
 from bidsdl.conversion.output import OutputFolder, default_output
 from bidsdl.conversion.packing import Packer
-from bidsdl.conversion.splits import UNITS, SplitRequest
+from bidsdl.conversion.splits import SPLIT_UNITS, SplitRequest
 from bidsdl.core.arguments import as_list
 from bidsdl.core.formatting import GroupedWarnings, join_truncated, pluralize, suggest_choices
+from bidsdl.core.hints import command, is_command_line, option
 from bidsdl.errors import BidsdlError, warn
 from bidsdl.fs.location import Location
 from bidsdl.planning.plan import make_plan
 from bidsdl.planning.request import Request, SelectionOptions
 from bidsdl.store.api import Store
 from bidsdl.store.layouts import LAYOUTS
-from bidsdl.store.manifest import Manifest
 from bidsdl.store.reader import StoreReader
 
 _MAX_NOTES = 10
@@ -55,105 +55,135 @@ def convert(  # type: ignore[misc]
     progress: bool = True,
     **selection: Unpack[SelectionOptions],
 ) -> Store | dict:
-    """Select segments, clean their recordings, and write the epochs to a store.
+    """Select segments of a BIDS EEG dataset, preprocess the recordings, and write the epochs to a store.
 
-    The same call carries on after a crash, and adds new recordings to a finished store. A recording that fails
-    costs only itself: it is named in a warning, and `info` gives the reason.
+    Repeating the call resumes an interrupted conversion, or adds new recordings to a finished store. A recording that
+    fails does not stop the others: a warning names it, and `bidsdl.info` gives the reason.
 
     Args:
-        dataset: The top folder of a BIDS dataset: a path or an fsspec URL.
-        output: A path or an fsspec URL. By default `<dataset folder>.bidsdl`, in the current folder.
-        format: `zarr` or `webdataset`.
-        jobs: How many recordings to convert at once, each in a process of its own. By default, as many as the cores
-            and the memory allow. 0 converts in this process, for a debugger or a profiler.
-        scheduler: The address of a Dask scheduler, or a `Client`, whose workers are to do the work.
-        split_by: What stays together in a split: a `subject`, a `session` or a `run`.
-        splits: A table of splits, or another store whose splits to match.
-        split_seed: Seeds the drawing of splits.
-        participant_columns: The only participant columns to keep. By default all are kept.
-        participant_label: Add only these subjects for now. Unlike with `where`, a later call may add others.
-        overwrite: Replace a store that was made from something else.
-        strict: Stop at the first recording that fails.
-        dry_run: Write nothing, and return the counts of recordings, epochs and bytes instead of a store.
-        storage_options: For the store's file system.
-        source_options: For the dataset's. By default `storage_options`, unless the store is on another kind.
-        progress: Show a progress bar on stderr.
-        **selection: As for `select`.
+        dataset: Path or fsspec URL of the root folder of a BIDS dataset.
+        output: Path or fsspec URL of the store. Defaults to `<dataset folder>.bidsdl` in the current folder, or next
+            to the dataset if the current folder is inside it.
+        format: Layout of the store, `"zarr"` or `"webdataset"`.
+        jobs: Number of recordings to convert in parallel, each in its own process. Defaults to as many as the cores
+            and the memory allow. 0 converts in the calling process, which suits a debugger or a profiler.
+        scheduler: Address of a Dask scheduler, or a `distributed.Client`, to convert on a cluster.
+        split_by: Unit that is never divided between the training, validation and test splits: `"subject"`,
+            `"session"` or `"run"`.
+        splits: Path of a table that assigns the splits, or path or URL of another store whose splits are reused.
+            The table has the columns `split` and `participant_id` (or `subject`, or `recording`).
+        split_seed: Seed of the random assignment to splits.
+        participant_columns: Columns of `participants.tsv` to keep in the store's index. Defaults to all of them.
+        participant_label: Subjects to add in this call. Unlike with `where`, a later call can add other subjects to
+            the same store. Defaults to all subjects.
+        overwrite: Whether to replace an existing store that was made from other data or with other settings.
+        strict: Whether to raise an error at the first recording that fails.
+        dry_run: Whether to only estimate the size of the conversion, and write nothing.
+        storage_options: Options passed to the fsspec file system of the store.
+        source_options: Options passed to the fsspec file system of the dataset. Defaults to `storage_options`, unless
+            the store is at a URL with another protocol.
+        progress: Whether to show progress bars on stderr.
+        **selection: Options that select and preprocess the epochs, which `bidsdl.select` describes: `hed`, `during`,
+            `where`, `label`, `extent`, `annotate`, `auto_annotate`, `schema`, `tmin`, `tmax`, `baseline`, `pipeline`,
+            `set` and `skip`.
+
+    Returns:
+        The open store. With `dry_run=True`, a dict with the keys `url`, `recordings`, `recordings_to_read`, `failures`
+        (the reason for each recording that is known to fail), `epochs` (an upper bound), `epochs_to_write`,
+        `bytes_to_read`, `bytes_to_write` and `jobs`.
+
+    Raises:
+        BidsdlError: If an option is invalid, the dataset cannot be read, or no epoch is left. Also if `output` contains
+            other files, contains a different store while `overwrite` is false, or is in use by another conversion.
+
+    Example:
+        >>> store = bidsdl.convert("ds", "closed.bidsdl", hed="Eyes-closed", jobs=0, progress=False)
+        >>> store.classes
+        ['Eyes-closed']
+        >>> store.read().shape  # Epochs, channels and samples
+        (15, 24, 256)
     """
-    for flag, value, known in (("--format", format, tuple(LAYOUTS)), ("--split-by", split_by, UNITS)):
-        if value not in known:
-            raise BidsdlError(f'{flag} cannot be "{value}". {suggest_choices(str(value), known)}')
-    if jobs is not None and jobs < 0:
-        raise BidsdlError(f"--jobs must be 1 or more, or 0 to work in this process; not {jobs}.")
+    _check_options(format, split_by, jobs)
     request = Request.from_options(selection)
-    protocols = Location(dataset).protocol, "file" if output is None else Location(output).protocol
-    if source_options is None and protocols[1] in ("file", protocols[0]):
+    source_protocol = Location(dataset).protocol
+    output_protocol = "file" if output is None else Location(output).protocol
+    if source_options is None and output_protocol in ("file", source_protocol):
         source_options = storage_options
     source = open_dataset(dataset, source_options)
-    target = OutputFolder(
-        Location(default_output(source.root) if output is None else output, storage_options), overwrite
-    )
+    location = Location(default_output(source.root) if output is None else output, storage_options)
+    folder = OutputFolder(location, overwrite)
 
-    # Other processes cannot reach into this one's memory.
-    in_process = dry_run or jobs == 0 or "memory" in protocols
+    # Worker processes cannot see a memory:// file system of this process.
+    in_process = dry_run or jobs == 0 or "memory" in (source_protocol, output_protocol)
     with (
         nullcontext(InProcess()) if in_process else _executor(scheduler, jobs, len(source.recordings)) as executor,
-        nullcontext() if dry_run else target.acquire() as lease,
+        nullcontext() if dry_run else folder.acquire() as lease,
     ):
-        part = source.only(as_list(participant_label), target.stored_subjects()) if participant_label else source
-        plan = make_plan(part, request)
+        subset = source.only(as_list(participant_label), folder.stored_subjects()) if participant_label else source
+        plan = make_plan(subset, request)
         columns = select_columns(plan.metadata, None if participant_columns is None else as_list(participant_columns))
-        splitting = SplitRequest(source, split_by, split_seed, splits, storage_options)
-        conversion = ConversionJob(plan, columns, splitting, format, target)
+        split_request = SplitRequest(source, split_by, split_seed, splits, storage_options)
+        job = ConversionJob(plan, columns, split_request, format, folder)
         if lease is None:
-            return _dry_run_estimate(conversion, target, jobs)
+            return _dry_run_estimate(job, location, jobs)
         if isinstance(executor, LocalExecutor):
-            executor.jobs = jobs or _default_jobs(conversion)
-        conversion.run(lease, executor, strict, progress)
-        conversion.pack(Packer(target, lease, executor, progress))
-        store = StoreReader(target.location)
-    _emit_warnings(store.manifest, plan.labels)
+            executor.jobs = jobs or _default_jobs(job)
+        job.run(lease, executor, strict, progress)
+        job.pack(Packer(folder, lease, executor, progress))
+        store = StoreReader(location)
+    _emit_warnings(store, plan.labels)
     return Store(store)
 
 
-def _executor(scheduler: Any, jobs: int | None, recordings: int) -> AbstractContextManager[Executor]:
-    return (
-        LocalExecutor(min(jobs or resources.default_jobs(0), recordings))
-        if scheduler is None
-        else DaskExecutor(scheduler, jobs)
-    )
+def _check_options(format: str, split_by: str, jobs: int | None) -> None:
+    for name, value, allowed in (("format", format, tuple(LAYOUTS)), ("split_by", split_by, SPLIT_UNITS)):
+        if value not in allowed:
+            raise BidsdlError(f'{option(name)} cannot be "{value}". {suggest_choices(str(value), allowed)}')
+    if jobs is not None and jobs < 0:
+        raise BidsdlError(f"{option('jobs')} cannot be {jobs}. Use 1 or more, or 0 to convert in this process.")
 
 
-def _default_jobs(conversion: ConversionJob) -> int:
-    return resources.default_jobs(max(conversion.signal_sizes().values(), default=0))
+def _executor(scheduler: Any, jobs: int | None, n_recordings: int) -> AbstractContextManager[Executor]:
+    if scheduler is not None:
+        return DaskExecutor(scheduler, jobs)
+    return LocalExecutor(min(jobs or resources.default_jobs(0), n_recordings))
 
 
-def _dry_run_estimate(conversion: ConversionJob, target: OutputFolder, jobs: int | None) -> dict[str, Any]:
-    sizes, (epochs, stored) = conversion.signal_sizes(), conversion.epoch_counts()
+def _default_jobs(job: ConversionJob) -> int:
+    return resources.default_jobs(max(job.signal_sizes().values(), default=0))
+
+
+def _dry_run_estimate(job: ConversionJob, location: Location, jobs: int | None) -> dict[str, Any]:
+    sizes = job.signal_sizes()
+    max_epochs, stored_epochs = job.epoch_counts()
     return {
-        "url": str(target.location),
-        "recordings": len(conversion.planned),
+        "url": str(location),
+        "recordings": len(job.planned),
         "recordings_to_read": len(sizes),
-        "failures": conversion.failures,
-        "epochs": epochs,
-        "epochs_to_write": epochs - stored,
+        "failures": job.failures,
+        "epochs": max_epochs,
+        "epochs_to_write": max_epochs - stored_epochs,
         "bytes_to_read": sum(sizes.values()),
-        "bytes_to_write": (epochs - stored) * conversion.epoch_bytes,
-        "jobs": _default_jobs(conversion) if jobs is None else jobs,
+        "bytes_to_write": (max_epochs - stored_epochs) * job.epoch_bytes,
+        "jobs": _default_jobs(job) if jobs is None else jobs,
     }
 
 
-def _emit_warnings(manifest: Manifest, labels: list[str]) -> None:
-    remarks = GroupedWarnings()
+def _emit_warnings(store: StoreReader, labels: list[str]) -> None:
+    """Warn about the notes on the recordings, labels that have no epochs, and failed recordings."""
+    manifest, url = store.manifest, str(store.location)
+    notes = GroupedWarnings()
     for outcome in manifest.recordings:
         for note in outcome.notes:
-            remarks.add(note[0].upper() + note[1:], outcome.name)
-    sentences = remarks.sentences()
+            notes.add(note[0].upper() + note[1:], outcome.name)
+    sentences = notes.sentences()
     for sentence in sentences[:_MAX_NOTES]:
         warn(sentence)
     if len(sentences) > _MAX_NOTES:
-        warn(f"There are {len(sentences) - _MAX_NOTES} more such notes. `bidsdl info --json` has each recording's.")
+        info = command("info", url, json=True) if is_command_line() else command("info", url)
+        warn(f"There are {len(sentences) - _MAX_NOTES} more such notes. `{info}` lists them for each recording.")
     if empty := [label for label in labels if label not in manifest.classes["label"]]:
         warn(f"No epoch is left for {join_truncated(empty)}, so the store has no such class.")
     if failed := [outcome.name for outcome in manifest.recordings if outcome.status == "failed"]:
-        warn(f"{pluralize(len(failed), 'recording')} failed: {join_truncated(failed, 3)}. `bidsdl info` says why.")
+        count = pluralize(len(failed), "recording")
+        warn(f"{count} failed: {join_truncated(failed, 3)}. `{command('info', url)}` gives the reasons.")

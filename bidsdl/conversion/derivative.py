@@ -1,4 +1,4 @@
-"""Makes a store's folder a BIDS derivative."""
+"""Writes the dataset_description.json that makes a store's folder a BIDS derivative."""
 
 import json
 from typing import Any
@@ -16,18 +16,20 @@ _GENERATOR = {
 
 
 def check_description(location: Location) -> None:
-    """Refuse a folder whose description someone else wrote."""
+    """Raise an error if the folder has a dataset description that bidsdl did not write."""
     try:
-        is_ours = json.loads(location.read(DESCRIPTION, 0, 2**20))["GeneratedBy"][0]["Name"] == _GENERATOR["Name"]
+        description = json.loads(location.read(DESCRIPTION, 0, 2**20))
+        generator = description["GeneratedBy"][0]["Name"]
     except MissingObjectError:
         return
     except (ValueError, LookupError, TypeError):
-        is_ours = False
-    if not is_ours:
-        raise BidsdlError(f"{location.url(DESCRIPTION)} describes another dataset. Name a new or empty output folder.")
+        generator = None
+    if generator != _GENERATOR["Name"]:
+        raise BidsdlError(f"{location.url(DESCRIPTION)} describes another dataset. Use a new or empty output folder.")
 
 
 def write_description(location: Location) -> None:
+    """Describe the store at this location as a derivative of its source dataset."""
     manifest = read_manifest(location)
     source = manifest.source
     content: dict[str, Any] = {
@@ -39,5 +41,5 @@ def write_description(location: Location) -> None:
         "License": source["license"],
         "HowToAcknowledge": source["how_to_acknowledge"],
     }
-    stated = {name: value for name, value in content.items() if value}
-    location.write(DESCRIPTION, json.dumps(stated, indent=2).encode() + b"\n")
+    nonempty = {name: value for name, value in content.items() if value}
+    location.write(DESCRIPTION, json.dumps(nonempty, indent=2).encode() + b"\n")

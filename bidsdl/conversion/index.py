@@ -1,4 +1,4 @@
-"""Builds a store's index from its recordings' results."""
+"""Builds a store's index, which has one row per epoch, from the results of its recordings."""
 
 from collections.abc import Iterable
 
@@ -9,6 +9,7 @@ from bidsdl.bids.dataset import Recording
 from bidsdl.conversion.results import Result
 from bidsdl.conversion.splits import split_unit
 from bidsdl.core import cells
+from bidsdl.core.hints import option
 from bidsdl.selection.columns import Column, find_column
 from bidsdl.selection.metadata import DatasetMetadata
 from bidsdl.store.details import Details
@@ -32,12 +33,12 @@ _LEADING_COLUMNS = (
 
 
 def select_columns(metadata: DatasetMetadata, participant_columns: Iterable[str] | None) -> list[Column]:
-    """Return the dataset's columns, less the participant columns that were not asked for."""
+    """Return the dataset's columns, without the participant columns that were not requested."""
     if participant_columns is None:
         return metadata.columns
-    offered = [column for column in metadata.columns if column.source == "participant"]
-    wanted = {find_column(offered, name, "--participant-columns") for name in participant_columns}
-    return [column for column in metadata.columns if column.source != "participant" or column in wanted]
+    available = [column for column in metadata.columns if column.source == "participant"]
+    requested = {find_column(available, name, option("participant_columns")) for name in participant_columns}
+    return [column for column in metadata.columns if column.source != "participant" or column in requested]
 
 
 def build_index(
@@ -45,8 +46,9 @@ def build_index(
     columns: list[Column],
     results: list[tuple[Recording, Result]],
     splits: Splits,
-    rate: float,
+    sfreq: float,
 ) -> pa.Table:
+    """Return one row per epoch, in the order of `results`. An event column that has no values is left out."""
     segments = [(recording, segment) for recording, result in results for segment in result.observed.segments]
     by_segment = {
         "label": pa.array([segment.label for _, segment in segments]),
@@ -64,28 +66,34 @@ def build_index(
         else:
             by_segment[column.name] = pa.array(values, pa.string())
 
-    owners = np.repeat(np.arange(len(segments)), [len(segment.starts) for _, segment in segments])
-    arrays = {name: array.take(owners) for name, array in by_segment.items()} | {
-        "row": np.arange(len(owners)),
+    segment_of_epoch = np.repeat(np.arange(len(segments)), [len(segment.starts) for _, segment in segments])
+    arrays = {name: array.take(segment_of_epoch) for name, array in by_segment.items()} | {
+        "row": np.arange(len(segment_of_epoch)),
         "epoch": np.concatenate([np.arange(result.outcome.epochs) for _, result in results]),
-        "onset": np.concatenate([segment.starts for _, segment in segments]) / rate,
+        "onset": np.concatenate([segment.starts for _, segment in segments]) / sfreq,
         "checksum": np.concatenate([result.checksums for _, result in results]).astype(np.uint32),
     }
     return pa.table({name: arrays[name] for name in dict.fromkeys((*_LEADING_COLUMNS, *arrays))})
 
 
 def build_details(metadata: DatasetMetadata, result: Result) -> Details:
+    """Return the diagnostics and the event onsets of one recording, which the report shows."""
     onsets = sorted({round(event.onset, 2) for event in metadata.events[result.outcome.name].events})
     return Details(observed=result.observed, events=onsets)
 
 
-def class_names(index: pa.Table, labels: list[str], earlier: Classes) -> Classes:
-    """Number the values of each text column, once for the whole store. The `earlier` ones keep their numbers."""
+def class_names(index: pa.Table, labels: list[str], previous: Classes) -> Classes:
+    """Return the values of each text column, in the order that gives them their class numbers.
+
+    Labels follow the order of `labels`, and other values are sorted naturally. When a store grows, the `previous`
+    classes keep their numbers, and new values come after them.
+    """
     classes = {
         name: tuple(sorted(index[name].drop_null().unique().to_pylist(), key=cells.natural))
         for name in index.column_names
         if index[name].type == pa.string()
     }
     present = set(classes["label"])
-    classes |= {"label": (*(label for label in labels if label in present), *classes["label"]), "split": SPLITS}
-    return {name: tuple(dict.fromkeys(earlier.get(name, ()) + values)) for name, values in classes.items()}
+    classes["label"] = tuple(label for label in labels if label in present) + classes["label"]
+    classes["split"] = SPLITS
+    return {name: tuple(dict.fromkeys(previous.get(name, ()) + values)) for name, values in classes.items()}

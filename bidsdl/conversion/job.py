@@ -1,4 +1,4 @@
-"""One conversion: what is left to do, doing it, and the store that comes of it."""
+"""Runs one conversion: finds the recordings that still need converting, converts them, and writes the store."""
 
 from collections import Counter
 from collections.abc import Iterator
@@ -17,6 +17,7 @@ from bidsdl.conversion.packing import Packer
 from bidsdl.conversion.results import Result, scratch_block
 from bidsdl.conversion.splits import SplitRequest
 from bidsdl.conversion.task import Task
+from bidsdl.core.hints import option
 from bidsdl.core.progress import progress_bar
 from bidsdl.errors import BidsdlError, notify
 from bidsdl.planning.output_spec import all_failed_error, resolve_output_spec
@@ -29,35 +30,36 @@ from bidsdl.store.writer import Contents, RecordOverflowError, plan_contents
 
 
 class ConversionJob:
-    """Making one checks all that can be checked without reading a signal, and writes nothing."""
+    """A conversion job. The constructor validates the request without loading signal data or writing files."""
 
     def __init__(
-        self, plan: Plan, columns: list[Column], splitting: SplitRequest, format: str, output: OutputFolder
+        self, plan: Plan, columns: list[Column], split_request: SplitRequest, format: str, output: OutputFolder
     ) -> None:
         self._plan, self._columns, self._format, self._output = plan, columns, format, output
-        # A recording of unknown length has no signal file either, and is told to be fetched.
-        busy = [
+        # A recording of unknown length has no signal file. Keep it, so that it fails with a hint to fetch the file.
+        candidates = [
             planned
             for planned in plan.recordings
             if planned.epoch_positions.count or None in planned.epoch_positions.starts
         ]
-        if not busy:
+        if not candidates:
             raise all_failed_error(plan.failures) if plan.failures else BidsdlError(plan.why_no_epochs())
         self._existing = output.read_store()
+        # The store that this job appends to. It is None if the job writes a new store.
         self._growing = None if output.overwrite else self._existing
         old = self._growing.manifest if self._growing else None
         if old:
             growth.check_request(output.location, old, plan.request, format)
-        self._spec = resolve_output_spec(
-            busy, plan.request.pipeline, stored=[c.name for c in old.channels] if old else None
-        )
+        stored_channels = [channel.name for channel in old.channels] if old else None
+        self._spec = resolve_output_spec(candidates, plan.request.pipeline, stored=stored_channels)
         self.failures = plan.failures | self._spec.failures
-        self.planned = {each.recording.name: each for each in busy if each.recording.name not in self.failures}
+        self.planned = {each.recording.name: each for each in candidates if each.recording.name not in self.failures}
         self._keys = compute_keys(list(self.planned.values()), self._spec)
-        self._splits = splitting.assign(plan, old.splits if old else None)
+        self._splits = split_request.assign(plan, old.splits if old else None)
         if self._growing:
             growth.check_recordings(output.location, self._growing, self._keys, self.failures, self._splits)
 
+        # An unchanged recording stays in place if the store grows, and is copied out of it if it is overwritten.
         in_store = self._existing.results if self._existing else {}
         self._reusable = {
             name: result for name, result in in_store.items() if result.outcome.key == self._keys.get(name)
@@ -71,25 +73,26 @@ class ConversionJob:
         return 4 * len(self._spec.channels) * self._spec.pipeline.epochs.n_times(self._spec.rate)
 
     def signal_sizes(self) -> dict[str, int]:
-        """Return the bytes of each recording whose signal is still to be read."""
+        """Return the size in bytes of the signal files of each recording that still has to be read."""
         done = self._results | self._reusable
-        left = (planned.recording for name, planned in self.planned.items() if name not in done)
-        return {recording.name: sum(stat.size for stat in signal_files(recording).values()) for recording in left}
+        remaining = (planned.recording for name, planned in self.planned.items() if name not in done)
+        return {recording.name: sum(stat.size for stat in signal_files(recording).values()) for recording in remaining}
 
     def epoch_counts(self) -> tuple[int, int]:
-        """Return the most epochs that the store will have, and how many of them it has already."""
+        """Return the maximum number of epochs in the finished store, and the number that it already has."""
         known = {name: result.outcome.epochs for name, result in (self._reusable | self._results).items()}
         total = sum(known.get(name, planned.epoch_positions.count) for name, planned in self.planned.items())
         return total, sum(result.outcome.epochs for result in self._kept.values())
 
     def run(self, lease: Lease, executor: Executor, strict: bool, progress: bool) -> None:
         """Convert the recordings that no earlier attempt has finished."""
-        for name, reason in self.failures.items() if strict else ():
-            raise _strict_error(name, reason)
+        if strict and self.failures:
+            name = next(iter(self.failures))
+            raise _strict_error(name, self.failures[name])
         self._output.start()
-        left = [planned for name, planned in self.planned.items() if name not in self._results]
-        with progress_bar("Converting", len(left), progress and bool(left)) as advance:
-            for task, result in run_all(executor, self._tasks(left, lease)):
+        remaining = [planned for name, planned in self.planned.items() if name not in self._results]
+        with progress_bar("Converting", len(remaining), progress and bool(remaining)) as advance:
+            for task, result in run_all(executor, self._tasks(remaining, lease)):
                 if isinstance(result, WorkerCrash):
                     reason = f"Its worker died, twice: {result.cause}. Check its signal file, or give jobs more memory."
                     result = Result.failure(task.name, reason)
@@ -109,7 +112,8 @@ class ConversionJob:
             yield task
 
     def pack(self, packer: Packer) -> None:
-        """Write the store, or add to it. What was there is untouched until now."""
+        """Write the store, or append to it. An existing store is not modified before this call."""
+        # Rows that are already in the store come first, so that their numbers do not change.
         names = dict.fromkeys([*self._kept, *self.planned])
         results = [self._results[name] for name in names if self._results[name].outcome.epochs]
         outcomes = self._outcomes()
@@ -119,7 +123,8 @@ class ConversionJob:
             if failures := {outcome.name: outcome.reason or "" for outcome in outcomes if outcome.status == "failed"}:
                 raise all_failed_error(failures)
             raise BidsdlError(
-                f"No epoch is left, so no store is written. Dropped: {reasons(dropped)}. Loosen what drops them."
+                f"No epoch is left, so no store is written. Dropped: {reasons(dropped)}. "
+                "Relax the settings that drop them."
             )
         contents = self._contents(results, outcomes, dropped)
         added = [scratch_block(result, self.epoch_bytes) for result in results if result.outcome.name not in self._kept]
@@ -130,6 +135,7 @@ class ConversionJob:
         self._output.finish()
 
     def _outcomes(self) -> list[RecordingOutcome]:
+        """Return the outcome of every selected recording, in the order of the dataset."""
         planned = {each.recording.name: each for each in self._plan.recordings}
         outcomes = []
         for name in (recording.name for recording in self._plan.metadata.dataset.recordings):
@@ -138,32 +144,33 @@ class ConversionJob:
             elif name in self.failures:
                 outcomes.append(RecordingOutcome(name=name, status="failed", reason=self.failures[name]))
             elif name in planned:
-                outcomes.append(
-                    RecordingOutcome(name=name, status="empty", dropped=dict(planned[name].epoch_positions.dropped))
-                )
+                dropped = dict(planned[name].epoch_positions.dropped)
+                outcomes.append(RecordingOutcome(name=name, status="empty", dropped=dropped))
         return outcomes
 
     def _contents(self, results: list[Result], outcomes: list[RecordingOutcome], dropped: Counter[str]) -> Contents:
-        plan, shape, old = self._plan, self._spec, self._growing.manifest if self._growing else None
+        """Build the manifest and the tables of the finished store."""
+        plan, spec = self._plan, self._spec
+        old = self._growing.manifest if self._growing else None
         pairs = [(self.planned[result.outcome.name].recording, result) for result in results]
-        index = build_index(plan.metadata, self._columns, pairs, self._splits, shape.rate)
+        index = build_index(plan.metadata, self._columns, pairs, self._splits, spec.rate)
         channels = tuple(
             StoredChannel(name=channel.name, type=channel.type, position=channel.position if channel.oriented else None)
-            for channel in shape.channels
+            for channel in spec.channels
         )
-        description = StoreMetadata.model_validate(
+        metadata = StoreMetadata.model_validate(
             {
                 "format": self._format,
                 "channels": old.channels if old else channels,
-                "asked_channels": growth.asked_channels(plan.request),
-                "sfreq": shape.rate,
-                "n_times": shape.pipeline.epochs.n_times(shape.rate),
-                "tmin": shape.pipeline.epochs.tmin,
+                "asked_channels": growth.requested_channels(plan.request),
+                "sfreq": spec.rate,
+                "n_times": spec.pipeline.epochs.n_times(spec.rate),
+                "tmin": spec.pipeline.epochs.tmin,
                 "classes": class_names(index, plan.labels, old.classes if old else {}),
                 "selection": plan.request.selection.as_dict(),
-                "pipeline": shape.pipeline.as_dict(),
+                "pipeline": spec.pipeline.as_dict(),
                 "source": provenance.describe_source(plan.metadata),
-                "versions": provenance.versions(self._spec.pipeline),
+                "versions": provenance.versions(spec.pipeline),
                 "splits": self._splits,
                 "dropped": {reason: round(count, 3) for reason, count in dropped.items()},
                 "recordings": [provenance.with_relative_paths(outcome, plan.metadata.dataset) for outcome in outcomes],
@@ -172,15 +179,16 @@ class ConversionJob:
         statistics = pa.concat_tables(pa.table(result.statistics) for result in results).combine_chunks()
         details = details_table({result.outcome.name: build_details(plan.metadata, result) for result in results})
         try:
-            return plan_contents(description, {INDEX: index, STATISTICS: statistics, DETAILS: details}, old)
+            return plan_contents(metadata, {INDEX: index, STATISTICS: statistics, DETAILS: details}, old)
         except RecordOverflowError:
             raise BidsdlError(
-                f"The index's rows have grown too long for the records of {self._output.location}. Use --overwrite, "
-                "which packs the store anew, and keeps the work on unchanged recordings."
+                f"The new index rows are too long for the fixed-size records of {self._output.location}. "
+                f"Use {option('overwrite', True)} to pack the store again, which reuses the epochs of unchanged "
+                "recordings."
             ) from None
 
 
 def _strict_error(name: str, reason: str | None) -> BidsdlError:
     return BidsdlError(
-        f"{name} failed: {reason} Put that right, or leave out --strict; the recordings that are done are kept."
+        f"{name} failed: {reason} Fix that, or convert without {option('strict', True)}. Finished recordings are kept."
     )

@@ -1,7 +1,8 @@
-"""The key under which a recording's result is saved: a digest for each thing that its epochs depend on.
+"""Computes the reuse key of a recording: its epochs are reused for as long as the key stays the same.
 
-Released stores hold these keys, and grow only while the same input gives the same key. So everything that is hashed is
-spelled out here, under names that must never change, whatever the classes call their fields.
+A key is four digests in a row, one for each input that the epochs depend on. Existing stores contain these keys, and
+can only grow if the same input still gives the same key. Every hashed field is therefore listed here explicitly, under
+a name that must never change, even if the class renames the field.
 """
 
 import hashlib
@@ -16,28 +17,38 @@ from bidsdl.planning.plan import RecordingPlan
 from bidsdl.preprocess.pipeline import ALGORITHMS_VERSION
 from bidsdl.selection.segments import Extent, RecordingMatches
 
-_PARTS = ("signal file", "EEG sidecar or channel table", "events or labels", "pipeline or version of its algorithms")
-_DIGITS = 16
-KEY_PATTERN = rf"[0-9a-f]{{{_DIGITS * len(_PARTS)}}}"
+_KEY_PARTS = (
+    "signal file",
+    "EEG sidecar or channel table",
+    "events or labels",
+    "pipeline or version of its algorithms",
+)
+_DIGEST_LENGTH = 16
+KEY_PATTERN = rf"[0-9a-f]{{{_DIGEST_LENGTH * len(_KEY_PARTS)}}}"
 
 
 def _digest(*content: Any) -> str:
-    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()[:_DIGITS]
+    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()[:_DIGEST_LENGTH]
 
 
-def compute_keys(recordings: list[RecordingPlan], shape: OutputSpec) -> dict[str, str]:
-    pipeline = _digest(ALGORITHMS_VERSION, shape.pipeline.as_dict(), *shape.pipeline.packages().values())
-    caps: dict[str, str] = {}
-    for cap, names in shape.caps.items():
-        caps |= dict.fromkeys(names, _digest(*map(_channel_fields, cap)))
-    return {each.recording.name: _recording_digests(each, caps[each.recording.name]) + pipeline for each in recordings}
+def compute_keys(recordings: list[RecordingPlan], spec: OutputSpec) -> dict[str, str]:
+    """Return the key of each recording, by name."""
+    pipeline = _digest(ALGORITHMS_VERSION, spec.pipeline.as_dict(), *spec.pipeline.packages().values())
+    cap_digests: dict[str, str] = {}
+    for cap, names in spec.caps.items():
+        cap_digests |= dict.fromkeys(names, _digest(*map(_channel_fields, cap)))
+    return {
+        planned.recording.name: _recording_digests(planned, cap_digests[planned.recording.name]) + pipeline
+        for planned in recordings
+    }
 
 
-def _recording_digests(planned: RecordingPlan, cap: str) -> str:
+def _recording_digests(planned: RecordingPlan, cap_digest: str) -> str:
+    """Return the first three parts of a key, which depend on the recording."""
     recording = planned.recording
     files = {path.name: {"size": stat.size, "version": stat.version} for path, stat in signal_files(recording).items()}
     events = _digest(_match_fields(planned.matches), _timeline_fields(planned.timeline))
-    return _digest(files) + _digest(recording.metadata(), cap) + events
+    return _digest(files) + _digest(recording.metadata(), cap_digest) + events
 
 
 def _channel_fields(channel: Channel) -> dict[str, Any]:
@@ -70,5 +81,10 @@ def _timeline_fields(timeline: Timeline) -> dict[str, Any]:
 
 
 def changed_parts(old: str, new: str) -> list[str]:
-    """Name the things in which two keys differ."""
-    return [part for i, part in enumerate(_PARTS) if old[i * _DIGITS :][:_DIGITS] != new[i * _DIGITS :][:_DIGITS]]
+    """Return the names of the inputs whose digests differ between two keys."""
+    changed = []
+    for number, part in enumerate(_KEY_PARTS):
+        digest = slice(number * _DIGEST_LENGTH, (number + 1) * _DIGEST_LENGTH)
+        if old[digest] != new[digest]:
+            changed.append(part)
+    return changed

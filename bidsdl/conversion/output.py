@@ -1,4 +1,4 @@
-"""The folder that a conversion writes into: whose it is, and the scratch objects of unfinished work."""
+"""The output folder of a conversion: checks that it is safe to write into, and keeps track of unfinished work."""
 
 import contextlib
 import re
@@ -11,6 +11,7 @@ from bidsdl.conversion.lease import LEASES, Lease, hold_lease
 from bidsdl.conversion.results import ExistingStore, Result, scratch_name
 from bidsdl.core import limits
 from bidsdl.core.formatting import join_truncated
+from bidsdl.core.hints import option
 from bidsdl.errors import BidsdlError, CorruptedStoreError, MissingObjectError
 from bidsdl.fs.location import PARTIAL, Location, without_partial
 from bidsdl.store.manifest import MANIFEST, SCRATCH, read_manifest
@@ -22,17 +23,19 @@ _SCRATCH_NAME = re.compile(rf"{_STARTED}|{_CHANGING}|{SCRATCH}/{KEY_PATTERN}\.(f
 
 
 def default_output(dataset: Path) -> Path:
-    here = Path.cwd().resolve()
-    return (dataset.parent if here.is_relative_to(dataset) else here) / f"{dataset.name}.bidsdl"
+    """Return `<dataset>.bidsdl` in the current folder, or next to the dataset if the current folder is inside it."""
+    current = Path.cwd().resolve()
+    parent = dataset.parent if current.is_relative_to(dataset) else current
+    return parent / f"{dataset.name}.bidsdl"
 
 
 class OutputFolder:
-    """Refuses, when made, a folder that holds someone else's files."""
+    """The folder of a store. The constructor raises an error if it contains other files and no store."""
 
     def __init__(self, location: Location, overwrite: bool) -> None:
         self.location, self.overwrite = location, overwrite
         entries = location.list_nonempty()
-        self._was_absent = not entries
+        self._was_empty = not entries
         if MANIFEST in entries:
             try:
                 read_manifest(location)
@@ -41,8 +44,9 @@ class OutputFolder:
                     raise
         elif not self._read(_STARTED) and (foreign := [name for name in entries if name != SCRATCH]):
             raise BidsdlError(
-                f"{location} holds files that are not a bidsdl store ({join_truncated(foreign, 3)}). Nothing was touched, "
-                "and --overwrite would not touch them either. Give -o a new or empty folder."
+                f"{location} contains files that are not a bidsdl store ({join_truncated(foreign, 3)}). "
+                f"Nothing was changed, and {option('overwrite', True)} does not replace such files. "
+                f"Set {option('output')} to a new or empty folder."
             )
 
     def _read(self, name: str) -> bytes | None:
@@ -50,15 +54,16 @@ class OutputFolder:
 
     @contextlib.contextmanager
     def acquire(self) -> Iterator[Lease]:
+        """Hold the lease on the folder. A new folder is removed afterwards if it is still empty."""
         try:
             with hold_lease(self.location) as lease:
                 yield lease
         finally:
-            if self._was_absent:
+            if self._was_empty:
                 self.location.remove_if_empty()
 
     def read_store(self) -> ExistingStore | None:
-        """Return what the store here holds. One that is damaged holds nothing, if it is to be overwritten."""
+        """Return the store in this folder, or None if there is none. With `overwrite`, a corrupted store gives None."""
         try:
             return ExistingStore(self.location, read_manifest(self.location))
         except MissingObjectError:
@@ -69,7 +74,7 @@ class OutputFolder:
             raise
 
     def stored_subjects(self) -> set[str]:
-        """Return those whose recordings the store here has taken in, or tried to."""
+        """Return the subjects that the existing store has converted or tried to convert."""
         try:
             outcomes = () if self.overwrite else read_manifest(self.location).recordings
         except MissingObjectError:
@@ -77,7 +82,7 @@ class OutputFolder:
         return {parse_subject(outcome.name) for outcome in outcomes}
 
     def saved_results(self, keys: Iterable[str]) -> dict[str, Result]:
-        """Return what an interrupted conversion saved under these keys, by recording."""
+        """Return the results that an interrupted conversion saved under these keys, by recording name."""
         saved = self.location.listing(SCRATCH)
 
         def load(key: str) -> Result | None:
@@ -86,11 +91,11 @@ class OutputFolder:
             except ValueError:
                 return None
 
-        whole = [key for key in keys if scratch_name(key, "json") in saved and scratch_name(key, "f32") in saved]
-        return {result.outcome.name: result for result in self.location.concurrently(load, whole) if result}
+        complete = [key for key in keys if scratch_name(key, "json") in saved and scratch_name(key, "f32") in saved]
+        return {result.outcome.name: result for result in self.location.concurrently(load, complete) if result}
 
     def start(self) -> None:
-        """Mark the folder as ours, until it has a manifest."""
+        """Write a marker that identifies the folder as bidsdl's until it has a manifest."""
         self.location.write(_STARTED, b"A conversion into this folder has not finished. Run the same command again.\n")
 
     def changing_shards(self) -> set[int] | None:
@@ -99,9 +104,11 @@ class OutputFolder:
         return None if content is None else set(map(int, re.findall(rb"[0-9]{1,18}", content)))
 
     def mark_changing(self, shards: Iterable[int]) -> None:
+        """Record the shards that are about to be rewritten, so that they are written again after a crash."""
         self.location.write(_CHANGING, f"Shards being rewritten: {' '.join(map(str, shards))}\n".encode())
 
     def finish(self) -> None:
+        """Delete the scratch files. The start marker goes last, so that an interrupted cleanup can be resumed."""
         names = [
             name
             for name in self.location.listing(SCRATCH)

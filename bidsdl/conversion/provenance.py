@@ -1,4 +1,4 @@
-"""Where a store's data came from, and what made it."""
+"""The provenance in a store's manifest: the source dataset and the versions of the software."""
 
 from functools import cache
 from importlib.metadata import version
@@ -23,20 +23,23 @@ _DESCRIPTION_FIELDS = {
 
 
 def describe_source(metadata: DatasetMetadata) -> dict[str, Any]:
-    """Describe the dataset. Its path is left out: a store may be shared."""
+    """Describe the source dataset. Its path is left out, because the store may be shared."""
     source = {name: get_entry(metadata.dataset.description, entry) for name, entry in _DESCRIPTION_FIELDS.items()}
     annotations = [{"file": file.path.name, "labels": file.header.get("labels")} for file in metadata.annotations]
     return source | {"folder": metadata.dataset.root.name, "annotations": annotations}
 
 
 def with_relative_paths(outcome: RecordingOutcome, dataset: Dataset) -> RecordingOutcome:
-    """Return a fate whose reason names files from the dataset's top folder."""
-    return outcome.model_copy(update={"reason": outcome.reason and outcome.reason.replace(f"{dataset.url}/", "")})
+    """Return the outcome with the paths in its failure reason made relative to the root of the dataset."""
+    if not outcome.reason:
+        return outcome
+    return outcome.model_copy(update={"reason": outcome.reason.replace(f"{dataset.url}/", "")})
 
 
 def versions(pipeline: Pipeline) -> dict[str, str]:
-    added = {f"step {name}": package for name, package in pipeline.packages().items()}
-    return {"bidsdl": __version__} | _library_versions() | added
+    """Return the versions of bidsdl, its libraries, and the packages that provide plug-in steps."""
+    plugins = {f"step {name}": package for name, package in pipeline.packages().items()}
+    return {"bidsdl": __version__} | _library_versions() | plugins
 
 
 @cache

@@ -24,7 +24,7 @@ LOOPBACK = ("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127
 
 @contextmanager
 def cluster(folder, hook="", *flags):
-    """Yield a client, and the processes: the scheduler's first."""
+    """Yield a client and the cluster's processes, of which the first is the scheduler."""
     address = f"tcp://127.0.0.1:{free_ports(1)[0]}"
     environment = with_hook(folder / "hook", hook) | {"DASK_DISTRIBUTED__SCHEDULER__ALLOWED_FAILURES": "1"}
     scheduler = ["scheduler", *LOOPBACK, "--port", address.rpartition(":")[2]]
@@ -47,21 +47,21 @@ def cluster(folder, hook="", *flags):
 
 
 @pytest.fixture(scope="module")
-def six(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("six")
+def six_subjects(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("six_subjects")
     dataset = resting_dataset(folder / "ds", subjects=6)
     return dataset, bidsdl.convert(dataset, folder / "local", label="value", jobs=1, progress=False)
 
 
-def stuck_once(folder):
-    """Return a hook that holds up the first worker to open the fourth signal, and has it write down its id."""
+def hang_once(folder):
+    """Return a hook that hangs the first worker that opens the fourth signal, after it has recorded its process ID."""
     action = f"os.listdir({str(folder)!r}) or (os.mkdir({str(folder)!r} + f'/{{os.getpid()}}'), time.sleep(1000))"
     folder.mkdir()
     return on_opening(r"04_task-rest_eeg\.eeg", action)
 
 
-def test_s3_to_s3_gives_the_epochs_of_one_local_job_though_a_worker_is_killed(six, s3, tmp_path, monkeypatch):
-    (dataset, expected), sizes = six, []
+def test_s3_to_s3_matches_a_local_conversion_even_if_a_worker_is_killed(six_subjects, s3, tmp_path, monkeypatch):
+    (dataset, expected), sizes = six_subjects, []
     source, output = s3.upload(dataset), s3.url()
     submit, outcome = DaskExecutor.submit, DaskExecutor.outcome
 
@@ -72,7 +72,7 @@ def test_s3_to_s3_gives_the_epochs_of_one_local_job_though_a_worker_is_killed(si
     monkeypatch.setattr(DaskExecutor, "submit", lambda self, task: submit(self, measured(task)))
     monkeypatch.setattr(DaskExecutor, "outcome", lambda self, future: measured(outcome(self, future)))
     with (
-        cluster(tmp_path, stuck_once(tmp_path / "stuck"), "--no-nanny", "--nthreads", "2") as (client, processes),
+        cluster(tmp_path, hang_once(tmp_path / "stuck"), "--no-nanny", "--nthreads", "2") as (client, processes),
         ThreadPoolExecutor(1) as pool,
     ):
         options = {"label": "value", "storage_options": s3.options, "progress": False}
@@ -92,7 +92,7 @@ def test_s3_to_s3_gives_the_epochs_of_one_local_job_though_a_worker_is_killed(si
     assert s3.options["secret"] not in (tmp_path / "log").read_text()
 
 
-def test_a_recording_that_kills_every_worker_that_opens_it_costs_only_itself(resting, tmp_path, out):
+def test_a_recording_that_kills_every_worker_fails_alone(resting, tmp_path, out):
     hook = on_opening(r"02_task-rest_eeg\.eeg", "os.kill(os.getpid(), 9)")
     with (
         cluster(tmp_path, hook, "--nthreads", "1") as (client, _),
@@ -103,16 +103,16 @@ def test_a_recording_that_kills_every_worker_that_opens_it_costs_only_itself(res
     assert "worker died" in bidsdl.info(store)["recordings"][1]["reason"]
 
 
-def test_a_scheduler_that_dies_is_an_error_and_the_next_run_finishes(six, tmp_path, out):
+def test_a_scheduler_that_dies_is_an_error_and_the_next_run_finishes(six_subjects, tmp_path, out):
     with (
-        cluster(tmp_path, stuck_once(tmp_path / "stuck"), "--no-nanny", "--nthreads", "1") as (client, processes),
+        cluster(tmp_path, hang_once(tmp_path / "stuck"), "--no-nanny", "--nthreads", "1") as (client, processes),
         ThreadPoolExecutor(1) as pool,
     ):
-        converting = pool.submit(quick, six[0], out, scheduler=client.scheduler.address, jobs=None)
+        converting = pool.submit(quick, six_subjects[0], out, scheduler=client.scheduler.address, jobs=None)
         wait_for(lambda: os.listdir(tmp_path / "stuck"))
         client.close()
         processes[0].kill()
-        with pytest.raises(BidsdlError, match="scheduler has gone"):
+        with pytest.raises(BidsdlError, match="Lost the connection to the Dask scheduler"):
             converting.result(120)
-    assert bidsdl_command("convert", six[0], "-o", out, "--jobs", 0, *QUICK_FLAGS).returncode == 0
+    assert bidsdl_command("convert", six_subjects[0], "-o", out, "--jobs", 0, *QUICK_FLAGS).returncode == 0
     assert len(bidsdl.open_store(out)) == 54

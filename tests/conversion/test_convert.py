@@ -1,4 +1,4 @@
-"""From a dataset to a store, the first time."""
+"""Converting a dataset into a new store."""
 
 import glob
 import json
@@ -19,7 +19,7 @@ def test_the_main_command_on_real_eeg(eegmmi, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     result = bidsdl_command("convert", eegmmi, "--hed", "Eyes-closed")
     assert result.returncode == 0, result.stderr
-    for phrase in ("243 epochs of 24 × 256", "9 converted", "Eyes-closed 243", "T9/T10", "Filled in", "Dropped"):
+    for phrase in ("243 epochs of 24 × 256", "9 converted", "Eyes-closed 243", "T9/T10", "Interpolated", "Dropped"):
         assert phrase in result.stdout
     assert "Converting" in result.stderr
     names = {}
@@ -28,7 +28,7 @@ def test_the_main_command_on_real_eeg(eegmmi, tmp_path, monkeypatch):
     assert bidsdl.open_store("eegmmi.bidsdl").channels == STUDY_CHANNELS
 
 
-def test_values_depend_on_neither_format_nor_place_nor_jobs_nor_query(eegmmi, s3, tmp_path):
+def test_samples_do_not_depend_on_format_location_jobs_or_query(eegmmi, s3, tmp_path):
     def convert(output, **options):
         return bidsdl.convert(eegmmi, output, **({"hed": EYES, "progress": False} | options))
 
@@ -79,17 +79,19 @@ def test_the_index_describes_each_epoch(resting, out):
     index = quick(resting, out).index
     first = ["row", "recording", "subject", "session", "task", "run", "label", "segment", "epoch", "onset", "split"]
     assert list(index)[:11] == first
-    own = index[index["subject"] == "02"]
-    assert own["row"].tolist() == list(range(9, 18))
-    assert own["onset"].tolist() == [3, 5, 7, 9, 17, 19, 21, 23, 25]
-    assert own["label"].tolist() == own["value"].tolist() == ["open"] * 4 + ["closed"] * 5
-    assert own["epoch"].tolist() == list(range(9))
-    assert own[["recording", "sex", "age"]].drop_duplicates().to_numpy().tolist() == [["sub-02_task-rest_eeg", "F", 22]]
+    rows = index[index["subject"] == "02"]
+    assert rows["row"].tolist() == list(range(9, 18))
+    assert rows["onset"].tolist() == [3, 5, 7, 9, 17, 19, 21, 23, 25]
+    assert rows["label"].tolist() == rows["value"].tolist() == ["open"] * 4 + ["closed"] * 5
+    assert rows["epoch"].tolist() == list(range(9))
+    assert rows[["recording", "sex", "age"]].drop_duplicates().to_numpy().tolist() == [
+        ["sub-02_task-rest_eeg", "F", 22]
+    ]
     assert sorted(index.groupby("subject")["split"].first()) == ["test", "train", "val"]
     assert scratch(out) == []
 
 
-def test_a_store_to_share_keeps_only_the_columns_named_and_no_path(resting, out):
+def test_a_store_contains_only_the_requested_participant_columns_and_no_path(resting, out):
     store = quick(resting, out, participant_columns="sex", format="webdataset")
     assert "sex" in store.index
     assert "age" not in store.index
@@ -97,7 +99,7 @@ def test_a_store_to_share_keeps_only_the_columns_named_and_no_path(resting, out)
     assert str(resting) not in (out / "bidsdl.json").read_text()
 
 
-def test_by_default_the_store_goes_beside_a_dataset_that_we_are_in(ds, monkeypatch):
+def test_the_default_output_is_next_to_the_dataset_when_run_from_inside_it(ds, monkeypatch):
     monkeypatch.chdir(ds.add(seconds=10, data=True).root / "sub-01")
     before = snapshot(ds.root)
     assert bidsdl.convert("..", **FAST).url == f"{ds}.bidsdl"

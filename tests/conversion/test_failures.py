@@ -1,4 +1,4 @@
-"""Bad recordings, killed processes, full disks and servers that go away."""
+"""Bad recordings, killed processes, full disks and servers that stop responding."""
 
 import contextlib
 import json
@@ -41,19 +41,19 @@ def broken(tmp_path):
     return ds
 
 
-def outcomes(store):
+def failure_reasons(store):
     return {outcome["name"][4:6]: outcome["reason"] for outcome in bidsdl.info(store)["recordings"]}
 
 
-def test_a_bad_recording_costs_only_itself(broken, out):
+def test_an_unreadable_recording_fails_alone(broken, out):
     result = bidsdl_command("convert", broken, "-o", out, "--jobs", 0, *QUICK_FLAGS)
     assert result.returncode == 3
     assert "2 converted, 1 failed" in result.stdout
-    assert outcomes(out)["02"].startswith("Cannot read sub-02/eeg/sub-02_task-rest_eeg.vhdr")
+    assert failure_reasons(out)["02"].startswith("Cannot read sub-02/eeg/sub-02_task-rest_eeg.vhdr")
     assert len(bidsdl.open_store(out)) == 18
 
 
-def test_strict_stops_at_the_first_and_keeps_what_is_done(broken, out):
+def test_strict_stops_at_the_first_failure_and_keeps_finished_recordings(broken, out):
     assert_refused(
         bidsdl_command("convert", broken, "-o", out, "--jobs", 0, "--strict", *QUICK_FLAGS), "sub-02", "--strict"
     )
@@ -75,17 +75,15 @@ def test_if_no_recording_converts_no_store_is_written(broken, out):
         (2, "raise MemoryError", "memory"),
     ],
 )
-def test_a_recording_that_crashes_or_exhausts_its_worker_costs_only_itself(
-    resting, tmp_path, out, jobs, action, reason
-):
+def test_a_recording_that_crashes_or_exhausts_its_worker_fails_alone(resting, tmp_path, out, jobs, action, reason):
     environment = with_hook(tmp_path / "hook", on_opening(r"02_task-rest_eeg\.eeg", action))
     result = python("-m", "bidsdl", "convert", resting, "-o", out, "--jobs", jobs, *QUICK_FLAGS, env=environment)
     assert result.returncode == 3, result.stderr
-    assert reason in outcomes(out)["02"]
+    assert reason in failure_reasons(out)["02"]
     assert bidsdl.open_store(out).index["subject"].unique().tolist() == ["01", "03"]
 
 
-def test_a_worker_that_is_killed_once_costs_nothing(resting, tmp_path, out):
+def test_a_recording_is_retried_if_its_worker_is_killed(resting, tmp_path, out):
     once = (
         f"os.path.isdir({str(tmp_path / 'died')!r}) or (os.mkdir({str(tmp_path / 'died')!r}), os.kill(os.getpid(), 9))"
     )
@@ -96,18 +94,18 @@ def test_a_worker_that_is_killed_once_costs_nothing(resting, tmp_path, out):
 
 
 def all_ended(processes):
-    def runs(process):
+    def is_running(process):
         with contextlib.suppress(psutil.NoSuchProcess):
             return process.status() != psutil.STATUS_ZOMBIE
 
-    return not any(map(runs, processes))
+    return not any(map(is_running, processes))
 
 
 @pytest.mark.parametrize(
     ("send", "number", "status"),
     [(os.killpg, signal.SIGINT, 130), (os.kill, signal.SIGTERM, 143), (os.kill, signal.SIGKILL, -9)],
 )
-def test_a_signal_stops_the_jobs_where_they_are_and_leaves_no_process(resting, tmp_path, out, send, number, status):
+def test_a_signal_stops_the_workers_at_once_and_leaves_no_process(resting, tmp_path, out, send, number, status):
     stuck = tmp_path / "stuck"
     hook = on_opening(r"03_task-rest_eeg\.eeg", f"os.mkdir({str(stuck)!r}), time.sleep(1000)")
     process = start("convert", resting, "-o", out, "--jobs", 2, *QUICK_FLAGS, env=with_hook(tmp_path / "hook", hook))
@@ -130,10 +128,10 @@ def running():
         yield running
 
 
-def test_after_kill_9_at_twenty_random_moments_the_same_command_ends_as_an_undisturbed_one(tmp_path, running):
-    """A moment is a random delay after a random object appears, so that every phase is hit on any machine."""
+def test_resuming_after_sigkill_at_twenty_random_moments_gives_the_same_store(tmp_path, running):
+    """Each kill comes shortly after a random number of files exist, so that every phase is hit on any machine."""
     ds, rng = resting_dataset(tmp_path / "ds", subjects=4), random.Random(0)
-    expected, halfway = quick(ds, tmp_path / "undisturbed"), 0
+    expected, unfinished = quick(ds, tmp_path / "undisturbed"), 0
     for trial in range(20):
         out, objects = tmp_path / f"out{trial}", rng.randint(1, 15)
         with running("convert", ds, "-o", out, "--jobs", int(trial % 4 == 0), *QUICK_FLAGS) as is_alive:
@@ -143,15 +141,15 @@ def test_after_kill_9_at_twenty_random_moments_the_same_command_ends_as_an_undis
         if (out / "bidsdl.json").exists():
             assert_same(bidsdl.open_store(out), expected)
         else:
-            halfway += 1
+            unfinished += 1
             with pytest.raises(BidsdlError, match="run that command again"):
                 bidsdl.open_store(out)
         assert_same(quick(ds, out), expected)
         assert snapshot(out).keys() == snapshot(expected.url).keys()
-    assert halfway >= 5
+    assert unfinished >= 5
 
 
-def test_damage_to_a_saved_result_is_noticed_and_mended(broken, tmp_path, out):
+def test_a_corrupted_scratch_file_is_detected_and_recreated(broken, tmp_path, out):
     with pytest.raises(BidsdlError):
         quick(broken, out, strict=True)
     (saved,) = out.rglob("*.f32")
@@ -179,8 +177,8 @@ def test_a_full_disk_is_a_clear_error_and_the_next_run_finishes(resting, tmp_pat
     assert scratch(out) == []
 
 
-def away(requests, after):
-    """Return a fault that drops so many requests, from the first whose path ends so."""
+def outage(requests, after):
+    """Return a proxy fault that drops a number of requests, starting with the first whose path ends in `after`."""
     left = []
 
     def fault(seen):
@@ -195,15 +193,15 @@ def away(requests, after):
 
 
 @pytest.mark.parametrize("after", ["02_task-rest_eeg.eeg", ".f32", "/c/0/0/0", "index.parquet"])
-def test_a_server_that_goes_away_is_waited_for_or_named_and_the_next_run_finishes(resting, s3, out, monkeypatch, after):
+def test_a_short_outage_is_retried_and_a_long_one_can_be_resumed(resting, s3, out, monkeypatch, after):
     monkeypatch.setattr("bidsdl.fs.retry.ATTEMPTS", 4)
     monkeypatch.setattr("bidsdl.fs.retry._FIRST_PAUSE", 0.001)
     monkeypatch.setattr("bidsdl.conversion.lease.RENEWAL_SECONDS", 0.1)
     source, output, expected = s3.upload(resting), s3.url(), quick(resting, out)
-    with Proxy(s3.port, fault=away(3, after)) as proxy:
+    with Proxy(s3.port, fault=outage(3, after)) as proxy:
         options = {"endpoint_url": proxy.endpoint}
         assert_same(quick(source, s3.url(), storage_options=options), expected)
-        proxy.fault = away(10**6, after)
+        proxy.fault = outage(10**6, after)
         with pytest.raises(BidsdlError, match="Check the network and the server"):
             quick(source, output, storage_options=options)
     assert_same(quick(source, output), expected)
@@ -221,7 +219,7 @@ def test_a_server_that_goes_away_is_waited_for_or_named_and_the_next_run_finishe
         {"proc/self/cgroup": "5:cpu:/\n4:memory:/docker/abc", "sys/fs/cgroup/memory/memory.limit_in_bytes": 2**26},
     ],
 )
-def test_the_memory_allowed_is_that_of_the_control_group(tmp_path, files):
+def test_the_memory_limit_comes_from_the_cgroup(tmp_path, files):
     for name, content in files.items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(f"{content}\n")
@@ -235,7 +233,7 @@ def test_the_default_jobs_follow_memory_and_cores(monkeypatch):
 
 
 @pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="needs processor affinity")
-def test_a_process_held_to_one_core_runs_one_job(resting, out):
+def test_a_process_pinned_to_one_core_runs_one_job(resting, out):
     source = (
         "import json, os, sys, bidsdl; os.sched_setaffinity(0, [min(os.sched_getaffinity(0))]);"
         "print(json.dumps(bidsdl.convert(*sys.argv[1:], dry_run=True)))"

@@ -1,4 +1,4 @@
-"""Converting into a store that is there already."""
+"""Converting into an existing store."""
 
 import glob
 import os
@@ -90,7 +90,7 @@ def test_a_new_subject_is_appended(ds, out, read, format):
         np.testing.assert_array_equal(zarr.open_array(out / "data.zarr/x", mode="r")[:], new.read())
 
 
-def test_a_job_that_is_reading_is_not_disturbed(ds, tmp_path, out):
+def test_a_store_that_is_open_stays_readable_while_it_grows(ds, tmp_path, out):
     def stream(store):
         return np.array([x.numpy() for x, _ in bidsdl.EpochStream(store, normalize="recording")])
 
@@ -100,7 +100,7 @@ def test_a_job_that_is_reading_is_not_disturbed(ds, tmp_path, out):
     np.testing.assert_array_equal(stream(opened), expected)
 
 
-def test_own_channels_stay_those_of_the_store(ds, out):
+def test_a_store_keeps_its_channels_when_recordings_with_another_cap_are_added(ds, out):
     options = {"pipeline": "own-channels"}
     channels = quick(ds, out, **options).channels
     for number in range(4, 9):
@@ -111,7 +111,7 @@ def test_own_channels_stay_those_of_the_store(ds, out):
 
 
 @both_formats
-def test_a_corrected_participants_table_needs_no_flag(ds, out, read, format):
+def test_a_corrected_participants_table_updates_the_index_without_overwrite(ds, out, read, format):
     old = quick(ds, out, format=format)
     edit(ds.root / "participants.tsv", "sub-01\tM\t21", "sub-01\tF\t71")
     new = quick(ds, out, format=format)
@@ -123,10 +123,10 @@ def test_a_corrected_participants_table_needs_no_flag(ds, out, read, format):
         assert [row["age"] for row in tar_rows(out)] == new.index["age"].tolist()
 
 
-def test_rows_that_outgrow_their_records_need_packing_anew(ds, out, read):
+def test_rows_that_outgrow_their_records_need_overwrite(ds, out, read):
     quick(ds, out, format="webdataset")
     ds.write("participants.tsv", tsv([(f"sub-0{i}", "word " * 400) for i in (1, 2, 3)], ("participant_id", "notes")))
-    with pytest.raises(BidsdlError, match="--overwrite"):
+    with pytest.raises(BidsdlError, match="overwrite=True"):
         quick(ds, out, format="webdataset")
     quick(ds, out, format="webdataset", overwrite=True)
     assert len(read) == 3
@@ -144,16 +144,23 @@ def test_a_recording_that_failed_is_tried_again(ds, tmp_path, out, read):
     assert {outcome["status"] for outcome in bidsdl.info(store)["recordings"]} == {"converted"}
 
 
+# For each change: a function that makes it and returns any new options, a phrase of the error, and the number of
+# recordings that have to be converted again.
 CHANGES = {
-    "query": (lambda ds: {"where": "value=open"}, "--where was absent, and is now value=open", None),
+    "query": (lambda ds: {"where": "value=open"}, "where was absent, and is now value=open", None),
     "pipeline": (lambda ds: {"set": "filter.lowpass=30"}, "filter.lowpass was 25.0, and is now 30.0", 3),
     "step": (lambda ds: {"skip": ["bad_channels", "asr", "reference"]}, "reference was present", 3),
-    "format": (lambda ds: {"format": "webdataset"}, "--format was zarr", 0),
+    "format": (lambda ds: {"format": "webdataset"}, "format was zarr", 0),
     "splits": (lambda ds: {"split_seed": 5}, "with the seed 0", 0),
     "events": (lambda ds: edit(ds.path("02_task-rest_events.tsv"), "14", "12"), "events or labels: sub-02", 1),
     "channels": (
         lambda ds: edit(ds.path("02_task-rest_channels.tsv"), "Fz\tEEG\tgood", "Fz\tEEG\tbad"),
         "channel table: sub-02",
+        1,
+    ),
+    "eeg.json": (
+        lambda ds: edit(ds.path("02_task-rest_eeg.json"), "{", '{"EEGReference": "Cz", '),
+        "EEG sidecar or channel table: sub-02",
         1,
     ),
     "signal": (lambda ds: os.utime(ds.path("02_task-rest_eeg.eeg"), (0, 0)), "signal file: sub-02", 1),
@@ -164,12 +171,12 @@ CHANGES = {
 
 @pytest.mark.filterwarnings("ignore:1 recording failed")
 @pytest.mark.parametrize("what", CHANGES)
-def test_a_change_is_named_and_overwriting_redoes_only_what_it_touches(ds, tmp_path, out, read, what):
+def test_a_change_is_reported_and_overwrite_converts_only_affected_recordings(ds, tmp_path, out, read, what):
     change, phrase, redone = CHANGES[what]
     quick(ds, out)
     (out / "notes.txt").write_text("mine")
     before, options = snapshot(out), change(ds) or {}
-    with pytest.raises(BidsdlError, match=f"(?s){re.escape(phrase)}.*--overwrite"):
+    with pytest.raises(BidsdlError, match=f"(?s){re.escape(phrase)}.*overwrite=True"):
         quick(ds, out, **options)
     assert snapshot(out) == before
     replaced = quick(ds, out, overwrite=True, **options)
@@ -179,18 +186,18 @@ def test_a_change_is_named_and_overwriting_redoes_only_what_it_touches(ds, tmp_p
 
 
 @pytest.mark.parametrize(("name", "redone"), [("data.zarr/x/c/3/0/0", 1), ("index.parquet", 3), ("bidsdl.json", 3)])
-def test_overwriting_mends_a_damaged_store(ds, tmp_path, out, read, name, redone):
+def test_overwrite_repairs_a_corrupted_store(ds, tmp_path, out, read, name, redone):
     quick(ds, out)
-    (out / name).write_bytes(b"damaged")
-    mended = quick(ds, out, overwrite=True)
+    (out / name).write_bytes(b"corrupted")
+    repaired = quick(ds, out, overwrite=True)
     assert len(read) == 3 + redone
-    assert_same(mended, quick(ds, tmp_path / "fresh"))
+    assert_same(repaired, quick(ds, tmp_path / "fresh"))
 
 
 def test_a_store_that_has_lost_a_shard_is_not_up_to_date(ds, out):
     quick(ds, out)
     (out / "data.zarr/x/c/1/0/0").unlink()
-    with pytest.raises(BidsdlError, match=r"c/1/0/0 is missing.*--overwrite"):
+    with pytest.raises(BidsdlError, match=r"c/1/0/0 is missing.*overwrite=True"):
         quick(ds, out)
 
 
@@ -208,17 +215,17 @@ class Killed(BaseException):
 @pytest.mark.parametrize(
     ("kind", "format"), [("first", "zarr"), ("growing", "zarr"), ("growing", "webdataset"), ("overwriting", "zarr")]
 )
-def test_a_stop_before_any_write_or_delete_leaves_a_whole_store_or_none(tmp_path, monkeypatch, kind, format):
+def test_a_crash_before_any_write_or_delete_leaves_a_complete_store_or_none(tmp_path, monkeypatch, kind, format):
     ds, start = resting_dataset(tmp_path / "ds", subjects=1), tmp_path / "start"
     start.mkdir()
     options = {"format": format, "overwrite": kind == "overwriting"}
-    wholes = [] if kind == "first" else [quick(ds, start, format=format)]
+    complete = [] if kind == "first" else [quick(ds, start, format=format)]
     add_subject(ds, 2)
     edit(ds.root / "participants.tsv", "\t21", "\t71")
-    wholes.append(quick(ds, shutil.copytree(start, tmp_path / "undisturbed"), **options))
+    complete.append(quick(ds, shutil.copytree(start, tmp_path / "undisturbed"), **options))
     allowed = [np.inf]
 
-    def dying(original):
+    def crashing(original):
         def call(*arguments):
             allowed[0] -= 1
             if allowed[0] < 0:
@@ -227,9 +234,9 @@ def test_a_stop_before_any_write_or_delete_leaves_a_whole_store_or_none(tmp_path
 
         return call
 
-    monkeypatch.setattr(Location, "write", dying(Location.write))
-    monkeypatch.setattr(Location, "delete", dying(Location.delete))
-    # The lease that a killed process leaves is tested with real ones.
+    monkeypatch.setattr(Location, "write", crashing(Location.write))
+    monkeypatch.setattr(Location, "delete", crashing(Location.delete))
+    # The lease that a killed process leaves behind is tested with real processes, in test_failures.py.
     for moment in range(100):
         out, allowed[0] = shutil.copytree(start, tmp_path / str(moment)), moment
         try:
@@ -240,13 +247,13 @@ def test_a_stop_before_any_write_or_delete_leaves_a_whole_store_or_none(tmp_path
             shutil.rmtree(out / "bidsdl-scratch/leases", ignore_errors=True)
         if kind == "growing" or (out / "bidsdl.json").exists():
             left = bidsdl.open_store(out)
-            assert_same(left, next(whole for whole in wholes if len(whole) == len(left)))
-        assert_same(quick(ds, out, **options), wholes[-1])
+            assert_same(left, next(store for store in complete if len(store) == len(left)))
+        assert_same(quick(ds, out, **options), complete[-1])
         assert bidsdl.verify(out, progress=False) == scratch(out) == []
     assert 12 < moment < 99
 
 
-def test_growth_that_was_interrupted_and_then_called_off_leaves_no_trace(ds, out, monkeypatch):
+def test_an_interrupted_append_is_undone_if_the_new_recording_is_removed(ds, out, monkeypatch):
     quick(ds, out, format="webdataset")
     expected, original = tar_rows(out), Location.write
     add_subject(ds, 4)

@@ -1,4 +1,4 @@
-"""Two conversions into one store."""
+"""Concurrent conversions into one store."""
 
 import threading
 import time
@@ -19,20 +19,20 @@ def url(request, out, monkeypatch):
     return str(out) if request.param == "disk" else request.getfixturevalue("s3").url()
 
 
-def test_the_second_is_told_to_wait(resting, url, monkeypatch):
+def test_a_second_conversion_is_told_to_wait(resting, url, monkeypatch):
     monkeypatch.setattr(lease, "MAX_MISSED_RENEWALS", 1000)
     with lease.hold_lease(Location(url)), pytest.raises(BidsdlError, match="Another conversion is writing"):
         quick(resting, url)
     assert snapshot(url) == {}
 
 
-def test_the_lease_of_a_machine_that_has_died_lapses(resting, url):
+def test_the_lease_of_a_machine_that_has_died_expires(resting, url):
     Location(url).write(f"{lease.LEASES}/{'0' * 12}-1-{'0' * 32}", b"long ago")
     assert len(quick(resting, url)) == 27
     assert scratch(url) == []
 
 
-def test_one_that_has_been_given_up_writes_no_more(url):
+def test_a_released_lease_cannot_write(url):
     with lease.hold_lease(Location(url)) as held:
         pass
     with pytest.raises(BidsdlError, match="no longer holds"):
@@ -40,7 +40,7 @@ def test_one_that_has_been_given_up_writes_no_more(url):
     assert snapshot(url) == {}
 
 
-def test_of_many_that_start_at_once_no_two_hold_it(url, monkeypatch):
+def test_only_one_of_many_contenders_holds_the_lease_at_a_time(url, monkeypatch):
     monkeypatch.setattr(lease, "MAX_MISSED_RENEWALS", 1000)
     holders, together = [], threading.Barrier(6)
 
@@ -58,7 +58,7 @@ def test_of_many_that_start_at_once_no_two_hold_it(url, monkeypatch):
         assert max(pool.map(contend, range(6))) == 1
 
 
-def test_two_different_commands_at_once_leave_one_whole_store(resting, s3, tmp_path):
+def test_two_different_commands_at_once_leave_one_intact_store(resting, s3, tmp_path):
     url, cutoffs = s3.url(), (20, 30)
     flags = ("convert", resting, "-o", url, "--jobs", 0, *QUICK_FLAGS)
     processes = [start(*flags, "--set", f"filter.lowpass={cutoff}") for cutoff in cutoffs]

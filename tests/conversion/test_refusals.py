@@ -1,4 +1,4 @@
-"""What the user can fix is refused before any signal is processed, and nothing is overwritten."""
+"""Invalid requests raise an error before any signal is processed, and nothing is overwritten."""
 
 import pytest
 
@@ -47,7 +47,7 @@ def test_a_wrong_flag(convert, resting, out, flags, phrases):
 
 @pytest.mark.parametrize("flags", [[], ["--overwrite"]])
 @pytest.mark.parametrize("name", ["thesis.docx", "data.zarr/zarr.json", "index.parquet", "bidsdl.json"])
-def test_an_output_with_the_files_of_someone_else(convert, resting, out, name, flags):
+def test_an_output_that_contains_other_files(convert, resting, out, name, flags):
     (out / name).parent.mkdir(parents=True)
     (out / name).write_text("precious")
     before = snapshot(out)
@@ -62,7 +62,7 @@ def test_an_output_that_is_a_file(convert, resting, out):
     assert out.read_text() == "precious"
 
 
-def test_a_prefix_with_the_objects_of_someone_else(convert, resting, s3):
+def test_a_prefix_that_contains_other_objects(convert, resting, s3):
     url = s3.url()
     s3.fs.pipe_file(f"{url}/deep/thesis.docx", b"precious")
     assert_refused(convert(resting, "-o", url, "--overwrite"), url, "not a bidsdl store")
@@ -75,18 +75,18 @@ def test_a_missing_bucket(convert, resting, s3, out):
     assert not s3.fs.exists("absent")
 
 
-def test_a_bucket_that_refuses_the_keys(convert, resting, s3, monkeypatch):
+def test_a_bucket_that_rejects_the_credentials(convert, resting, s3, monkeypatch):
     monkeypatch.setenv("AWS_SECRET_ACCESS_KEY", "not-the-secret")
     result = convert(resting, "-o", s3.url())
     assert_refused(result, "s3://lab", "access is refused", "AWS_ACCESS_KEY_ID")
     assert "not-the-secret" not in result.stderr
 
 
-def test_a_bucket_that_may_only_be_read(convert, resting, s3):
+def test_a_read_only_bucket(convert, resting, s3):
     assert_refused(convert(resting, "-o", s3.url("public"), "--storage-option", "anon=true"), "access is refused")
 
 
-def test_a_scheduler_that_is_not_there(resting, out, monkeypatch):
+def test_an_unreachable_scheduler(resting, out, monkeypatch):
     monkeypatch.setattr("bidsdl.conversion.executors.dask._CONNECT_SECONDS", 1)
     address = NOWHERE.replace("http", "tcp")
     assert_refused(bidsdl_command("convert", resting, "-o", out, "--scheduler", address), address, "Dask scheduler")

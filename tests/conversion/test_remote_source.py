@@ -1,4 +1,4 @@
-"""A dataset at a URL."""
+"""Converting a dataset at a URL."""
 
 import functools
 import gc
@@ -37,7 +37,7 @@ def fetched(proxy, ending):
     return sorted({seen.path.split("/")[-3] for seen in proxy.seen if seen.path.endswith(ending)})
 
 
-def test_it_is_listed_once_and_only_what_is_selected_is_fetched(resting, local, s3, proxy, out):
+def test_the_dataset_is_listed_once_and_only_what_is_selected_is_fetched(resting, local, s3, proxy, out):
     url = s3.upload(resting)
     store = quick(url, out, where="subject!=02", source_options=proxy.options)
     assert (store.read() == local.read(local.index["subject"] != "02")).all()
@@ -47,7 +47,7 @@ def test_it_is_listed_once_and_only_what_is_selected_is_fetched(resting, local, 
     assert len(paths) == len(set(paths))
 
 
-def test_a_second_run_fetches_no_signal_and_a_new_subject_only_its_own(tmp_path, s3, proxy):
+def test_a_second_run_fetches_only_the_signals_of_new_subjects(tmp_path, s3, proxy):
     ds, output = resting_dataset(tmp_path / "ds"), s3.url()
     url = s3.upload(ds)
     quick(url, output)
@@ -65,7 +65,7 @@ def test_a_second_run_fetches_no_signal_and_a_new_subject_only_its_own(tmp_path,
 
 
 @pytest.mark.parametrize("format", FORMATS)
-def test_each_format_converts_with_no_sidecar_to_say_its_length_or_channels(ds, s3, tmp_path, format):
+def test_each_format_converts_without_a_stated_duration_or_a_channel_table(ds, s3, tmp_path, format):
     ds.add([(0, None, "open")], seconds=40, rate=512, data=True, format=format, RecordingDuration=None)
     ds.path("channels.tsv").unlink()
     url = s3.upload(ds)
@@ -73,25 +73,25 @@ def test_each_format_converts_with_no_sidecar_to_say_its_length_or_channels(ds, 
     assert_same(quick(url, tmp_path / "a"), quick(ds, tmp_path / "b"))
 
 
-def test_source_and_store_on_different_servers_and_no_key_is_left_anywhere(resting, local, s3, other_s3, capfd, caplog):
+def test_source_and_store_on_different_servers_leak_no_credentials(resting, local, s3, other_s3, capfd, caplog):
     caplog.set_level("INFO")
     url = other_s3.upload(resting)
     store = quick(url, s3.url(), jobs=2, source_options=other_s3.options, storage_options=s3.options)
-    with pytest.raises(BidsdlError, match="access is refused") as refusal:
+    with pytest.raises(BidsdlError, match="access is refused") as error:
         quick(url, s3.url(), source_options=other_s3.options | {"secret": "other-secret-misspelt"})
     assert_same(store, local)
     stored = b"".join(s3.fs.cat_file(f"{store.url}/{name}") for name in snapshot(store.url))
-    said = [
+    outputs = [
         stored.decode("latin-1"),
         *capfd.readouterr(),
         caplog.text,
-        str(refusal.value),
+        str(error.value),
         json.dumps(bidsdl.info(store)),
     ]
-    assert not any(key in text for text in said for key in ("other-key", "other-secret", s3.options["secret"]))
+    assert not any(key in text for text in outputs for key in ("other-key", "other-secret", s3.options["secret"]))
 
 
-def test_a_public_bucket_needs_no_keys(resting, local, s3, tmp_path, monkeypatch):
+def test_a_public_bucket_needs_no_credentials(resting, local, s3, tmp_path, monkeypatch):
     url = s3.upload(resting, "public")
     monkeypatch.delenv("AWS_ACCESS_KEY_ID")
     monkeypatch.delenv("AWS_SECRET_ACCESS_KEY")
@@ -131,7 +131,7 @@ def test_messages_name_the_url_and_no_temporary_file_stays(resting, s3, tmp_path
 
 
 @pytest.mark.parametrize("ending", ["02_task-rest_eeg.eeg", "02_task-rest_events.tsv"])
-def test_an_object_that_the_server_cannot_give_costs_only_its_recording(resting, s3, proxy, out, monkeypatch, ending):
+def test_a_server_error_on_one_file_fails_only_its_recording(resting, s3, proxy, out, monkeypatch, ending):
     monkeypatch.setattr("bidsdl.fs.retry.ATTEMPTS", 2)
     proxy.fault = lambda seen: "500" if seen.path.endswith(ending) else None
     with pytest.warns(BidsdlWarning, match="1 recording failed"):
@@ -139,7 +139,7 @@ def test_an_object_that_the_server_cannot_give_costs_only_its_recording(resting,
     assert store.index["subject"].unique().tolist() == ["01", "03"]
 
 
-def test_a_listing_of_over_a_thousand_objects_is_whole(ds, s3):
+def test_a_listing_of_over_a_thousand_objects_is_complete(ds, s3):
     for number in range(350):
         ds.add([(0, None, "open")], stem=f"sub-{number}_task-rest")
     url = s3.upload(ds)

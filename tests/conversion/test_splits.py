@@ -1,3 +1,5 @@
+"""Assigning subjects, sessions and runs to splits."""
+
 from collections import Counter
 from pathlib import Path
 
@@ -11,8 +13,8 @@ from bidsdl.conversion.splits import draw_splits, extend_splits
 from tests.support.conversions import quick
 
 
-def people(count, runs=1):
-    """Every third is F."""
+def cohort(count, runs=1):
+    """Return a dataset and its participants, of whom every third is female."""
     recordings = [
         Recording(f"sub-{i}_run-{run}_eeg", Path(), {"subject": str(i)}, None, {})
         for i in range(count)
@@ -28,26 +30,26 @@ def shares(splits, keep=lambda unit: True):
 
 
 @pytest.mark.parametrize(("count", "expected"), [(1, [1, 0, 0]), (2, [1, 1, 0]), (3, [1, 1, 1]), (150, [90, 45, 15])])
-def test_shares(count, expected):
-    assert shares(draw_splits(*people(count), "subject", 0)) == expected
+def test_the_splits_get_60_30_and_10_percent(count, expected):
+    assert shares(draw_splits(*cohort(count), "subject", 0)) == expected
 
 
 def test_splits_are_balanced_for_sex_and_follow_the_seed():
-    first, second = (draw_splits(*people(150), "subject", seed) for seed in (0, 1))
+    first, second = (draw_splits(*cohort(150), "subject", seed) for seed in (0, 1))
     assert shares(first, lambda unit: int(unit) % 3 == 0) == [30, 15, 5]
     assert first.assigned != second.assigned
 
 
 def test_by_run_each_subject_is_in_every_split():
-    splits = draw_splits(*people(2, runs=10), "run", 0)
+    splits = draw_splits(*cohort(2, runs=10), "run", 0)
     assert shares(splits, lambda unit: unit.startswith("sub-1")) == [6, 3, 1]
 
 
 @given(st.lists(st.integers(1, 149), min_size=1, max_size=8, unique=True))
-def test_however_a_dataset_grows_no_one_moves_and_the_shares_hold(sizes):
-    splits = draw_splits(*people(min(sizes)), "subject", 0)
+def test_adding_subjects_moves_none_and_keeps_the_shares(sizes):
+    splits = draw_splits(*cohort(min(sizes)), "subject", 0)
     for size in [*sorted(sizes), 150]:
-        earlier, splits = splits, extend_splits(splits, *people(size))
+        earlier, splits = splits, extend_splits(splits, *cohort(size))
         assert earlier.assigned.items() <= splits.assigned.items()
     assert shares(splits) == pytest.approx([90, 45, 15], abs=1)
     assert shares(splits, lambda unit: int(unit) % 3 == 0) == pytest.approx([30, 15, 5], abs=2)

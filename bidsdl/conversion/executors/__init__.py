@@ -1,1 +1,1 @@
-"""Where the tasks of a conversion run: in this process, in local processes, or on Dask."""
+"""Executors run the tasks of a conversion in this process, in local worker processes, or on a Dask cluster."""

@@ -1,4 +1,4 @@
-"""Runs tasks wherever an executor puts them, so that one which kills its worker costs only itself."""
+"""The executor interface, and the loop that runs tasks so that a crashed worker fails only its own task."""
 
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future
@@ -21,17 +21,21 @@ class WorkerCrash:
 
 
 class Executor(Protocol):
+    """Runs tasks, which are picklable functions without arguments."""
+
     def capacity(self) -> int:
-        """Return how many tasks to have under way."""
+        """Return the maximum number of tasks to have submitted at one time."""
 
     def submit(self, task: Callable[[], Any]) -> Any:
-        """Start a task, and return a future with `add_done_callback`."""
+        """Start a task, and return a future that has `add_done_callback`."""
 
     def outcome(self, future: Any) -> Any:
         """Return a finished task's result, or a `WorkerCrash`."""
 
 
 class InProcess:
+    """An executor that runs each task in the calling process, as soon as it is submitted."""
+
     def capacity(self) -> int:
         return 1
 
@@ -45,21 +49,21 @@ class InProcess:
 
 
 def run_all(executor: Executor, tasks: Iterable[T]) -> Iterator[tuple[T, Any]]:
-    """Yield each task with its outcome, in any order. Tasks are taken only as there is room for them.
+    """Yield each task with its outcome, in order of completion. `tasks` is consumed lazily.
 
-    A worker may die of something else than its task, such as the memory that its neighbours take. So a task gets
-    a second chance, alone, when the others are done.
+    A worker can die for a reason other than its task, for example because other workers use up the memory. Such a task
+    is therefore retried once, on its own, after all other tasks have finished.
     """
     crashed = []
-    for task, outcome in _run(executor, iter(tasks), executor.capacity):
+    for task, outcome in _run_once(executor, iter(tasks), executor.capacity):
         if isinstance(outcome, WorkerCrash):
             crashed.append(task)
         else:
             yield task, outcome
-    yield from _run(executor, iter(crashed), lambda: 1)
+    yield from _run_once(executor, iter(crashed), lambda: 1)
 
 
-def _run(executor: Executor, tasks: Iterator[T], capacity: Callable[[], int]) -> Iterator[tuple[T, Any]]:
+def _run_once(executor: Executor, tasks: Iterator[T], capacity: Callable[[], int]) -> Iterator[tuple[T, Any]]:
     finished: SimpleQueue[Any] = SimpleQueue()
     running: dict[Any, T] = {}
     while True:
@@ -77,7 +81,7 @@ def _run(executor: Executor, tasks: Iterator[T], capacity: Callable[[], int]) ->
 
 
 def _run_task(task: Callable[[], Any], for_command_line: bool) -> Any:
-    """Hand an expected error back as a value. One that is raised goes into a cluster's logs, with its task."""
+    """Run a task in a worker. A BidsdlError is returned, because Dask logs a raised error together with its task."""
     try:
         with command_line(for_command_line):
             return task()

@@ -1,4 +1,4 @@
-"""The executor for many machines: a Dask distributed cluster."""
+"""The executor that runs tasks on a Dask distributed cluster."""
 
 import logging
 import uuid
@@ -7,22 +7,27 @@ from concurrent.futures import CancelledError
 from typing import Any
 
 from bidsdl.conversion.executors.base import WorkerCrash
+from bidsdl.core.hints import option
 from bidsdl.errors import BidsdlError, notify
 from bidsdl.fs.retry import without_secrets
 
 _MIN_BACKLOG = 256
-"""A cluster that grows with its load must see that there is work waiting."""
+"""Minimum number of tasks to keep submitted, so that an adaptive cluster sees the pending work and scales up."""
 _CONNECT_SECONDS = 15
 
 
 class DaskExecutor:
+    """Runs tasks on a cluster, given the address of its scheduler or a `Client`. A given client is left open."""
+
     def __init__(self, scheduler: Any, jobs: int | None) -> None:
-        """Take a scheduler's address, or a `Client`, which stays open."""
         try:
             import distributed
         except ImportError:
-            raise BidsdlError("--scheduler needs Dask. Install it with: pip install 'dask[distributed]'") from None
-        self._jobs, self._running = jobs, set[Any]()
+            raise BidsdlError(
+                f"{option('scheduler')} needs Dask. Install it with: pip install 'dask[distributed]'"
+            ) from None
+        self._jobs = jobs
+        self._running: set[Any] = set()
         self._owns_client = not isinstance(scheduler, distributed.Client)
         self._client = scheduler
         if self._owns_client:
@@ -31,7 +36,7 @@ class DaskExecutor:
             except (OSError, ValueError, TypeError) as error:
                 raise BidsdlError(
                     without_secrets(f"Cannot reach a Dask scheduler at {scheduler}: {error}. ")
-                    + "Check that it runs, and give the address that it prints, such as tcp://host:8786."
+                    + "Check that it is running, and use the address that it prints, such as tcp://host:8786."
                 ) from None
         self._threads = self._count_threads()
         if not self._threads:
@@ -44,10 +49,11 @@ class DaskExecutor:
         for future in self._running:
             future.release()
         if self._owns_client:
-            # Dask would log each future that it drops.
-            logging.getLogger("distributed.client").addFilter(quiet := lambda record: False)
+            # Dask would otherwise log every future that it cancels.
+            logger = logging.getLogger("distributed.client")
+            logger.addFilter(_reject_record)
             self._client.close(timeout=_CONNECT_SECONDS)
-            logging.getLogger("distributed.client").removeFilter(quiet)
+            logger.removeFilter(_reject_record)
 
     def _count_threads(self) -> int:
         return sum(self._client.nthreads().values())
@@ -71,7 +77,8 @@ class DaskExecutor:
         self._running.remove(future)
         try:
             result = future.result()
-            self._threads = self._count_threads() if len(self._running) >= _MIN_BACKLOG - 1 else self._threads
+            if len(self._running) >= _MIN_BACKLOG - 1:  # The cluster may have grown, and may need a longer backlog.
+                self._threads = self._count_threads()
             return result
         except KilledWorker:
             return WorkerCrash("it crashed, or ran out of memory")
@@ -83,5 +90,12 @@ class DaskExecutor:
             future.release()
 
 
+def _reject_record(record: logging.LogRecord) -> bool:
+    return False
+
+
 def _scheduler_lost_error() -> BidsdlError:
-    return BidsdlError("The Dask scheduler has gone. Start it, and run the same command again; what is done is kept.")
+    return BidsdlError(
+        "Lost the connection to the Dask scheduler. Restart it, and run the same command again. "
+        "Finished recordings are kept."
+    )

@@ -1,4 +1,4 @@
-"""The executor for one machine: a process for each job."""
+"""The executor that runs tasks in worker processes on this machine."""
 
 import contextlib
 import gc
@@ -20,9 +20,10 @@ _PRESTARTED_WORKERS = 2
 
 
 class LocalExecutor:
-    """Each process is a pool of its own, since a pool that loses one process fails the tasks of all.
+    """Runs up to `jobs` tasks at a time, each in its own worker process.
 
-    Unlike multiprocessing, loky does not run the user's script again, so scripts and notebooks need no guard.
+    Every worker is a separate one-process pool, because a shared pool fails all its tasks when one process dies.
+    Unlike multiprocessing, loky does not import the user's script again, so no `if __name__ == "__main__"` is needed.
     """
 
     def __init__(self, jobs: int) -> None:
@@ -31,9 +32,9 @@ class LocalExecutor:
         self._running: dict[Future[Any], loky.ProcessPoolExecutor] = {}
 
     def __enter__(self) -> "LocalExecutor":
-        """Start a few processes at once, so that they import their libraries while the caller plans."""
+        """Start a few workers early, so that they import their libraries while the caller reads the sidecars."""
         for _ in range(min(self.jobs, _PRESTARTED_WORKERS)):
-            self._start()
+            self._start_worker()
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -41,22 +42,21 @@ class LocalExecutor:
             worker.shutdown(kill_workers=True)
         processes.remove_abandoned_folders()
 
-    def _start(self) -> loky.ProcessPoolExecutor:
+    def _start_worker(self) -> loky.ProcessPoolExecutor:
         worker = loky.ProcessPoolExecutor(
             1, initializer=_initialize_worker, initargs=(processes.process_name(),), env=_ONE_THREAD
         )
         self._workers.append(worker)
         with _block_sigint():
-            worker.submit(int)
+            worker.submit(int)  # loky starts the process only when it gets a task.
         return worker
 
     def capacity(self) -> int:
         return self.jobs
 
     def submit(self, task: Callable[[], Any]) -> Future[Any]:
-        worker = (
-            next((worker for worker in self._workers if worker not in self._running.values()), None) or self._start()
-        )
+        idle = [worker for worker in self._workers if worker not in self._running.values()]
+        worker = idle[0] if idle else self._start_worker()
         try:
             future = worker.submit(task)
         except BrokenExecutor as error:
@@ -72,30 +72,35 @@ class LocalExecutor:
         except BrokenExecutor as error:
             self._workers.remove(worker)
             worker.shutdown(kill_workers=True)
-            return WorkerCrash(
-                "it was killed, most likely for lack of memory" if "SIGKILL" in str(error) else "it crashed"
-            )
+            if "SIGKILL" in str(error):
+                return WorkerCrash("it was killed, most likely for lack of memory")
+            return WorkerCrash("it crashed")
 
 
 @contextlib.contextmanager
 def _block_sigint() -> Iterator[None]:
-    """A process that is started meanwhile stays so. A terminal sends Ctrl-C to all, and only the parent is to act."""
+    """Block SIGINT, so that a process started inside this block inherits the blocked signal.
+
+    A terminal sends Ctrl-C to the whole process group, but only the parent should react to it.
+    """
     if not hasattr(signal, "pthread_sigmask"):
         yield
         return
-    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    previous_mask = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
     try:
         yield
     finally:
-        signal.pthread_sigmask(signal.SIG_SETMASK, before)
+        signal.pthread_sigmask(signal.SIG_SETMASK, previous_mask)
 
 
 def _initialize_worker(parent: str) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=_exit_with_parent, args=(parent,), daemon=True).start()
-    # What the imports make lives for ever, and searching it for garbage takes a sixth of their time.
+    # Imports create objects that are never freed, and garbage collection would take a sixth of the import time.
     gc.disable()
-    import mne_bids  # noqa: F401
+    import mne.io.brainvision
+    import mne.io.edf
+    import mne.io.eeglab  # noqa: F401
     import scipy.signal  # noqa: F401
 
     import bidsdl.conversion.task  # noqa: F401

@@ -1,4 +1,4 @@
-"""How many jobs the cores and the memory that this process is allowed will bear."""
+"""Chooses the default number of jobs from the cores and the memory that are available to this process."""
 
 import contextlib
 from pathlib import Path
@@ -9,28 +9,31 @@ import psutil
 _MAIN_BYTES = 500 * 2**20
 _JOB_BYTES = 250 * 2**20
 _MEMORY_PER_FILE_BYTE = 3
+_LIMIT_FILES = {"": ("memory.max", "memory.high"), "memory": ("memory.limit_in_bytes",)}
+"""The files that hold a cgroup's memory limits, by controller. The controller is empty in cgroup v2."""
 
 
 def allowed_cores() -> int:
-    """Count them with regard to the process's affinity and its control group's quota."""
+    """Return the number of usable cores, which the CPU affinity and the cgroup's quota can limit."""
     return loky.cpu_count()
 
 
 def allowed_memory(root: Path = Path("/")) -> int:
-    """Return the least of the memory that is free, and the limits of the process's control group and those above."""
+    """Return the usable memory in bytes: the minimum of the free memory and the limits of all enclosing cgroups."""
     limits = [psutil.virtual_memory().available]
     with contextlib.suppress(OSError):
         for line in (root / "proc/self/cgroup").read_text().splitlines():
             _, controllers, group = line.split(":", 2)
-            names = {"": ("memory.max", "memory.high"), "memory": ("memory.limit_in_bytes",)}.get(controllers, ())
-            top, own = root / "sys/fs/cgroup" / controllers, Path(group.lstrip("/"))
-            for path in (top / folder / name for folder in (own, *own.parents) for name in names):
+            names = _LIMIT_FILES.get(controllers, ())
+            mount, cgroup = root / "sys/fs/cgroup" / controllers, Path(group.lstrip("/"))
+            for path in (mount / folder / name for folder in (cgroup, *cgroup.parents) for name in names):
                 with contextlib.suppress(OSError, ValueError):
                     limits.append(int(path.read_text()))
     return min(limits)
 
 
-def default_jobs(largest_signal: int) -> int:
-    """Return a job for each core, or fewer if each may meet a signal of so many bytes."""
-    fitting = (allowed_memory() - _MAIN_BYTES) // (_JOB_BYTES + _MEMORY_PER_FILE_BYTE * largest_signal)
-    return max(min(allowed_cores(), fitting), 1)
+def default_jobs(max_file_bytes: int) -> int:
+    """Return one job per core, or fewer if the memory does not allow every job to load the largest signal file."""
+    bytes_per_job = _JOB_BYTES + _MEMORY_PER_FILE_BYTE * max_file_bytes
+    jobs_in_memory = (allowed_memory() - _MAIN_BYTES) // bytes_per_job
+    return max(min(allowed_cores(), jobs_in_memory), 1)
