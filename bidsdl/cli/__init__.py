@@ -1,4 +1,4 @@
-"""The command line: parses arguments and prints. Each command imports what it needs when it runs."""
+"""The command line, which parses arguments and prints results. Commands import large libraries only when they run."""
 
 import atexit
 import gc
@@ -23,26 +23,26 @@ def main() -> None:
 
 
 def run(program: Callable[[], object]) -> None:
-    """Run a program so that errors, warnings and signals come out as the user expects."""
+    """Run a command-line program. Errors and warnings are printed without tracebacks, and an error exits with 2."""
     logging.basicConfig(format="%(message)s", level=logging.ERROR)
     logging.getLogger("bidsdl").setLevel(logging.WARNING)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
-    show_other = warnings.showwarning
+    default_showwarning = warnings.showwarning
 
-    def show(message: Warning | str, category: type[Warning], *place: Any, **more: Any) -> None:
+    def showwarning(message: Warning | str, category: type[Warning], *args: Any, **kwargs: Any) -> None:
         if issubclass(category, BidsdlWarning):
             print(f"Warning: {message}", file=sys.stderr)
         else:
-            show_other(message, category, *place, **more)
+            default_showwarning(message, category, *args, **kwargs)
 
-    warnings.showwarning = show
-    # Leave as Ctrl-C does, through every `finally`, so that workers are ended and the store is let go.
+    warnings.showwarning = showwarning
+    # Exit on SIGTERM as on Ctrl-C, by running every `finally` block. This stops the workers and releases the lease.
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
-    # Python's last search for garbage takes over half a second once PyTorch is imported.
+    # Skip garbage collection at exit: it takes over 0.5 s once PyTorch is imported.
     atexit.register(gc.freeze)
-    # The imports would set off one full search after another, which takes a sixth of their time and finds nothing.
+    # Make full collections rare. Imports trigger many, which take a sixth of the import time and free nothing.
     gc.set_threshold(*gc.get_threshold()[:2], _FULL_GC_THRESHOLD)
     try:
         with command_line():
@@ -51,5 +51,5 @@ def run(program: Callable[[], object]) -> None:
         print(f"Error: {error}", file=sys.stderr)
         sys.exit(2)
     except BrokenPipeError:
-        # The reader has gone, as `head` does. Python would complain again when it flushes at exit.
+        # The reader, such as `head`, has closed the pipe. Redirect stdout so that the flush at exit does not fail too.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

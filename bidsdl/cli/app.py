@@ -1,4 +1,4 @@
-"""The program, to which the modules of commands add theirs."""
+"""The Typer application, on which the other modules register their commands."""
 
 from typing import Annotated
 
@@ -8,23 +8,23 @@ from typer import Option
 import bidsdl
 
 app = typer.Typer(
-    help="From a BIDS EEG dataset to a PyTorch stream: select by HED, clean, shard, train.",
+    help="Turn a BIDS EEG dataset into a store that streams into PyTorch: select by HED, preprocess, shard and train.",
     no_args_is_help=True,
     add_completion=False,
-    rich_markup_mode=None,  # Plain help needs half the time to start.
+    rich_markup_mode=None,  # Plain-text help starts in half the time.
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 
 
-def _print_version(wanted: bool) -> None:
-    if wanted:
+def _print_version(requested: bool) -> None:
+    if requested:
         print(f"bidsdl {bidsdl.__version__}")
         raise typer.Exit
 
 
 @app.callback()
-def _options(
+def _global_options(
     version: Annotated[bool, Option("--version", callback=_print_version, help="Print the version.")] = False,
 ) -> None:
     pass

@@ -1,4 +1,4 @@
-"""The commands on datasets and stores. Most hand their arguments straight on to the Python functions."""
+"""The commands for datasets and stores. Most pass their arguments to the Python function of the same name."""
 
 import sys
 from pathlib import Path
@@ -19,13 +19,14 @@ EXIT_SOME_FAILED = 3
 
 @app.command()
 def demo(folder: Annotated[Path, typer.Argument(metavar="DIR")] = Path("bidsdl-demo")) -> None:
-    """Simulate a small dataset, convert it, stream it, train on it and report."""
+    """Simulate a small dataset, then convert it, stream it, train a model and write reports."""
     from bidsdl.cli.demo import Demo
 
     steps = Demo(folder)
     print(f"Simulated a BIDS dataset in {steps.simulate()}.\n", flush=True)
     print(text.store_summary(bidsdl.info(steps.convert())), flush=True)
-    print(f"\nStreamed the training split, in batches of {' and '.join(map(str, steps.stream()))}.\n", flush=True)
+    batch_shapes = " and ".join(map(str, steps.stream()))
+    print(f"\nStreamed the training split, in batches of {batch_shapes}.\n", flush=True)
     print(run_summary(steps.train()))
     print("The data are simulated, so these scores say nothing about real EEG.\n", flush=True)
     print(text.join_lines(["To see the store and the run, open:", *(f"  {page}" for page in steps.report())]))
@@ -38,15 +39,15 @@ def inspect(
     auto_annotate: options.AutoAnnotate = True,
     schema: options.Schema = None,
     starter: Annotated[
-        str | None, Option(metavar="FILE", help="Write an annotation file with the dataset's event values, to fill in.")
+        str | None, Option(metavar="FILE", help="Write an annotation template that lists the dataset's event values.")
     ] = None,
     storage_options: options.StorageOptions = None,
     as_json: options.Json = False,
 ) -> None:
-    """List the tags, tasks, columns and channels that there are to select by."""
+    """List the HED tags, tasks, columns and channels of a dataset."""
     report = bidsdl.inspect(**options.to_keywords(locals()))
     if starter:
-        print(f"Wrote {starter}. Fill in its HED, and pass it to --annotate.", file=sys.stderr)
+        print(f"Wrote {starter}. Fill in its HED tags, and pass it to --annotate.", file=sys.stderr)
     if as_json:
         text.print_json(report)
     else:
@@ -72,7 +73,7 @@ def select(
     skip: options.Skip = None,
     storage_options: options.StorageOptions = None,
 ) -> None:
-    """Print the segments that a selection picks, as TSV. Reads no signals."""
+    """Print the selected segments as TSV, without reading any signal."""
     sys.stdout.write(as_tsv(bidsdl.select(**options.to_keywords(locals()))))
 
 
@@ -80,31 +81,38 @@ def select(
 def convert(
     dataset: options.Dataset,
     output: Annotated[
-        str | None, Option("-o", "--output", metavar="STORE", help="A path or URL. By default ./<DS>.bidsdl.")
+        str | None,
+        Option("-o", "--output", metavar="STORE", help="Path or URL of the store. Deproblems to ./<DS>.bidsdl."),
     ] = None,
     format: options.Format = "zarr",
     jobs: Annotated[
-        int | None, Option(metavar="N", help="Recordings at once. By default as many as the cores and memory allow.")
+        int | None,
+        Option(metavar="N", help="Recordings to convert in parallel. Deproblems to what the cores and memory allow."),
     ] = None,
-    scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="Convert on this Dask cluster.")] = None,
-    split_by: Annotated[str, Option(metavar="subject|session|run", help="What stays together in a split.")] = "subject",
-    splits: Annotated[str | None, Option(metavar="FILE", help="A table of splits, or a store to match.")] = None,
-    split_seed: Annotated[int, Option(metavar="N", help="Seeds the drawing of splits.")] = 0,
+    scheduler: Annotated[
+        str | None, Option(metavar="ADDRESS", help="Address of a Dask scheduler, to convert on a cluster.")
+    ] = None,
+    split_by: Annotated[
+        str, Option(metavar="subject|session|run", help="Unit that is never divided between splits.")
+    ] = "subject",
+    splits: Annotated[
+        str | None, Option(metavar="FILE", help="A table that assigns the splits, or a store whose splits to reuse.")
+    ] = None,
+    split_seed: Annotated[int, Option(metavar="N", help="Seed of the random assignment to splits.")] = 0,
     participant_columns: Annotated[
-        str | None, Option(metavar="A,B|none", help="The only participant columns to keep.")
+        str | None, Option(metavar="A,B|none", help="Columns of participants.tsv to keep. Deproblems to all.")
     ] = None,
     participant_label: Annotated[
-        list[str] | None, Option(metavar="LABEL", help="Add only this subject for now. Repeat it for more.")
+        list[str] | None,
+        Option(metavar="LABEL", help="Add only this subject; a later command can add others. Repeatable."),
     ] = None,
     overwrite: options.Overwrite = False,
     strict: Annotated[bool, Option("--strict", help="Stop at the first recording that fails.")] = False,
-    dry_run: Annotated[bool, Option("--dry-run", help="Print what would be read and written, and stop.")] = False,
+    dry_run: Annotated[bool, Option("--dry-run", help="Print the size of the conversion, and write nothing.")] = False,
     storage_options: options.StorageOptions = None,
     source_options: Annotated[
         list[str] | None,
-        Option(
-            "--source-option", metavar="NAME=VALUE", help="For the dataset's file system, if it is not the store's."
-        ),
+        Option("--source-option", metavar="NAME=VALUE", help="Like --storage-option, but for the dataset only."),
     ] = None,
     hed: options.Hed = None,
     during: options.During = None,
@@ -121,7 +129,7 @@ def convert(
     set: options.Set = None,
     skip: options.Skip = None,
 ) -> None:
-    """Select segments, clean their recordings, and write the epochs to a store."""
+    """Select segments, preprocess the recordings, and write the epochs to a store."""
     arguments = options.to_keywords(locals())
     if participant_columns is not None:
         arguments["participant_columns"] = [name for name in participant_columns.split(",") if name not in ("", "none")]
@@ -137,10 +145,14 @@ def convert(
 
 @app.command()
 def verify(store: options.Store, storage_options: options.StorageOptions = None) -> None:
-    """Check every object of a store against its checksum, and the index against the data."""
-    faults = bidsdl.verify(**options.to_keywords(locals()))
-    print(text.join_lines(faults or ["The store is sound: every object matches its checksum, and the index the data."]))
-    if faults:
+    """Check a store for missing or corrupted files."""
+    problems = bidsdl.verify(**options.to_keywords(locals()))
+    print(
+        text.join_lines(
+            problems or ["The store is intact: every file matches its checksum, and the index matches the data."]
+        )
+    )
+    if problems:
         raise typer.Exit(EXIT_CORRUPTED)
 
 
@@ -156,10 +168,12 @@ def info(store: options.Store, storage_options: options.StorageOptions = None, a
 
 @app.command()
 def report(
-    source: Annotated[str, typer.Argument(metavar="STORE_OR_RUN", help="A path or URL.")],
-    output: Annotated[str, Option("-o", "--output", metavar="FILE.html", help="A path or URL.")] = "report.html",
+    source: Annotated[str, typer.Argument(metavar="STORE_OR_RUN", help="Path or URL of a store or a run.")],
+    output: Annotated[
+        str, Option("-o", "--output", metavar="FILE.html", help="Path or URL of the report.")
+    ] = "report.html",
     trust_code: options.TrustCode = False,
     storage_options: options.StorageOptions = None,
 ) -> None:
-    """Write one HTML file to look at, which needs no network."""
+    """Write a self-contained HTML report on a store or a run."""
     print(text.join_lines([f"Wrote {bidsdl.report(**options.to_keywords(locals()))}."]))

@@ -1,4 +1,4 @@
-"""The commands that train networks and use them."""
+"""The commands that train, evaluate and apply models."""
 
 import os
 from typing import Annotated
@@ -10,15 +10,16 @@ from bidsdl.cli import learning_text, options, text
 from bidsdl.cli.app import app
 from bidsdl.core.formatting import pluralize
 
-Run = Annotated[str, Argument(metavar="RUN", help="The folder that train wrote: a path or URL.")]
+Run = Annotated[str, Argument(metavar="RUN", help="Path or URL of a run, which `bidsdl train` wrote.")]
 OptionalStore = Annotated[
-    str | None, Argument(metavar="[STORE]", help="By default the one that the run was trained on.")
+    str | None,
+    Argument(metavar="[STORE]", help="Path or URL of a store. Defaults to the one that the run was trained on."),
 ]
-OutputTable = Annotated[str, Option("-o", "--output", metavar="FILE", help="A .parquet or .tsv file: a path or URL.")]
-Split = Annotated[str, Option(metavar="test|val|train|all", help="The epochs to take.")]
-Fold = Annotated[int | None, Option(metavar="N", help="After --cv, whose network to use. By default the first's.")]
-Seed = Annotated[int, Option(metavar="N", help="Seeds all that is drawn.")]
-_MODEL_DEFAULT = "By default the model's own."
+OutputTable = Annotated[str, Option("-o", "--output", metavar="FILE", help="Path or URL of a .parquet or .tsv file.")]
+Split = Annotated[str, Option(metavar="test|val|train|all", help="Split whose epochs are used.")]
+Fold = Annotated[int | None, Option(metavar="N", help="Cross-validation fold whose model is used. Defaults to 0.")]
+Seed = Annotated[int, Option(metavar="N", help="Random seed.")]
+_MODEL_DEFAULT = "Defaults to the model's setting."
 
 
 @app.command()
@@ -35,54 +36,77 @@ def models(as_json: options.Json = False) -> None:
 @app.command()
 def train(
     store: options.Store,
-    output: Annotated[str, Option("-o", "--output", metavar="RUN", help="The run's folder: a path or URL.")],
+    output: Annotated[str, Option("-o", "--output", metavar="RUN", help="Path or URL of the run's folder.")],
     model: Annotated[
-        str | None, Option(metavar="NAME", help="One of `bidsdl models`, or package.module:Class.")
+        str | None, Option(metavar="NAME", help="A name from `bidsdl models`, or package.module:Class.")
     ] = None,
     model_options: Annotated[
-        list[str] | None, Option("--model-option", metavar="NAME=VALUE", help="The model's own, such as divisor=8.")
+        list[str] | None,
+        Option("--model-option", metavar="NAME=VALUE", help="Option of the model, such as divisor=8. Repeatable."),
     ] = None,
     input: Annotated[
-        str | None, Option(metavar="raw|tapered-fft", help="What r-scnn and r-vgg make of an epoch first.")
+        str | None, Option(metavar="raw|tapered-fft", help="Input transform of the models r-scnn and r-vgg.")
     ] = None,
     target: Annotated[
-        str | None, Option(metavar="COLUMN", help="What to predict. By default label, or simulated sources' position.")
+        str | None,
+        Option(metavar="COLUMN", help="Column to predict. Defaults to label, or to position for simulated sources."),
     ] = None,
-    task: Annotated[str | None, Option(metavar="classify|regress", help="By default, as the target suggests.")] = None,
-    where: Annotated[list[str] | None, Option(metavar="COLUMN=VALUE", help="A condition on the index.")] = None,
+    task: Annotated[
+        str | None, Option(metavar="classify|regress", help="Kind of task. By default it is inferred from the target.")
+    ] = None,
+    where: Annotated[
+        list[str] | None, Option(metavar="COLUMN=VALUE", help="Filter on a column of the index. Repeatable.")
+    ] = None,
     balance: Annotated[
-        str | None, Option(metavar="COLUMN", help="Undersample, so that its classes are equally common.")
+        str | None,
+        Option(metavar="COLUMN", help="Undersample so that the classes of this column are equally frequent."),
     ] = None,
-    balance_unit: Annotated[str, Option(metavar="epoch|subject", help="What --balance leaves out.")] = "epoch",
+    balance_unit: Annotated[
+        str, Option(metavar="epoch|subject", help="Whether --balance drops epochs or whole subjects.")
+    ] = "epoch",
     class_weights: Annotated[bool, Option(help="Give each class the same weight in the loss.")] = True,
-    shuffle_labels: Annotated[bool, Option("--shuffle-labels", help="Learn shuffled targets, as a control.")] = False,
-    cv: Annotated[str | None, Option(metavar="K|subject", help="Cross-validate over subjects.")] = None,
+    shuffle_labels: Annotated[
+        bool, Option("--shuffle-labels", help="Train on shuffled targets, as a control.")
+    ] = False,
+    cv: Annotated[
+        str | None,
+        Option(metavar="K|subject", help="Cross-validate over subjects, with K folds or one fold per subject."),
+    ] = None,
     seed: Seed = 0,
     epochs: Annotated[
-        int | None, Option(metavar="N", help=f"The most passes through the data. {_MODEL_DEFAULT}")
+        int | None, Option(metavar="N", help=f"Maximum number of passes over the training data. {_MODEL_DEFAULT}")
     ] = None,
-    batch_size: Annotated[int | None, Option(metavar="N", help=f"Over all ranks together. {_MODEL_DEFAULT}")] = None,
-    learning_rate: Annotated[float | None, Option(metavar="RATE", help=_MODEL_DEFAULT)] = None,
+    batch_size: Annotated[
+        int | None, Option(metavar="N", help=f"Batch size, summed over all ranks. {_MODEL_DEFAULT}")
+    ] = None,
+    learning_rate: Annotated[
+        float | None, Option(metavar="RATE", help=f"Learning rate of the optimizer. {_MODEL_DEFAULT}")
+    ] = None,
     patience: Annotated[
-        int | None, Option(metavar="N", help=f"Stop after so many passes without gain; 0 never does. {_MODEL_DEFAULT}")
+        int | None,
+        Option(metavar="N", help=f"Stop after N passes without improvement; 0 disables this. {_MODEL_DEFAULT}"),
     ] = None,
-    normalize: Annotated[str | None, Option(metavar="global|train|epoch|none", help=_MODEL_DEFAULT)] = None,
+    normalize: Annotated[
+        str | None, Option(metavar="global|train|epoch|none", help=f"How the input is standardized. {_MODEL_DEFAULT}")
+    ] = None,
     augment: Annotated[
         list[str] | None,
-        Option(metavar="A,B|none", help=f"Of noise, decimate, stretch, gain and tilt. {_MODEL_DEFAULT}"),
+        Option(metavar="A,B|none", help=f"Augmentations: noise, decimate, stretch, gain or tilt. {_MODEL_DEFAULT}"),
     ] = None,
     checkpoint_every: Annotated[
-        float | None, Option(metavar="S", help="By default as often as costs 1 % of the time.")
+        float | None,
+        Option(metavar="S", help="Seconds between checkpoints. By default they take 1 % of the training time."),
     ] = None,
     tensorboard: Annotated[bool, Option("--tensorboard", help="Also write the metrics for TensorBoard.")] = False,
-    num_workers: Annotated[int, Option(metavar="N", help="The loader's worker processes.")] = 0,
+    num_workers: Annotated[int, Option(metavar="N", help="Number of DataLoader worker processes.")] = 0,
     overwrite: options.Overwrite = False,
     storage_options: options.StorageOptions = None,
 ) -> None:
-    """Train a network on a store. The same command resumes; under torchrun it uses DDP."""
+    """Train a model on a store. Repeat the command to resume. Under torchrun it uses DDP."""
     arguments = options.to_keywords(locals())
-    arguments["model_options"] = options.parse_model_options(model_options) | ({"input": input} if input else {})
-    del arguments["input"]
+    arguments["model_options"] = options.parse_model_options(model_options)
+    if arguments.pop("input"):
+        arguments["model_options"]["input"] = input
     run = bidsdl.train(**arguments)
     if os.environ.get("RANK", "0") == "0":
         print(learning_text.run_summary(run))
@@ -97,7 +121,7 @@ def evaluate(
     storage_options: options.StorageOptions = None,
     as_json: options.Json = False,
 ) -> None:
-    """Score a run, beside chance and a classical method, with confidence intervals over subjects."""
+    """Score a run against chance and a classical baseline, with confidence intervals over subjects."""
     result = bidsdl.evaluate(**options.to_keywords(locals()))
     if as_json:
         text.print_json(result)
@@ -114,7 +138,7 @@ def predict(
     trust_code: options.TrustCode = False,
     storage_options: options.StorageOptions = None,
 ) -> None:
-    """Write the index with a run's prediction for each epoch."""
+    """Write a run's prediction for each epoch, next to the columns of the index."""
     _print_written(len(bidsdl.predict(**options.to_keywords(locals()))), output)
 
 
@@ -128,7 +152,7 @@ def embed(
     trust_code: options.TrustCode = False,
     storage_options: options.StorageOptions = None,
 ) -> None:
-    """Write the index with the network's last hidden layer for each epoch."""
+    """Write the model's last hidden layer for each epoch, next to the columns of the index."""
     _print_written(len(bidsdl.embed(**options.to_keywords(locals()))), output)
 
 
@@ -139,43 +163,52 @@ def _print_written(epochs: int, output: str) -> None:
 @app.command()
 def explain(
     run: Run,
-    output: Annotated[str, Option("-o", "--output", metavar="DIR", help="A path or URL.")],
+    output: Annotated[str, Option("-o", "--output", metavar="DIR", help="Path or URL of the output folder.")],
     store: OptionalStore = None,
     fold: Fold = None,
     seed: Seed = 0,
     trust_code: options.TrustCode = False,
     storage_options: options.StorageOptions = None,
 ) -> None:
-    """Show what a network learnt: best samples, activation maximisation and saliency."""
+    """Show what a model has learned: best samples, activation maximisation and saliency."""
     methods = bidsdl.explain(**options.to_keywords(locals()))
     print(text.join_lines([f"Wrote to {output}:", *(f"  {name}.npz and {name}.png" for name in methods)]))
 
 
 @app.command()
 def simulate_sources(
-    output: Annotated[str, Option("-o", "--output", metavar="STORE", help="A path or URL.")],
-    count: Annotated[int, Option(metavar="N", help="The number of epochs.")] = 125_000,
-    sources: Annotated[int, Option(metavar="1|2", help="In each epoch.")] = 1,
-    region: Annotated[str, Option(metavar="volume|shell", help="All of the brain, or its outer 10 mm.")] = "volume",
+    output: Annotated[str, Option("-o", "--output", metavar="STORE", help="Path or URL of the store.")],
+    count: Annotated[int, Option(metavar="N", help="Number of epochs.")] = 125_000,
+    sources: Annotated[int, Option(metavar="1|2", help="Number of sources in each epoch.")] = 1,
+    region: Annotated[
+        str, Option(metavar="volume|shell", help="Place sources in the whole brain, or in its outer 10 mm.")
+    ] = "volume",
     orientation: Annotated[
-        str, Option(metavar="fixed|free", help="Fixed is radial, or the forward solution's own.")
+        str, Option(metavar="fixed|free", help="Dipole orientation. Fixed means radial, or as in the forward solution.")
     ] = "fixed",
-    snr: Annotated[str, Option(metavar="DB|LOW:HIGH", help="Over the whole epoch.")] = "20",
-    samples: Annotated[int, Option(metavar="N", help="In an epoch, at 128 Hz.")] = 16,
+    snr: Annotated[
+        str, Option(metavar="DB|LOW:HIGH", help="Signal-to-noise ratio of each epoch, or a range to draw it from.")
+    ] = "20",
+    samples: Annotated[int, Option(metavar="N", help="Number of samples in each epoch, at 128 Hz.")] = 16,
     montage: Annotated[
-        str | None, Option(metavar="NAME|FILE", help="One of MNE's. By default 97 sites of the 10-05 system.")
+        str | None, Option(metavar="NAME|FILE", help="An MNE montage. Defaults to 97 sites of the 10-05 system.")
     ] = None,
-    forward: Annotated[str | None, Option(metavar="FILE", help="An MNE forward solution, for the sphere.")] = None,
+    forward: Annotated[
+        str | None, Option(metavar="FILE", help="An MNE forward solution to use instead of the spherical head model.")
+    ] = None,
     skull_conductivity: Annotated[
-        str, Option(metavar="S/M|LOW:HIGH", help="A range gives each simulated subject its own.")
+        str,
+        Option(
+            metavar="S/M|LOW:HIGH", help="Skull conductivity, or a range to draw it from for each simulated subject."
+        ),
     ] = "0.004",
     electrode_error: Annotated[
-        float, Option(metavar="MM", help="How far each subject's electrodes lie from their stated places.")
+        float, Option(metavar="MM", help="Displacement of each subject's electrodes from their nominal positions.")
     ] = 0,
     seed: Seed = 0,
     format: options.Format = "zarr",
     overwrite: options.Overwrite = False,
     storage_options: options.StorageOptions = None,
 ) -> None:
-    """Simulate the EEG of dipoles, as a store whose target is their positions."""
+    """Simulate the EEG of dipoles, and write a store with their positions as the target."""
     print(text.store_summary(bidsdl.info(bidsdl.simulate_sources(**options.to_keywords(locals())))))

@@ -1,4 +1,4 @@
-"""Models, runs and scores as text for a terminal."""
+"""Formats models, runs and scores for the terminal."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -11,52 +11,64 @@ if TYPE_CHECKING:
 
 
 def models_summary(models: list[dict[str, Any]]) -> str:
+    """Format the result of `bidsdl.models.catalogue`."""
     rows = [("Name", "Parameters", "at", "Source")]
     for model in models:
-        at = "{channels} × {n_times}".format(**model["parameters_at"]) if "parameters" in model else ""
-        name = model["name"] + " (default)" * model.get("default", False)
-        rows.append((name, f"{model['parameters']:>10,}" if at else "", at, model["source"]))
-    return join_lines(
-        [*align_columns(rows, ""), "", "--json adds each one's description, options and training settings."]
-    )
+        name = f"{model['name']} (default)" if model.get("default") else model["name"]
+        parameters = input_shape = ""
+        if "parameters" in model:
+            parameters = f"{model['parameters']:>10,}"
+            input_shape = "{channels} × {n_times}".format(**model["parameters_at"])
+        rows.append((name, parameters, input_shape, model["source"]))
+    footer = "--json adds each model's description, options and training settings."
+    return join_lines([*align_columns(rows, ""), "", footer])
 
 
 def run_summary(run: "Run") -> str:
+    """Format the main score of a run on each split, next to its baselines."""
     from bidsdl.runs.api import open_run_reader
 
     reader = open_run_reader(run)
     settings, metric = run.settings, reader.objective.metric
     baselines = next(iter(run.scores.values()))["baselines"]
     rows = [("", settings["model"], *map(display_name, baselines), "")]
-    for split, own in run.scores.items():
-        size = f"{pluralize(own['epochs'], 'epoch')} of {pluralize(own['subjects'], 'subject')}"
-        rows.append(
-            (split, *(format_score(metric, value) for value in (own[metric], *own["baselines"].values())), size)
-        )
-    folds = f", over {pluralize(len(reader.metadata.folds), 'fold')}" * bool(settings["cv"])
+    for split, scores in run.scores.items():
+        values = [format_score(metric, value) for value in (scores[metric], *scores["baselines"].values())]
+        rows.append((split, *values, _format_size(scores)))
+    folds = f", over {pluralize(len(reader.metadata.folds), 'fold')}" if settings["cv"] else ""
     return join_lines([f"{run.url}: {display_name(metric)} for {settings['target']}{folds}", *align_columns(rows)])
 
 
 def evaluation_summary(result: dict[str, Any]) -> str:
-    size = f"{pluralize(result['epochs'], 'epoch')} of {pluralize(result['subjects'], 'subject')}"
+    """Format the result of `bidsdl.evaluate`."""
+    size = _format_size(result)
     lines = [f"{result['model']} for {result['target']}, on the {result['split']} split of {result['store']}: {size}"]
-    for title, part in (("Per epoch", result), ("Per subject", result.get("per_subject"))):
-        lines += ["", *_score_table(title, result["model"], part)] if part else []
+    for title, scores in (("Per epoch", result), ("Per subject", result.get("per_subject"))):
+        if scores:
+            lines += ["", *_score_table(title, result["model"], scores)]
     if "confusion_matrix" in result:
         classes = result["classes"]
         counts = [(name, *map(str, row)) for name, row in zip(classes, result["confusion_matrix"], strict=True)]
         lines += ["", *align_columns([("True \\ predicted", *classes), *counts], "")]
-    few = "One subject gives no confidence interval; --cv scores every subject."
-    return join_lines([*lines, "", "In brackets: 95 % intervals over subjects." if result["subjects"] > 1 else few])
+    if result["subjects"] > 1:
+        footer = "In brackets: 95 % confidence intervals over subjects."
+    else:
+        footer = "One subject gives no confidence interval. Train with --cv to score every subject."
+    return join_lines([*lines, "", footer])
 
 
-def _score_table(title: str, model: str, part: dict[str, Any]) -> list[str]:
-    metrics, timed = list(part["intervals"]), "ms_per_epoch" in part
-    methods = {model: part} | {display_name(name): own for name, own in part["baselines"].items()}
-    classical = list(part["baselines"])[-1]
-    methods[f"less {display_name(classical)}"] = part["baselines"][classical]["difference"]
-    rows = [(title, *map(display_name, metrics), "time an epoch" * timed)]
-    for name, own in methods.items():
-        time = f"{own['ms_per_epoch']:.2f} ms" if "ms_per_epoch" in own else ""
-        rows.append((f"  {name}", *(with_interval(metric, own) for metric in metrics), time))
+def _format_size(scores: dict[str, Any]) -> str:
+    return f"{pluralize(scores['epochs'], 'epoch')} of {pluralize(scores['subjects'], 'subject')}"
+
+
+def _score_table(title: str, model: str, scores: dict[str, Any]) -> list[str]:
+    """Return a row for the model, one for each baseline, and one for the model minus the classical baseline."""
+    metrics, baselines = list(scores["intervals"]), scores["baselines"]
+    methods = {model: scores} | {display_name(name): baseline for name, baseline in baselines.items()}
+    classical = list(baselines)[-1]
+    methods[f"model minus {display_name(classical)}"] = baselines[classical]["difference"]
+    rows = [(title, *map(display_name, metrics), "time per epoch" if "ms_per_epoch" in scores else "")]
+    for name, method in methods.items():
+        time = f"{method['ms_per_epoch']:.2f} ms" if "ms_per_epoch" in method else ""
+        rows.append((f"  {name}", *(with_interval(metric, method) for metric in metrics), time))
     return align_columns(rows, "")

@@ -1,5 +1,6 @@
 """The arguments and flags that several commands share."""
 
+import contextlib
 import json
 from typing import Annotated, Any
 
@@ -12,78 +13,85 @@ def _flag(name: str, metavar: str, text: str) -> Any:
     return typer.Option(name, metavar=metavar, help=text, show_default=False)
 
 
-def to_keywords(given: dict[str, Any]) -> dict[str, Any]:
-    """Return a command's arguments as its Python function takes them."""
-    converted = {
-        name: _parse_storage_options(given[name]) for name in ("storage_options", "source_options") if name in given
-    }
-    return {name: value for name, value in given.items() if name != "as_json"} | converted
+def to_keywords(arguments: dict[str, Any]) -> dict[str, Any]:
+    """Convert the arguments of a command to the keyword arguments of its Python function."""
+    keywords = {name: value for name, value in arguments.items() if name != "as_json"}
+    for name in ("storage_options", "source_options"):
+        if name in keywords:
+            keywords[name] = _parse_storage_options(keywords[name])
+    return keywords
 
 
 def _parse_storage_options(pairs: list[str] | None) -> dict[str, Any] | None:
-    if not all("=" in pair for pair in pairs or ()):
-        # What was given is not repeated: it may be a key.
-        raise BidsdlError("Write each --storage-option or --source-option as NAME=VALUE, such as anon=true.")
-    return (
-        {name: _parse_storage_value(text) for name, _, text in (pair.partition("=") for pair in pairs)}
-        if pairs
-        else None
-    )
+    if not pairs:
+        return None
+    parsed = {}
+    for name, equals, text in (pair.partition("=") for pair in pairs):
+        if not equals:
+            # The message does not quote the argument, because it may be a credential.
+            raise BidsdlError("Write each --storage-option or --source-option as NAME=VALUE, such as anon=true.")
+        parsed[name] = _parse_storage_value(text)
+    return parsed
+
+
+def _parse_storage_value(text: str) -> Any:
+    """Parse booleans and JSON objects. Everything else stays text, because a credential can look like a number."""
+    if text.startswith("{"):
+        with contextlib.suppress(ValueError):
+            return json.loads(text)
+    return {"true": True, "false": False}.get(text.lower(), text)
 
 
 def parse_model_options(pairs: list[str] | None) -> dict[str, Any]:
-    """Return a model's options. A value is JSON where it reads as that, and otherwise text."""
-    settings = {}
+    """Parse NAME=VALUE pairs. A value is parsed as JSON if possible, and otherwise stays text."""
+    parsed = {}
     for name, equals, text in (pair.partition("=") for pair in pairs or ()):
         if not equals:
             raise BidsdlError(f'Write --model-option as NAME=VALUE, such as divisor=8, not as "{name}".')
         try:
-            settings[name] = json.loads(text)
+            parsed[name] = json.loads(text)
         except ValueError:
-            settings[name] = text
-    return settings
+            parsed[name] = text
+    return parsed
 
 
-def _parse_storage_value(text: str) -> Any:
-    try:
-        return json.loads(text) if text[:1] == "{" else {"true": True, "false": False}.get(text.lower(), text)
-    except ValueError:
-        return text
-
-
-Dataset = Annotated[str, typer.Argument(metavar="DS", help="The top folder of a BIDS dataset: a path or URL.")]
-Store = Annotated[str, typer.Argument(metavar="STORE", help="A store's path or URL.")]
-Format = Annotated[str, typer.Option(metavar="zarr|webdataset", help="The store's layout.")]
+Dataset = Annotated[str, typer.Argument(metavar="DS", help="Path or URL of the root folder of a BIDS dataset.")]
+Store = Annotated[str, typer.Argument(metavar="STORE", help="Path or URL of a store.")]
+Format = Annotated[str, typer.Option(metavar="zarr|webdataset", help="Layout of the store.")]
 TrustCode = Annotated[
-    bool, typer.Option("--trust-code", help="Run the code that the run's package.module:Class names.")
+    bool, typer.Option("--trust-code", help="Allow importing the run's own model class (package.module:Class).")
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]
-Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace what bidsdl wrote there before.")]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace earlier output of bidsdl at that location.")]
 StorageOptions = Annotated[
     list[str] | None,
-    _flag("--storage-option", "NAME=VALUE", "For the file system of a URL, such as profile=lab or anon=true."),
+    _flag("--storage-option", "NAME=VALUE", "Option for the file system of a URL, such as profile=lab or anon=true."),
 ]
 
 Hed = Annotated[
     list[str] | None,
-    _flag("--hed", "[LABEL=]QUERY", "One class. Repeat it for more. Without LABEL, the query is the label."),
+    _flag("--hed", "[LABEL=]QUERY", "HED query for one class. Repeatable. LABEL defaults to the query."),
 ]
-During = Annotated[str | None, _flag("--during", "QUERY", "Only inside the spans of this query.")]
+During = Annotated[
+    str | None, _flag("--during", "QUERY", "Select only within the time spans that match this HED query.")
+]
 Where = Annotated[
     list[str] | None,
     _flag(
         "--where",
         "COLUMN=VALUE",
-        "A condition on an event column, an entity or a participant column; also != < > <= >=. "
-        "Several = on one column mean any; all else must all hold.",
+        "Filter on an event column, an entity or a participant column. Also accepts != < > <= >=. "
+        "Several = filters on one column are joined by OR, and all other filters by AND.",
     ),
 ]
 Label = Annotated[str | None, _flag("--label", "COLUMN", "Take the label from a column.")]
 Extent = Annotated[
     str | None,
-    _flag("--extent", "duration|next", "Believe the duration column, or let each event last until the next."),
+    _flag("--extent", "duration|next", "Take the length of an event from its duration, or up to the next event."),
 ]
-Annotate = Annotated[list[str] | None, _flag("--annotate", "FILE", "HED for a dataset that lacks it.")]
+Annotate = Annotated[
+    list[str] | None, _flag("--annotate", "FILE", "Annotation file that adds HED tags to the dataset. Repeatable.")
+]
 AutoAnnotate = Annotated[
     bool,
     typer.Option(
@@ -91,15 +99,25 @@ AutoAnnotate = Annotated[
         help="Apply the bundled annotation of a known dataset.",
     ),
 ]
-Schema = Annotated[list[str] | None, _flag("--schema", "FILE", "A HED schema that is not bundled.")]
-Tmin = Annotated[float | None, _flag("--tmin", "S", "Lock one epoch to each event, starting so long after it.")]
-Tmax = Annotated[float | None, _flag("--tmax", "S", "Where that epoch ends.")]
+Schema = Annotated[list[str] | None, _flag("--schema", "FILE", "HED schema file, for a version that is not bundled.")]
+Tmin = Annotated[
+    float | None, _flag("--tmin", "S", "Cut one epoch per event, starting this many seconds after the event.")
+]
+Tmax = Annotated[float | None, _flag("--tmax", "S", "End of each event-locked epoch, in seconds after the event.")]
 Baseline = Annotated[
     tuple[float, float] | None,
-    _flag("--baseline", "START END", "Subtract each channel's mean in this part of that epoch."),
+    _flag("--baseline", "START END", "Subtract each channel's mean over this interval, in seconds after the event."),
 ]
 Pipeline = Annotated[
-    str, _flag("--pipeline", "NAME|FILE", "resting (the default), own-channels, motor-imagery, erp, or your file.")
+    str,
+    _flag(
+        "--pipeline",
+        "NAME|FILE",
+        "Preprocessing: resting (the default), own-channels, motor-imagery, erp, or a pipeline file.",
+    ),
 ]
-Set = Annotated[list[str] | None, _flag("--set", "STEP.OPTION=VALUE", "Change a setting, or add a step.")]
-Skip = Annotated[list[str] | None, _flag("--skip", "STEP", "Leave a step out.")]
+Set = Annotated[
+    list[str] | None,
+    _flag("--set", "STEP.OPTION=VALUE", "Change a setting of the pipeline, or add a step. Repeatable."),
+]
+Skip = Annotated[list[str] | None, _flag("--skip", "STEP", "Skip a step of the pipeline. Repeatable.")]

@@ -1,4 +1,4 @@
-"""Results as text for a terminal."""
+"""Formats datasets, stores and estimates for the terminal."""
 
 import json
 import textwrap
@@ -10,14 +10,17 @@ from bidsdl.core.formatting import format_drop_counts, join_truncated, pluralize
 from bidsdl.core.tsv import printable
 
 _MAX_ROWS = 40
+_MAX_FAILURES = 10
+_STATUS_WORDS = {"converted": "converted", "empty": "without epochs", "failed": "failed"}
 
 
 def join_lines(lines: list[str]) -> str:
-    """Join lines. Names come from other people's files, and must not steer the terminal."""
+    """Join lines, and make control characters harmless, because names can come from untrusted files."""
     return "\n".join(map(printable, lines))
 
 
 def align_columns(rows: Sequence[tuple[str, ...]], indent: str = "  ") -> list[str]:
+    """Return one line per row, with the cells padded so that the columns line up."""
     widths = [max(len(row[i]) for row in rows) for i in range(len(rows[0]) - 1)] if rows else []
     return [(indent + "  ".join([*map(str.ljust, row, widths), row[-1]])).rstrip() for row in rows]
 
@@ -27,57 +30,75 @@ def print_json(content: Any) -> None:
 
 
 def store_summary(info: dict[str, Any]) -> str:
-    outcomes = info["recordings"]
-    statuses = Counter(outcome["status"] for outcome in outcomes)
-    words = {"converted": "converted", "empty": "without epochs", "failed": "failed"}
-    references = Counter("/".join(outcome["reference"]) or "as recorded" for outcome in outcomes if outcome["epochs"])
-    bad = Counter(name for outcome in outcomes for name in outcome["bad_channels"])
-    splits = [
-        f"{name} {split['epochs']:,} ({pluralize(split['subjects'], 'subject')})"
-        for name, split in info["splits"].items()
-    ]
-    dropped = format_drop_counts(info["dropped"]) or ["nothing"]
-    failed = [f"{outcome['name']}: {outcome['reason']}" for outcome in outcomes if outcome["status"] == "failed"]
-    failed[10:] = [f"and {len(failed) - 10} more, which `bidsdl info --json` lists"] * (len(failed) > 10)
-    rows = [
-        ("Recordings", ", ".join(f"{statuses[status]:,} {word}" for status, word in words.items() if statuses[status])),
-        ("Labels", join_truncated((f"{label} {count:,}" for label, count in info["labels"].items()), 20)),
-        ("Splits", ", ".join(splits)),
-        ("Channels", join_truncated(info["channels"], 32)),
-        ("Reference", _format_recording_counts(references)),
-        ("Bad channels", _format_recording_counts(bad)),
-        ("Filled in", _format_recording_counts(Counter(info["filled_channels"]))),
-        *(("Dropped" * (i == 0), line) for i, line in enumerate(dropped)),
-        *(("Failed" * (i == 0), line) for i, line in enumerate(failed)),
-    ]
-    if not outcomes:  # It was simulated, not converted.
-        rows = [row for row in rows if row[0] in ("Labels", "Splits", "Channels")]
+    """Format the result of `bidsdl.info`, followed by the code that streams the store."""
     shape = f"{len(info['channels'])} × {info['n_times']} at {info['sfreq']:g} Hz"
-    split = ', split="train"' * bool(info["splits"]["train"]["epochs"])
+    url = json.dumps(info["url"], ensure_ascii=False)
+    split = ', split="train"' if info["splits"]["train"]["epochs"] else ""
     return join_lines(
         [
             f"{info['url']}: {pluralize(info['epochs'], 'epoch')} of {shape}, as {info['format']}",
-            *align_columns(rows),
+            *align_columns(_store_rows(info)),
             "",
             "To stream it:",
             "  import bidsdl",
-            f"  batches = bidsdl.loader({json.dumps(info['url'], ensure_ascii=False)}{split}, shuffle=True)",
+            f"  batches = bidsdl.loader({url}{split}, shuffle=True)",
         ]
     )
 
 
+def _store_rows(info: dict[str, Any]) -> list[tuple[str, str]]:
+    splits = [
+        f"{name} {split['epochs']:,} ({pluralize(split['subjects'], 'subject')})"
+        for name, split in info["splits"].items()
+    ]
+    content_rows = [
+        ("Labels", join_truncated((f"{label} {count:,}" for label, count in info["labels"].items()), 20)),
+        ("Splits", ", ".join(splits)),
+        ("Channels", join_truncated(info["channels"], 32)),
+    ]
+    outcomes = info["recordings"]
+    if not outcomes:  # A store of simulated sources has no recordings.
+        return content_rows
+    statuses = Counter(outcome["status"] for outcome in outcomes)
+    recordings = [f"{statuses[status]:,} {word}" for status, word in _STATUS_WORDS.items() if statuses[status]]
+    references = Counter("/".join(outcome["reference"]) or "as recorded" for outcome in outcomes if outcome["epochs"])
+    bad_channels = Counter(name for outcome in outcomes for name in outcome["bad_channels"])
+    failures = {outcome["name"]: outcome["reason"] for outcome in outcomes if outcome["status"] == "failed"}
+    return [
+        ("Recordings", ", ".join(recordings)),
+        *content_rows,
+        ("Reference", _format_recording_counts(references)),
+        ("Bad channels", _format_recording_counts(bad_channels)),
+        ("Interpolated", _format_recording_counts(Counter(info["filled_channels"]))),
+        *_titled_rows("Dropped", format_drop_counts(info["dropped"]) or ["nothing"]),
+        *_titled_rows("Failed", _failure_lines(failures, ", which `bidsdl info --json` lists")),
+    ]
+
+
 def estimate_summary(estimate: dict[str, Any]) -> str:
+    """Format the result of a dry run of `bidsdl.convert`."""
     to_read = f"{estimate['recordings_to_read']:,} to read, {estimate['jobs']} at a time"
-    failing = [f"{name}: {reason}" for name, reason in estimate["failures"].items()]
-    failing[10:] = [f"and {len(failing) - 10} more"] * (len(failing) > 10)
     rows = [
         ("Recordings", f"{estimate['recordings']:,} ({to_read})"),
         ("Epochs", f"at most {estimate['epochs']:,} ({estimate['epochs_to_write']:,} to write)"),
         ("To read", _format_bytes(estimate["bytes_to_read"])),
-        ("To write", f"{_format_bytes(estimate['bytes_to_write'])}, and as much again of scratch until the end"),
-        *(("Will fail" * (i == 0), line) for i, line in enumerate(failing)),
+        ("To write", f"{_format_bytes(estimate['bytes_to_write'])}, plus the same amount in temporary files"),
+        *_titled_rows("Will fail", _failure_lines(estimate["failures"])),
     ]
     return join_lines([f"{estimate['url']}: a dry run, so nothing is written", *align_columns(rows)])
+
+
+def _titled_rows(title: str, lines: list[str]) -> list[tuple[str, str]]:
+    """Return one row per line, with the title in the first row only."""
+    return [(title if number == 0 else "", line) for number, line in enumerate(lines)]
+
+
+def _failure_lines(failures: dict[str, str], hint: str = "") -> list[str]:
+    """List the first few failures. If there are more, count them, and append `hint`."""
+    lines = [f"{name}: {reason}" for name, reason in failures.items()]
+    if len(lines) > _MAX_FAILURES:
+        return [*lines[:_MAX_FAILURES], f"and {len(lines) - _MAX_FAILURES} more{hint}"]
+    return lines
 
 
 def _format_bytes(count: int) -> str:
@@ -90,12 +111,13 @@ def _format_recording_counts(counts: Counter[str]) -> str:
 
 
 def dataset_summary(report: dict[str, Any]) -> str:
-    unknown = report["recordings_of_unknown_length"]
+    """Format the result of `bidsdl.inspect`, followed by the command that converts the dataset."""
+    duration = _format_duration(report["seconds"])
+    if unknown := report["recordings_of_unknown_length"]:
+        duration += f" (and {unknown:,} of unknown length)"
     lines = [
         f"{report['name'] or 'Unnamed dataset'}: {pluralize(report['subjects'], 'subject')}, "
-        f"{pluralize(report['recordings'], 'recording')}, {_format_duration(report['seconds'])}"
-        + f" (and {unknown:,} of unknown length)"
-        * bool(unknown)
+        f"{pluralize(report['recordings'], 'recording')}, {duration}"
     ]
     participants = {f"{name}: {_format_values(entry)}": entry for name, entry in report["participant_columns"].items()}
     sections = {
@@ -111,8 +133,9 @@ def dataset_summary(report: dict[str, Any]) -> str:
             (textwrap.shorten(name, 70) if " " in name else name, *_coverage_cells(entry))
             for name, entry in entries.items()
         ]
-        more = [f"  and {len(rows) - _MAX_ROWS:,} more, which --json lists"] * (len(rows) > _MAX_ROWS)
-        lines += ["", title, *(align_columns(rows[:_MAX_ROWS]) or ["  none"]), *more]
+        lines += ["", title, *(align_columns(rows[:_MAX_ROWS]) or ["  none"])]
+        if len(rows) > _MAX_ROWS:
+            lines.append(f"  and {len(rows) - _MAX_ROWS:,} more, which --json lists")
     lines += ["", "Channel sets"]
     for entry in report["channel_sets"][:10]:
         types = ", ".join(f"{count} {kind}" for kind, count in Counter(entry["channels"].values()).items())
@@ -123,7 +146,7 @@ def dataset_summary(report: dict[str, Any]) -> str:
     if report["unreadable"]:
         lines += ["", "Unreadable", *align_columns(list(report["unreadable"].items())[:10])]
     if report["problem"]:
-        lines += ["", f"The command below needs this put right first. {report['problem']}"]
+        lines += ["", f"Fix this before running the command below. {report['problem']}"]
     return join_lines([*lines, "", "To convert it:", f"  {report['command']}"])
 
 

@@ -26,7 +26,7 @@ def flipped(place):
 def test_a_sound_store_passes_on_disk_and_on_s3(store, s3):
     for url in (store, s3.upload(store)):
         result = bidsdl_command("verify", url)
-        assert (result.returncode, "sound" in result.stdout) == (0, True)
+        assert (result.returncode, "intact" in result.stdout) == (0, True)
 
 
 def test_any_damage_to_any_object_is_named(store):
