@@ -93,6 +93,7 @@ def test_no_package_uses_private_names_of_another_or_of_a_library(package):
     own |= {node.name for node in nodes if isinstance(node, ast.FunctionDef)}
     own |= {node.id for node in nodes if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)}
     own |= {"_asdict", "_replace"}  # These are the public methods of a named tuple.
+    own |= {"_exit"}  # os._exit is documented, and is the only way for a thread to end its process at once.
     assert {ast.unparse(node) for node in attributes if is_private(node.attr) and node.attr not in own} == set()
     foreign = [parts for parts in imports_in(package) if parts[:2] not in (["bidsdl", package], ["bidsdl", "_version"])]
     assert [".".join(parts) for parts in foreign if any(map(is_private, parts))] == []
