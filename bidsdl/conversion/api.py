@@ -23,7 +23,7 @@ from bidsdl.fs.location import Location
 from bidsdl.planning.plan import make_plan
 from bidsdl.planning.request import Request, SelectionOptions
 from bidsdl.store.api import Store
-from bidsdl.store.layouts import LAYOUTS
+from bidsdl.store.layouts import get_layout
 from bidsdl.store.reader import StoreReader
 
 _MAX_NOTES = 10
@@ -136,9 +136,9 @@ def convert(  # type: ignore[misc]
 
 
 def _check_options(format: str, split_by: str, jobs: int | None) -> None:
-    for name, value, allowed in (("format", format, tuple(LAYOUTS)), ("split_by", split_by, SPLIT_UNITS)):
-        if value not in allowed:
-            raise BidsdlError(f'{option(name)} cannot be "{value}". {suggest_choices(str(value), allowed)}')
+    get_layout(format)  # This raises an error for an unknown format.
+    if split_by not in SPLIT_UNITS:
+        raise BidsdlError(f'{option("split_by")} cannot be "{split_by}". {suggest_choices(str(split_by), SPLIT_UNITS)}')
     if jobs is not None and jobs < 0:
         raise BidsdlError(f"{option('jobs')} cannot be {jobs}. Use 1 or more, or 0 to convert in this process.")
 

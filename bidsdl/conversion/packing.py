@@ -13,7 +13,7 @@ from bidsdl.conversion.output import OutputFolder
 from bidsdl.conversion.results import Block, ExistingStore
 from bidsdl.core.progress import progress_bar
 from bidsdl.errors import BidsdlError, CorruptedStoreError
-from bidsdl.store.layouts import LAYOUTS
+from bidsdl.store.layouts import get_layout
 from bidsdl.store.manifest import SCRATCH, Manifest, restore_hint
 from bidsdl.store.tables import INDEX, replaced_name, table_content
 from bidsdl.store.writer import Contents, expected_objects, own_objects, pack_shard, remove_store, stored_tables
@@ -80,7 +80,7 @@ class Packer:
         if added:
             full_shards = old.epochs // old.shard_epochs
             shards.update(new.shards[full_shards:])
-        if LAYOUTS[old.format].describes_epochs:
+        if get_layout(old.format).describes_epochs:
             shards |= {row // old.shard_epochs for row in _changed_rows(store.tables[INDEX], contents.index)}
         self.output.mark_changing(sorted(shards))
         # Readers of the old manifest fall back on these copies of its tables until the new manifest is written.

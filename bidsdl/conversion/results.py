@@ -8,7 +8,7 @@ from pydantic import AliasChoices, BaseModel, Field
 from bidsdl.errors import CorruptedStoreError, MissingObjectError
 from bidsdl.fs.location import Location
 from bidsdl.store.details import RecordingDiagnostics, iter_details
-from bidsdl.store.layouts import LAYOUTS
+from bidsdl.store.layouts import get_layout
 from bidsdl.store.layouts.base import checksum
 from bidsdl.store.manifest import SCRATCH, Manifest, RecordingOutcome, restore_hint
 from bidsdl.store.tables import DETAILS, INDEX, STATISTICS, read_table
@@ -97,7 +97,7 @@ class ExistingStore:
     def blocks(self, name: str | None = None) -> list[Block]:
         """Return the blocks that hold the epochs of one recording, or of the whole store if `name` is None."""
         manifest = self.manifest
-        layout = LAYOUTS[manifest.format](manifest)
+        layout = get_layout(manifest.format)(manifest)
         row = self._first_rows.get(name, 0) if name else 0
         end = row + (self.results[name].outcome.epochs if name else manifest.epochs)
         blocks = []

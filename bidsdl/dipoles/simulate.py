@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from bidsdl._version import __version__
-from bidsdl.core.formatting import join_truncated, pluralize, suggest_choices
+from bidsdl.core.formatting import join_truncated, pluralize
 from bidsdl.core.progress import progress_bar
 from bidsdl.dipoles.epochs import RATE, Subject, split_of
 from bidsdl.dipoles.forward import ForwardHeadModel, own_head
@@ -18,7 +18,7 @@ from bidsdl.errors import BidsdlError
 from bidsdl.fs.location import Location
 from bidsdl.montage.standard import fit_sphere
 from bidsdl.store.api import Store
-from bidsdl.store.layouts import LAYOUTS
+from bidsdl.store.layouts import get_layout
 from bidsdl.store.layouts.base import checksum
 from bidsdl.store.manifest import MANIFEST, Splits, StoredChannel, StoreMetadata, read_manifest
 from bidsdl.store.reader import StoreReader
@@ -84,8 +84,7 @@ def simulate_sources(
         electrode_error=electrode_error,
         seed=seed,
     )
-    if format not in LAYOUTS:
-        raise BidsdlError(f'--format cannot be "{format}". {suggest_choices(format, LAYOUTS)}')
+    get_layout(format)  # An unknown format is an error before any work starts.
     location = Location(output, storage_options)
     _check_free(location, overwrite)
     electrodes = electrodes_of(None if montage is None else str(montage))

@@ -10,6 +10,7 @@ from bidsdl.core import limits
 from bidsdl.core.hints import option
 from bidsdl.errors import BidsdlError, CorruptedStoreError, MissingObjectError
 from bidsdl.fs.location import Location
+from bidsdl.store.layouts import get_layout
 
 FORMAT_VERSION = 1
 MANIFEST = "bidsdl.json"
@@ -152,10 +153,21 @@ def read_manifest(location: Location) -> Manifest:
             raise BidsdlError(
                 f"{url} has format version {version}, and this bidsdl reads up to {FORMAT_VERSION}. Upgrade bidsdl."
             )
-        return Manifest.model_validate(fields)
+        return _check_format(Manifest.model_validate(fields), url)
     except ValidationError as error:
         first = error.errors()[0]
         cause = f"{'.'.join(map(str, first['loc']))}: {first['msg']}".lstrip(": ")
     except (ValueError, KeyError, TypeError, RecursionError):
         cause = "it is not a manifest in JSON"
     raise CorruptedStoreError(f"{url} is damaged ({cause}). {RESTORE}")
+
+
+def _check_format(manifest: Manifest, url: str) -> Manifest:
+    try:
+        get_layout(manifest.format)
+    except BidsdlError as error:
+        raise CorruptedStoreError(
+            f"{url} cannot be read. {error} If a newer bidsdl wrote the store, upgrade bidsdl. "
+            f"Otherwise the file is corrupted. {restore_hint()}"
+        ) from None
+    return manifest

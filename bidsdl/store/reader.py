@@ -15,7 +15,7 @@ from bidsdl.fs.location import Location
 from bidsdl.fs.s3_direct import DirectLocation
 from bidsdl.store.cache import DiskCache
 from bidsdl.store.fetch import Fetcher
-from bidsdl.store.layouts import LAYOUTS
+from bidsdl.store.layouts import get_layout
 from bidsdl.store.manifest import MANIFEST, POSITION, RESTORE, read_manifest
 from bidsdl.store.memory import allocate
 from bidsdl.store.tables import INDEX, STATISTICS, read_table
@@ -49,7 +49,7 @@ class StoreReader:
         self.index: pd.DataFrame = table.to_pandas(use_threads=False)
         pa.default_memory_pool().release_unused()  # Decoding leaves more than the index's size behind.
         disk = DiskCache(cache, cache_size, manifest) if cache else None
-        self.fetcher = Fetcher(location, LAYOUTS[manifest.format](manifest), self.index["checksum"].to_numpy(), disk)
+        self.fetcher = Fetcher(location, get_layout(manifest.format)(manifest), self.index["checksum"].to_numpy(), disk)
 
     def __len__(self) -> int:
         return self.manifest.epochs

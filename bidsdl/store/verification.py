@@ -13,7 +13,7 @@ from bidsdl.core.progress import progress_bar
 from bidsdl.errors import BidsdlError, CorruptedStoreError
 from bidsdl.fs.location import Location
 from bidsdl.store.api import Store, get_reader
-from bidsdl.store.layouts import LAYOUTS
+from bidsdl.store.layouts import get_layout
 from bidsdl.store.layouts.base import Layout, checksum
 from bidsdl.store.manifest import MANIFEST, SCRATCH, FileDigest, Manifest, read_manifest
 from bidsdl.store.tables import INDEX, read_table
@@ -33,7 +33,7 @@ def verify(
         manifest = read_manifest(location)
     except CorruptedStoreError as error:
         return [str(error)]
-    layout = LAYOUTS[manifest.format](manifest)
+    layout = get_layout(manifest.format)(manifest)
     faults = [f"{location.url(MANIFEST)} does not match its checksum."] * (manifest.sha256 != manifest.own_digest())
     tables = {}
     for name, stored in stored_tables(manifest).items():
@@ -41,7 +41,7 @@ def verify(
             tables[name] = read_table(location, name, stored)
         except CorruptedStoreError as error:
             faults.append(str(error))
-    for name, stored in zip(layout.metadata_names, manifest.metadata, strict=False):
+    for name, stored in zip(sorted(layout.metadata_names), manifest.metadata, strict=False):
         content = location.read_if_present(name, stored.bytes + 1)
         if not content or FileDigest.from_content(content) != stored:
             faults.append(f"{location.url(name)} {'is missing' if content is None else 'does not match its checksum'}.")

@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 from bidsdl.fs.location import Location, without_partial
-from bidsdl.store.layouts import LAYOUTS
+from bidsdl.store.layouts import LAYOUTS, get_layout
 from bidsdl.store.manifest import MANIFEST, FileDigest, Manifest, StoreMetadata
 from bidsdl.store.tables import DETAILS, INDEX, LEAD_FIELD, STATISTICS, encode_table
 
@@ -47,7 +47,7 @@ class Contents:
 
 def plan_contents(description: StoreMetadata, tables: dict[str, pa.Table], grown: Manifest | None = None) -> Contents:
     """Settle where each epoch goes. In a store that is `grown`, those that are there stay where they are."""
-    kind, index = LAYOUTS[description.format], tables[INDEX]
+    kind, index = get_layout(description.format), tables[INDEX]
     longest = max(map(len, descriptions(index, description))) if kind.describes_epochs else 0
     record_bytes = kind.record_bytes((len(description.channels), description.n_times), longest)
     shard_epochs = min(2 ** max((SHARD_BYTES // description.epoch_bytes).bit_length() - 1, 0), _MAX_SHARD_EPOCHS)
@@ -74,7 +74,7 @@ def plan_contents(description: StoreMetadata, tables: dict[str, pa.Table], grown
 
 def pack_shard(manifest: Manifest, number: int, rows: pa.Table, epochs: list[bytes]) -> tuple[str, bytes]:
     """Return a shard's name and content, given its rows of the index."""
-    layout = LAYOUTS[manifest.format](manifest)
+    layout = get_layout(manifest.format)(manifest)
     described = list(descriptions(rows, manifest)) if layout.describes_epochs else []
     return layout.shard_name(number), layout.shard(number * manifest.shard_epochs, epochs, described)
 
@@ -114,7 +114,7 @@ def own_objects(location: Location) -> list[str]:
 
 
 def expected_objects(manifest: Manifest) -> list[str]:
-    layout = LAYOUTS[manifest.format](manifest)
+    layout = get_layout(manifest.format)(manifest)
     return [MANIFEST, *stored_tables(manifest), *layout.metadata_names, *map(layout.shard_name, manifest.shards)]
 
 

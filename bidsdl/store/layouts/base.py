@@ -3,11 +3,12 @@
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import google_crc32c
 
-from bidsdl.store.manifest import Manifest
+if TYPE_CHECKING:  # The manifest's module imports the layouts, to check the format.
+    from bidsdl.store.manifest import Manifest
 
 
 def checksum(epoch: bytes) -> int:
@@ -20,11 +21,11 @@ class Layout(ABC):
     own_objects: ClassVar[re.Pattern[str]]
     """Matches every object that the layout writes."""
     metadata_names: ClassVar[tuple[str, ...]] = ()
-    """Those of `metadata`, sorted."""
+    """The keys of the dict that `metadata` returns."""
     describes_epochs: ClassVar[bool] = False
     """Whether each record holds its row of the index."""
 
-    def __init__(self, manifest: Manifest) -> None:
+    def __init__(self, manifest: "Manifest") -> None:
         self.manifest = manifest
 
     @staticmethod
