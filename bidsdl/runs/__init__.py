@@ -1,1 +1,1 @@
-"""A saved training run: its format, settings, objectives and networks."""
+"""A saved training run: its file format, settings, objectives and networks."""

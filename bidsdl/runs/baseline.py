@@ -1,4 +1,6 @@
-"""A linear model on log band power: what a network has to beat."""
+"""The band-power baseline: a linear model that a network should outperform."""
+
+from typing import Self
 
 import numpy as np
 from scipy import special
@@ -8,96 +10,111 @@ from bidsdl.runs.predictor import iter_batches
 from bidsdl.runs.settings import Record
 from bidsdl.store.reader import StoreReader
 
-_BANDS = ((1, 4), (4, 8), (8, 13), (13, 25))
-_MAX_EPOCHS, _MAX_FOR_PENALTY = 200_000, 20_000
+_BANDS_HZ = ((1, 4), (4, 8), (8, 13), (13, 25))
+_MAX_FIT_EPOCHS = 200_000
+_MAX_SEARCH_EPOCHS = 20_000
 _PENALTIES = (1, 10, 100, 1e3, 1e4, 1e5)
-_FOLDS = 5
-_NEVER = -1e4
-"""The logit of a class that no training epoch has."""
+_SEARCH_FOLDS = 5
+_ABSENT_CLASS_LOGIT = -1e4
 
 
 def log_band_power(store: StoreReader, rows: np.ndarray) -> np.ndarray:
-    """Return [row, channel × band]. Epochs that are too short for every band give their whole power."""
+    """Return the log power of each channel in each band, with shape [row, channel × band].
+
+    Bands that contain no frequency bin are skipped. If that applies to all of them, the broadband power is used.
+    """
     from scipy import signal
 
-    size = min(store.n_times, max(round(store.sfreq), 2))
-    hertz = np.fft.rfftfreq(size, 1 / store.sfreq)
-    bands = [inside for low, high in _BANDS if (inside := (low <= hertz) & (hertz < high)).any()] or [hertz >= 0]
-    means = np.stack([inside / inside.sum() for inside in bands], 1)
-    powers = (signal.welch(x.numpy(), store.sfreq, nperseg=size)[1] @ means for x, _ in iter_batches(store, rows))
-    return np.concatenate([np.log(power + 1e-12).reshape(len(power), -1).astype(np.float32) for power in powers])
+    window_size = min(store.n_times, max(round(store.sfreq), 2))
+    freqs = np.fft.rfftfreq(window_size, 1 / store.sfreq)
+    band_masks = [(low <= freqs) & (freqs < high) for low, high in _BANDS_HZ]
+    band_masks = [mask for mask in band_masks if mask.any()] or [freqs >= 0]
+    band_averaging = np.stack([mask / mask.sum() for mask in band_masks], 1)
+    features = []
+    for x, _ in iter_batches(store, rows):
+        _, psd = signal.welch(x.numpy(), store.sfreq, nperseg=window_size)
+        log_power = np.log(psd @ band_averaging + 1e-12)
+        features.append(log_power.reshape(len(x), -1).astype(np.float32))
+    return np.concatenate(features)
 
 
 class BandPowerBaseline(Record):
-    """Logistic or ridge regression on standardised features, with the standardising worked into the weights."""
+    """A fitted logistic or ridge regression. Its weights include the standardization of the features."""
 
     weights: tuple[tuple[float, ...], ...]
-    """[output, feature]."""
+    """Shape [output, feature]."""
     offsets: tuple[float, ...]
 
     @classmethod
-    def fitted(
-        cls, features: np.ndarray, y: np.ndarray, subjects: np.ndarray, objective: Objective
-    ) -> "BandPowerBaseline":
-        """Fit it with the penalty that does best on training subjects who are left out.
+    def fit(cls, features: np.ndarray, y: np.ndarray, subjects: np.ndarray, objective: Objective) -> Self:
+        """Fit the baseline, choosing the L2 penalty by cross-validation over subjects.
 
-        A subject's epochs are alike, so a penalty that suits left-out epochs is too weak for new people.
+        Epochs of one subject are correlated, so cross-validation over epochs would choose too weak a penalty.
         """
-        some = _evenly(len(y), _MAX_FOR_PENALTY)
-        penalty_an_epoch = _best_penalty(features[some], y[some], subjects[some], objective) / len(some)
-        some = _evenly(len(y), _MAX_EPOCHS)
-        return _fit(features[some], y[some], objective, penalty_an_epoch * len(some))
+        sample = _evenly_spaced(len(y), _MAX_SEARCH_EPOCHS)
+        penalty_per_epoch = _best_penalty(features[sample], y[sample], subjects[sample], objective) / len(sample)
+        sample = _evenly_spaced(len(y), _MAX_FIT_EPOCHS)
+        return cls.fit_with_penalty(features[sample], y[sample], objective, penalty_per_epoch * len(sample))
+
+    @classmethod
+    def fit_with_penalty(cls, features: np.ndarray, y: np.ndarray, objective: Objective, penalty: float) -> Self:
+        from sklearn.linear_model import LogisticRegression, Ridge
+
+        features = features.astype(float)
+        mean, std = features.mean(0), features.std(0).clip(1e-6)
+        standardized = (features - mean) / std
+        if isinstance(objective, Classify):
+            sample_weight = np.array(objective.weights)[y.astype(int)]
+            model = LogisticRegression(C=1 / penalty, max_iter=2000).fit(standardized, y, sample_weight=sample_weight)
+            weights = np.zeros((objective.n_outputs, len(mean)))
+            offsets = np.full(objective.n_outputs, _ABSENT_CLASS_LOGIT)
+            seen_classes = model.classes_.astype(int)
+            offsets[seen_classes] = 0
+            # With two classes, scikit-learn has only one row of coefficients, for the second class.
+            fitted_classes = seen_classes[-len(model.coef_) :]
+            weights[fitted_classes], offsets[fitted_classes] = model.coef_, model.intercept_
+        else:
+            model = Ridge(penalty).fit(standardized, y)
+            weights, offsets = model.coef_[None], np.array([model.intercept_])
+        weights = weights / std
+        return cls(weights=weights.tolist(), offsets=(offsets - weights @ mean).tolist())
 
     def output(self, features: np.ndarray) -> np.ndarray:
+        """Return logits or regression values, with shape [row, output]."""
         return features @ np.array(self.weights).T + self.offsets
 
     def prediction(self, features: np.ndarray) -> np.ndarray:
+        """Return class probabilities or regression values, with shape [row, output]."""
         output = self.output(features)
         return special.softmax(output, 1) if len(self.offsets) > 1 else output
 
 
-def _evenly(count: int, most: int) -> np.ndarray:
-    return np.unique(np.linspace(0, count - 1, min(count, most)).round().astype(int))
+def _evenly_spaced(count: int, limit: int) -> np.ndarray:
+    """Return at most `limit` evenly spaced indices into `count` items."""
+    return np.unique(np.linspace(0, count - 1, min(count, limit)).round().astype(int))
 
 
 def _best_penalty(features: np.ndarray, y: np.ndarray, subjects: np.ndarray, objective: Objective) -> float:
-    folds = np.unique(subjects, return_inverse=True)[1] % _FOLDS
+    """Return the penalty with the lowest loss on held-out subjects."""
+    _, subject_numbers = np.unique(subjects, return_inverse=True)
+    folds = subject_numbers % _SEARCH_FOLDS
     losses = np.zeros(len(_PENALTIES))
     for fold in np.unique(folds):
-        out, kept = folds == fold, folds != fold
-        if len(np.unique(y[kept])) < 2:
+        held_out, training = folds == fold, folds != fold
+        if len(np.unique(y[training])) < 2:
             continue
         if isinstance(objective, Classify):
-            out &= np.isin(y, y[kept])
-        for number, penalty in enumerate(_PENALTIES):
-            output = _fit(features[kept], y[kept], objective, penalty).output(features[out])
-            if isinstance(objective, Classify):
-                truth = y[out].astype(int)
-                chosen = special.log_softmax(output, 1)[np.arange(len(truth)), truth]
-                losses[number] -= chosen @ np.array(objective.weights)[truth]
-            else:
-                losses[number] += np.square(output[:, 0] - y[out]).sum()
-    # Where nobody can be left out, all are equal, and the first is scikit-learn's default.
+            held_out &= np.isin(y, y[training])
+        for i, penalty in enumerate(_PENALTIES):
+            baseline = BandPowerBaseline.fit_with_penalty(features[training], y[training], objective, penalty)
+            losses[i] += _summed_loss(baseline.output(features[held_out]), y[held_out], objective)
+    # If no subject can be held out, all losses are zero. The first penalty then wins, which is scikit-learn's default.
     return _PENALTIES[losses.argmin()]
 
 
-def _fit(features: np.ndarray, y: np.ndarray, objective: Objective, penalty: float) -> BandPowerBaseline:
-    from sklearn.linear_model import LogisticRegression, Ridge
-
-    features = features.astype(float)
-    mean, deviation = features.mean(0), features.std(0).clip(1e-6)
-    standard = (features - mean) / deviation
-    if isinstance(objective, Classify):
-        counts = np.array(objective.weights)[y.astype(int)]
-        model = LogisticRegression(C=1 / penalty, max_iter=2000).fit(standard, y, sample_weight=counts)
-        weights = np.zeros((objective.n_outputs, len(mean)))
-        offsets = np.full(objective.n_outputs, _NEVER)
-        # With two classes there is one row of weights, for the second.
-        known, named = model.classes_.astype(int), model.classes_.astype(int)[-len(model.coef_) :]
-        offsets[known] = 0
-        weights[named], offsets[named] = model.coef_, model.intercept_
-    else:
-        model = Ridge(penalty).fit(standard, y)
-        weights, offsets = model.coef_[None], np.array([model.intercept_])
-    weights = weights / deviation
-    return BandPowerBaseline(weights=weights.tolist(), offsets=(offsets - weights @ mean).tolist())
+def _summed_loss(output: np.ndarray, y: np.ndarray, objective: Objective) -> float:
+    if not isinstance(objective, Classify):
+        return np.square(output[:, 0] - y).sum()
+    labels = y.astype(int)
+    log_likelihoods = special.log_softmax(output, 1)[np.arange(len(labels)), labels]
+    return -(log_likelihoods @ np.array(objective.weights)[labels])

@@ -1,9 +1,10 @@
-"""Which epochs a network is trained on, stopped by and scored on."""
+"""Chooses the training, validation and test epochs of a run, and the folds of a cross-validation."""
 
 import numpy as np
 import pandas as pd
 
 from bidsdl.core.formatting import pluralize
+from bidsdl.core.hints import option
 from bidsdl.errors import BidsdlError, notify
 from bidsdl.runs.settings import Record, TrainingConfig
 from bidsdl.store.manifest import SPLITS
@@ -11,77 +12,100 @@ from bidsdl.store.reader import StoreReader
 from bidsdl.stream import filtering
 from bidsdl.stream.rng import StableRNG
 
-_VALIDATION_SHARE = 0.2
-_MIN_TO_SPARE = 10
-"""With fewer subjects to train on, a fold keeps them all: one or two are a poor guide to when to stop."""
+_VALIDATION_FRACTION = 0.2
+_MIN_SUBJECTS_FOR_VALIDATION = 10
+"""A fold with fewer subjects trains on all of them, because one or two are too few for reliable early stopping."""
 
 
 class Fold(Record):
-    """The subjects that one network of a cross-validation does not train on."""
+    """The held-out subjects of one cross-validation fold. The fold trains on all other subjects."""
 
     val: tuple[str, ...]
     test: tuple[str, ...]
 
 
 def used_rows(store: StoreReader, settings: TrainingConfig, size: int) -> np.ndarray:
-    """Return those of the first `size` rows that meet the conditions, have a target, and are left after balancing."""
+    """Return the sorted rows that a run uses, of all splits, among the first `size` rows of the store.
+
+    A row is used if it meets the `where` conditions, has a target value, and is kept by balancing.
+    """
     rows = np.flatnonzero(filtering.passing(store, list(settings.where))[:size])
     if not len(rows):
-        raise BidsdlError(f"No epoch of {store.url} meets the conditions in --where. Loosen them.")
-    rows = filtering.with_values(
-        store, rows, list(dict.fromkeys([settings.target, settings.balance or settings.target]))
-    )
+        raise BidsdlError(f"No epoch of {store.url} meets the conditions in {option('where')}. Loosen them.")
+    required_columns = [settings.target]
+    if settings.balance and settings.balance != settings.target:
+        required_columns.append(settings.balance)
+    rows = filtering.with_values(store, rows, required_columns)
     if not settings.balance:
         return rows
-    parts = [rows] if settings.cv else list(split_rows(store, rows, None).values())
-    kept = [filtering.balanced(store, part, settings.balance, settings.balance_unit, settings.seed) for part in parts]
-    return np.sort(np.concatenate(kept))
+    # Each split is balanced separately, except in cross-validation, which ignores the store's splits.
+    groups = [rows] if settings.cv else list(split_rows(store, rows, None).values())
+    balanced_groups = [
+        filtering.balanced(store, group, settings.balance, settings.balance_unit, settings.seed) for group in groups
+    ]
+    return np.sort(np.concatenate(balanced_groups))
 
 
 def split_rows(store: StoreReader, rows: np.ndarray, fold: Fold | None) -> dict[str, np.ndarray]:
-    """Share out rows by a fold, or by the store's own splits. Empty splits are left out."""
+    """Group rows into the splits of a fold, or into the store's splits if `fold` is None. Empty splits are omitted."""
     index = store.index.iloc[rows]
     splits = index["split"]
     if fold:
         held_out = dict.fromkeys(fold.val, "val") | dict.fromkeys(fold.test, "test")
         splits = index["subject"].map(held_out).astype(object).fillna("train")
-    return {split: own for split in SPLITS if len(own := rows[(splits == split).to_numpy(bool)])}
+    rows_by_split = {split: rows[(splits == split).to_numpy(bool)] for split in SPLITS}
+    return {split: members for split, members in rows_by_split.items() if len(members)}
 
 
-def make_folds(
-    store: StoreReader, rows: np.ndarray, settings: TrainingConfig, insist_on_validation: bool
-) -> list[Fold]:
-    """Return the folds of `--cv`. Where each subject has one class, every fold gets its share of each."""
+def make_folds(store: StoreReader, rows: np.ndarray, settings: TrainingConfig, require_validation: bool) -> list[Fold]:
+    """Return the cross-validation folds, or an empty list if the run uses the store's splits.
+
+    The folds are stratified by the target if each subject has a single target value. With `require_validation`, they
+    hold out validation subjects even if few subjects are left for training.
+    """
     if settings.cv is None:
         return []
     index = store.index.iloc[rows]
     subjects = index["subject"].drop_duplicates().sort_values().to_numpy(object)
-    count = len(subjects) if settings.cv == "subject" else int(settings.cv)
-    if not 2 <= count <= len(subjects):
+    n_folds = len(subjects) if settings.cv == "subject" else int(settings.cv)
+    if not 2 <= n_folds <= len(subjects):
         raise BidsdlError(
-            f'--cv must be "subject", or a number of folds from 2 up to the number of subjects; {store.url} has '
-            f"{pluralize(len(subjects), 'subject')} with a {settings.target}, and --cv is {settings.cv}."
+            f'{option("cv")} must be "subject", or a number of folds from 2 up to the number of subjects. {store.url} '
+            f"has {pluralize(len(subjects), 'subject')} with a {settings.target}, and {option('cv')} is {settings.cv}."
         )
-    line = _in_strata(subjects, index, store.target_columns(settings.target)[0], settings.seed)
-    tests = [subjects[[i]] if settings.cv == "subject" else line[i::count] for i in range(count)]
-    fewest = len(subjects) - max(map(len, tests))
-    validate = settings.recipe.patience > 0 and fewest >= (2 if insist_on_validation else _MIN_TO_SPARE)
+    order = _stratified_order(subjects, index, store.target_columns(settings.target)[0], settings.seed)
+    if settings.cv == "subject":
+        test_sets = [subjects[[i]] for i in range(n_folds)]
+    else:
+        test_sets = [order[i::n_folds] for i in range(n_folds)]
+
+    min_remaining = len(subjects) - max(map(len, test_sets))
+    min_required = 2 if require_validation else _MIN_SUBJECTS_FOR_VALIDATION
+    validate = settings.recipe.patience > 0 and min_remaining >= min_required
     if settings.recipe.patience and not validate:
+        hint = f" Set {option('patience')} to hold some out anyway." if min_remaining > 1 else ""
         notify(
-            f"With {pluralize(fewest, 'subject')} to train on, the folds spare none for early stopping, and keep their "
-            "last weights." + " Give --patience to spare some." * (fewest > 1)
+            f"With only {pluralize(min_remaining, 'subject')} to train on, the folds hold out none for early "
+            f"stopping, and keep their last weights.{hint}"
         )
+
     folds = []
-    for number, test in enumerate(tests):
-        rest = line[~np.isin(line, test)]
-        spared = max(round(_VALIDATION_SHARE * len(rest)), 1) * validate
-        places = (np.arange(spared) * len(rest) // max(spared, 1) + number) % len(rest)
-        folds.append(Fold(val=tuple(sorted(rest[places])), test=tuple(sorted(test))))
+    for fold_index, test in enumerate(test_sets):
+        remaining = order[~np.isin(order, test)]
+        val = _validation_subjects(remaining, fold_index) if validate else []
+        folds.append(Fold(val=tuple(sorted(val)), test=tuple(sorted(test))))
     return folds
 
 
-def _in_strata(subjects: np.ndarray, index: pd.DataFrame, column: str, seed: int) -> np.ndarray:
-    """Shuffle the subjects, and then sort them by their value if each has only one."""
+def _validation_subjects(subjects: np.ndarray, fold_index: int) -> list[str]:
+    """Pick evenly spaced subjects, which keeps the stratification. Each fold starts at a different one."""
+    count = max(round(_VALIDATION_FRACTION * len(subjects)), 1)
+    positions = np.arange(count) * len(subjects) // count + fold_index
+    return subjects[positions % len(subjects)].tolist()
+
+
+def _stratified_order(subjects: np.ndarray, index: pd.DataFrame, column: str, seed: int) -> np.ndarray:
+    """Shuffle the subjects. If each has a single value in `column`, then sort them by that value."""
     shuffled = subjects[StableRNG(seed, len(subjects)).permutation(len(subjects))]
     values = index.groupby("subject")[column]
     if values.nunique().max() > 1:

@@ -1,10 +1,14 @@
-"""`run.json`: what a run is, and how far it has come. It names no path within the run."""
+"""The contents of `run.json`: the settings, data and results of a run.
+
+The file contains no paths to the run's other files, so a run can be moved or copied.
+"""
 
 import hashlib
 import json
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 from pydantic import Field, ValidationError
 
 from bidsdl.core.hints import option
@@ -31,20 +35,21 @@ def restore_hint() -> str:
 
 
 class StoreIdentity(Record):
+    """Identifies the epochs that a run was trained on."""
+
     url: str
     epochs: int
     sha256: str
-    """Of the epochs' checksums, and of the columns that the run depends on."""
+    """A hash of the epochs' checksums and of the index columns that the run depends on."""
     dataset: str | None
     pipeline: dict[str, Any]
 
     @classmethod
-    def from_store(cls, store: StoreReader, settings: TrainingConfig, epochs: int) -> "StoreIdentity":
-        """Identify the first epochs of a store, which stay as they are when it grows."""
-        index, digest = store.index.iloc[:epochs], hashlib.sha256()
-        digest.update(index["checksum"].to_numpy().astype("<u4").tobytes())
-        positions = store.manifest.position_columns
-        for column in ("subject", "split", settings.target, *positions):
+    def from_store(cls, store: StoreReader, settings: TrainingConfig, epochs: int) -> Self:
+        """Identify the first `epochs` epochs of a store. They do not change when the store grows."""
+        index = store.index.iloc[:epochs]
+        digest = hashlib.sha256(index["checksum"].to_numpy().astype("<u4").tobytes())
+        for column in ("subject", "split", settings.target, *store.manifest.position_columns):
             values = class_names(index[column]).astype(object).fillna("").tolist() if column in index else None
             digest.update(json.dumps(values).encode())
         source, pipeline = store.manifest.source, store.manifest.pipeline
@@ -52,21 +57,25 @@ class StoreIdentity(Record):
         return cls(url=store.url, epochs=len(index), sha256=digest.hexdigest(), dataset=dataset, pipeline=pipeline)
 
     def is_prefix_of(self, store: StoreReader, settings: TrainingConfig) -> bool:
+        """Return whether the store starts with these epochs, with the same subjects, splits and targets."""
         return self.from_store(store, settings, self.epochs).sha256 == self.sha256
 
 
 class FoldResult(Record):
-    """One network: the only one, or that of a fold."""
+    """One trained network. A run has one for each cross-validation fold, or a single one without folds."""
 
     objective: Objective
     scaling: Scaling
     baseline: BandPowerBaseline | None
     weights: FileDigest
     kept_pass: int
+    """The pass whose weights were saved, counted from 1."""
     history: tuple[dict[str, int | float], ...] = Field(min_length=1)
 
 
 class RunMetadata(Record):
+    """All of `run.json`. It gains an entry in `networks` after each fold, and `scores` when the run finishes."""
+
     format_version: int = FORMAT_VERSION
     id: str
     settings: TrainingConfig
@@ -74,30 +83,32 @@ class RunMetadata(Record):
     inputs: Inputs
     versions: dict[str, str]
     subjects: tuple[str, ...]
-    """Those of the training split, or with folds all of them."""
+    """The subjects of the training split, or all subjects in cross-validation."""
     folds: tuple[Fold, ...]
     networks: tuple[FoldResult, ...] = ()
     scores: dict[str, dict[str, Any]] = Field(default_factory=dict)
 
     @property
     def parts(self) -> list[Fold | None]:
-        """What each network's splits are. None stands for the store's own."""
+        """The fold of each network. A run without cross-validation has `[None]`, meaning the store's splits."""
         return list(self.folds) or [None]
 
     @property
     def is_finished(self) -> bool:
         return bool(self.scores) and len(self.networks) == len(self.parts)
 
-    def weights_name(self, number: int) -> str:
-        return f"model-fold{number}.safetensors" if self.folds else "model.safetensors"
+    def weights_name(self, fold_index: int) -> str:
+        """Return the name of the file that holds a network's weights."""
+        return f"model-fold{fold_index}.safetensors" if self.folds else "model.safetensors"
 
-    def trained_on(self, number: int, subjects: Any) -> np.ndarray:
-        """Tell which of a series of subjects a network was trained on."""
-        held_out = (*self.folds[number].val, *self.folds[number].test) if self.folds else ()
+    def trained_on(self, fold_index: int, subjects: pd.Series) -> np.ndarray:
+        """Return a mask that is true for each of `subjects` that a network was trained on."""
+        held_out = (*self.folds[fold_index].val, *self.folds[fold_index].test) if self.folds else ()
         return (subjects.isin(self.subjects) & ~subjects.isin(held_out)).to_numpy(bool)
 
 
 def read_run_metadata(location: Location) -> RunMetadata | None:
+    """Read and validate `run.json`. Return None if there is no such file."""
     content = location.read_if_present(RUN, _MAX_BYTES)
     if content is None:
         return None
@@ -110,8 +121,8 @@ def read_run_metadata(location: Location) -> RunMetadata | None:
             )
         return RunMetadata.model_validate(fields)
     except ValidationError as error:
-        first = error.errors()[0]
-        cause = f"{'.'.join(map(str, first['loc']))}: {first['msg']}"
+        first_error = error.errors()[0]
+        cause = f"{'.'.join(map(str, first_error['loc']))}: {first_error['msg']}"
     except (ValueError, KeyError, TypeError, RecursionError):
-        cause = "it is not the description of a run"
-    raise CorruptedRunError(f"{location.url(RUN)} is damaged ({cause}). {restore_hint()}")
+        cause = "it does not describe a run"
+    raise CorruptedRunError(f"{location.url(RUN)} is corrupted ({cause}). {restore_hint()}")

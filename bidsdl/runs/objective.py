@@ -1,4 +1,12 @@
-"""What is learnt: classes, a number, or the positions of sources."""
+"""The supervised objectives: classification, regression and source localization.
+
+Each objective has the same four methods:
+
+- `truth` reads the target of every row of a store.
+- `losses` returns the loss of each epoch, given the network's output.
+- `prediction` converts the output to probabilities, or to the unit of the target.
+- `scores` returns the `metric` of each epoch, given the prediction.
+"""
 
 from itertools import permutations
 from typing import Annotated, ClassVar, Literal
@@ -9,17 +17,20 @@ import torch
 from pydantic import Field
 from torch.nn import functional
 
-from bidsdl.core.formatting import join_truncated
+from bidsdl.core.formatting import join_truncated, pluralize
+from bidsdl.core.hints import option
 from bidsdl.errors import BidsdlError, warn
 from bidsdl.runs.settings import Record, TrainingConfig
 from bidsdl.store.reader import StoreReader
 
 
 class Classify(Record):
+    """Classification with weighted cross-entropy. The network outputs one logit for each class."""
+
     task: Literal["classify"] = "classify"
     classes: tuple[str, ...] = Field(min_length=2)
     weights: tuple[float, ...]
-    """Of each class in the loss."""
+    """The weight of each class in the loss."""
     smoothing: float = 0
     metric: ClassVar[str] = "accuracy"
 
@@ -28,9 +39,9 @@ class Classify(Record):
         return len(self.classes)
 
     def truth(self, store: StoreReader, target: str) -> np.ndarray:
-        """Return each row's class number, matched by name, or NaN."""
-        numbers = {name: number for number, name in enumerate(self.classes)}
-        return class_names(store.index[target]).map(numbers).to_numpy(float, na_value=np.nan)
+        """Return each row's class index, matched by class name. It is NaN where the class is missing or unknown."""
+        class_indices = {name: i for i, name in enumerate(self.classes)}
+        return class_names(store.index[target]).map(class_indices).to_numpy(float, na_value=np.nan)
 
     def losses(self, output: torch.Tensor, y: torch.Tensor) -> torch.Tensor:
         losses = functional.cross_entropy(output, y.long(), reduction="none", label_smoothing=self.smoothing)
@@ -44,7 +55,7 @@ class Classify(Record):
 
 
 class Regress(Record):
-    """The network's output is in standard units of the training epochs."""
+    """Regression with squared error. The network outputs the target as a z-score of the training targets."""
 
     task: Literal["regress"] = "regress"
     mean: float
@@ -53,7 +64,7 @@ class Regress(Record):
     n_outputs: ClassVar[int] = 1
 
     def truth(self, store: StoreReader, target: str) -> np.ndarray:
-        return _numbers(store, target)[:, 0]
+        return _numeric_targets(store, target)[:, 0]
 
     def losses(self, output: torch.Tensor, y: torch.Tensor) -> torch.Tensor:
         return (output[:, 0] - (y - self.mean) / self.deviation).square()
@@ -66,7 +77,11 @@ class Regress(Record):
 
 
 class Localize(Record):
-    """The network gives each source's x, y and z from the `centre`, in units of `spread` mm, in any order."""
+    """Source localization, with the distance to the true positions as the loss.
+
+    The network outputs x, y and z of each source relative to `centre`, in units of `spread` mm. It may list the sources
+    in any order.
+    """
 
     task: Literal["localize"] = "localize"
     sources: int = Field(ge=1, le=2)
@@ -81,10 +96,10 @@ class Localize(Record):
     def truth(self, store: StoreReader, target: str) -> np.ndarray:
         if len(store.manifest.position_columns) != self.n_outputs:
             raise BidsdlError(
-                f"The run names {self.sources} of the sources in an epoch, and {store.url} holds "
-                f"{len(store.manifest.position_columns) // 3}. Simulate a store with --sources {self.sources}."
+                f"The run predicts {pluralize(self.sources, 'source')} per epoch, but {store.url} has "
+                f"{len(store.manifest.position_columns) // 3}. Simulate a store with {option('sources', self.sources)}."
             )
-        return _numbers(store, target)
+        return _numeric_targets(store, target)
 
     def losses(self, output: torch.Tensor, y: torch.Tensor) -> torch.Tensor:
         return self.scores(self.prediction(output), y) / self.spread
@@ -93,54 +108,77 @@ class Localize(Record):
         return output * self.spread + output.new_tensor(self.centre * self.sources)
 
     def scores(self, prediction: torch.Tensor, y: torch.Tensor) -> torch.Tensor:
-        """Return each epoch's mean distance, in the pairing of named and true sources that makes it least."""
-        named, true = (each.unflatten(1, (self.sources, 3)) for each in (prediction, y))
-        pairings = [(named[:, list(order)] - true).norm(dim=2).mean(1) for order in permutations(range(self.sources))]
-        return torch.stack(pairings).amin(0)
+        """Return each epoch's mean distance in mm, for the best matching of predicted to true sources."""
+        predicted = prediction.unflatten(1, (self.sources, 3))
+        actual = y.unflatten(1, (self.sources, 3))
+        orders = permutations(range(self.sources))
+        distances = [(predicted[:, list(order)] - actual).norm(dim=2).mean(1) for order in orders]
+        return torch.stack(distances).amin(0)
 
 
 Objective = Annotated[Classify | Regress | Localize, Field(discriminator="task")]
 
 
 def class_names(values: pd.Series) -> pd.Series:
-    """Return values as the names of classes. Those of numbers are the same for `1` and `1.0`."""
+    """Convert the values of a column to class names. The numbers `1` and `1.0` get the same name."""
     if values.dtype.kind not in "iuf":
         return values
     return values.map(lambda value: f"{value:.15g}", na_action="ignore")
 
 
-def _numbers(store: StoreReader, target: str) -> np.ndarray:
+def _numeric_targets(store: StoreReader, target: str) -> np.ndarray:
+    """Return the target of every row, with shape [row, target column]."""
     try:
         return store.index[store.target_columns(target)].astype(float).to_numpy()
     except ValueError:
         raise BidsdlError(
-            f"The {target} of {store.url} holds classes, not numbers. Train with --task classify, or on another column."
+            f"The {target} of {store.url} holds classes, not numbers. Train with {option('task', 'classify')}, "
+            "or on another column."
         ) from None
 
 
-def make_objective(store: StoreReader, settings: TrainingConfig, used: np.ndarray, training: np.ndarray) -> Objective:
-    """Return what to learn from the `training` rows. The classes are those of all the rows that are `used`."""
-    target, columns = settings.target, store.target_columns(settings.target)
+def make_objective(
+    store: StoreReader, settings: TrainingConfig, used_rows: np.ndarray, train_rows: np.ndarray
+) -> Objective:
+    """Choose the objective that fits the target.
+
+    Class weights and target scaling come from `train_rows` only. The list of classes comes from `used_rows`, so that it
+    is the same in every fold.
+    """
+    target = settings.target
+    columns = store.target_columns(target)
     if columns != [target]:
         if settings.task == "classify":
-            raise BidsdlError(f"--task classify needs classes, and {target} is in mm. Leave --task out.")
-        points = _numbers(store, target)[training].reshape(-1, 3)
-        return Localize(sources=len(columns) // 3, centre=points.mean(0), spread=points.std(0).mean() or 1)
-    values = store.index[target]
-    if values.iloc[training].nunique() < 2:
+            raise BidsdlError(
+                f"{option('task', 'classify')} needs classes, but {target} is in mm. Leave out {option('task')}."
+            )
+        positions = _numeric_targets(store, target)[train_rows].reshape(-1, 3)
+        return Localize(sources=len(columns) // 3, centre=positions.mean(0), spread=positions.std(0).mean() or 1)
+    train_values = store.index[target].iloc[train_rows]
+    if train_values.nunique() < 2:
         raise BidsdlError(
-            f'Every training epoch has the {target} "{values.iloc[training[0]]}", so there is nothing to learn. '
-            "Choose another --target, add subjects, or convert with one --hed for each class."
+            f'Every training epoch has the {target} "{train_values.iloc[0]}", so there is nothing to learn. Choose '
+            f"another {option('target')}, add subjects, or convert with one {option('hed')} query for each class."
         )
     if settings.task == "regress" or (settings.task is None and store.classes_of(target) is None):
-        numbers = _numbers(store, target)[training]
+        numbers = _numeric_targets(store, target)[train_rows]
         return Regress(mean=numbers.mean(), deviation=numbers.std())
-    names = class_names(values)
-    present = set(names.iloc[used])
-    ordered = store.classes_of(target) or class_names(values.dropna().drop_duplicates().sort_values())
-    counts = names.iloc[training].value_counts().reindex([name for name in ordered if name in present], fill_value=0)
-    if absent := counts.index[counts == 0].tolist():
-        warn(f"No training epoch has the {target} {join_truncated(absent)}, so the network cannot learn to name that.")
-    even = (counts.sum() / (counts > 0).sum() / counts).where(counts > 0, 0)
-    weights = even if settings.class_weights else counts > 0
+    return _make_classify(store, settings, used_rows, train_rows)
+
+
+def _make_classify(
+    store: StoreReader, settings: TrainingConfig, used_rows: np.ndarray, train_rows: np.ndarray
+) -> Classify:
+    target = settings.target
+    values = store.index[target]
+    labels = class_names(values)
+    all_classes = store.classes_of(target) or class_names(values.dropna().drop_duplicates().sort_values())
+    used_classes = set(labels.iloc[used_rows])
+    classes = [name for name in all_classes if name in used_classes]
+    counts = labels.iloc[train_rows].value_counts().reindex(classes, fill_value=0)
+    in_training = counts > 0
+    if absent := counts.index[~in_training].tolist():
+        warn(f"No training epoch has the {target} {join_truncated(absent)}, so the network cannot learn to predict it.")
+    inverse_frequencies = (counts.sum() / in_training.sum() / counts).where(in_training, 0)
+    weights = inverse_frequencies if settings.class_weights else in_training
     return Classify(classes=counts.index.tolist(), weights=weights.tolist(), smoothing=settings.recipe.label_smoothing)

@@ -1,6 +1,7 @@
-"""A network with the scaling that it is trained with, and how it is run over a store."""
+"""Wraps a network with its input scaling, and loads batches of epochs for it."""
 
 from collections.abc import Iterator
+from typing import Self
 
 import numpy as np
 import torch
@@ -13,28 +14,31 @@ from bidsdl.store.reader import StoreReader
 from bidsdl.stream.loader import Loader, loader
 from bidsdl.stream.normalization import FLAT, pooled_statistics
 
-_MAX_AT_ONCE = 1024
-_BYTES_AT_ONCE = 2**21
+_MAX_BATCH_SIZE = 1024
+_MAX_BATCH_BYTES = 2**21
 
 
 class Scaling(Record):
-    """What is subtracted from each channel, and what it is then divided by. One value stands for all channels."""
+    """Input scaling: `(x - mean) / deviation` for each channel. A single value applies to all channels."""
 
     mean: tuple[float, ...] = (0,)
     deviation: tuple[float, ...] = (1,)
     each_epoch: bool = False
+    """Whether to z-score each channel of each epoch instead."""
 
     @classmethod
-    def from_store(cls, kind: str, store: StoreReader, rows: np.ndarray) -> "Scaling":
-        if kind in ("none", "epoch"):
-            return cls(each_epoch=kind == "epoch")
+    def from_store(cls, normalize: str, store: StoreReader, rows: np.ndarray) -> Self:
+        """Compute the scaling for one of the `normalize` modes of `train`, from the given rows only."""
+        if normalize in ("none", "epoch"):
+            return cls(each_epoch=normalize == "epoch")
         mean, variance = pooled_statistics(store, rows)
-        deviation = np.sqrt(variance if kind == "train" else variance.mean(keepdims=True))
-        return cls(mean=mean if kind == "train" else (0,), deviation=np.where(deviation > FLAT, deviation, 1))
+        per_channel = normalize == "train"
+        deviation = np.sqrt(variance if per_channel else variance.mean(keepdims=True))
+        return cls(mean=mean if per_channel else (0,), deviation=np.where(deviation > FLAT, deviation, 1))
 
 
 class Predictor(nn.Module):
-    """Takes [batch, channel, time] in µV."""
+    """A network with its input scaling. It takes epochs in µV, with shape [batch, channel, time]."""
 
     mean: torch.Tensor
     deviation: torch.Tensor
@@ -46,6 +50,7 @@ class Predictor(nn.Module):
         self.register_buffer("deviation", torch.tensor(scaling.deviation)[:, None].float(), persistent=False)
 
     def scaled(self, x: torch.Tensor) -> torch.Tensor:
+        """Return the epochs as the network sees them, on the network's device."""
         x = x.to(self.mean.device)
         if not self.each_epoch:
             return (x - self.mean) / self.deviation
@@ -57,6 +62,7 @@ class Predictor(nn.Module):
 
 
 def get_model_inputs(store: StoreReader) -> Inputs:
+    """Describe the epochs of a store, so that a model can be built for them."""
     channels = store.manifest.channels
     positions = tuple(channel.position if channel.type == "eeg" else None for channel in channels)
     return Inputs(
@@ -69,14 +75,14 @@ def get_model_inputs(store: StoreReader) -> Inputs:
 
 
 def make_row_loader(store: StoreReader, rows: np.ndarray, **options: object) -> Loader:
-    """Return a loader of these epochs, each with its row."""
-    wanted = np.zeros(len(store), bool)
-    wanted[rows] = True
-    return loader(Store(store), where=wanted, target="row", **options)  # type: ignore[arg-type]
+    """Return a loader that yields `(epochs, rows)` batches of the given rows."""
+    mask = np.zeros(len(store), bool)
+    mask[rows] = True
+    return loader(Store(store), where=mask, target="row", **options)  # type: ignore[arg-type]
 
 
 def iter_batches(store: StoreReader, rows: np.ndarray) -> Iterator[tuple[torch.Tensor, torch.Tensor]]:
-    """Yield the epochs of rising rows, and those rows, in batches that any network has the memory for."""
+    """Yield `(epochs, rows)` batches of sorted rows, in order. The batches are small enough for any network."""
     if len(rows):
-        size = min(max(_BYTES_AT_ONCE // store.manifest.epoch_bytes, 1), _MAX_AT_ONCE)
-        yield from make_row_loader(store, rows, batch_size=size, world_size=1)  # type: ignore[misc]
+        batch_size = min(max(_MAX_BATCH_BYTES // store.manifest.epoch_bytes, 1), _MAX_BATCH_SIZE)
+        yield from make_row_loader(store, rows, batch_size=batch_size, world_size=1)  # type: ignore[misc]

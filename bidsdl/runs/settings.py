@@ -1,10 +1,11 @@
-"""All that decides a run's weights, beside the store."""
+"""The settings of a run. Together with the store, they determine its weights."""
 
 from typing import Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from bidsdl.core.formatting import suggest_choices
+from bidsdl.core.hints import command_line, option
 from bidsdl.errors import BidsdlError
 from bidsdl.models.augmentations import AUGMENTATIONS
 from bidsdl.models.recipe import Recipe
@@ -12,15 +13,18 @@ from bidsdl.models.registry import DEFAULT, DEFAULT_LOCALIZER, get_recipe
 from bidsdl.store.manifest import POSITION
 from bidsdl.store.reader import StoreReader
 
-_FLAGS = {"passes": "epochs", "model_options": "model-option"}
+_KEYWORDS = {"passes": "epochs"}
+"""The settings whose keyword argument in `train` has a different name."""
 
 
 class Record(BaseModel):
+    """An immutable part of `run.json`. Its field names are part of the file format."""
+
     model_config = ConfigDict(frozen=True, allow_inf_nan=False, protected_namespaces=())
 
 
 class TrainingConfig(Record):
-    """`train` describes each."""
+    """The arguments of `train` that affect the result, with their defaults filled in. `train` documents them."""
 
     model: str
     model_options: dict[str, Any]
@@ -35,29 +39,45 @@ class TrainingConfig(Record):
     seed: int = Field(ge=0, lt=2**63)
     recipe: Recipe
 
-    def flags(self) -> dict[str, Any]:
+    def keywords(self) -> dict[str, Any]:
+        """Return all settings, including the recipe's, in one flat dictionary with the names that `train` uses."""
         fields = self.model_dump(mode="json")
-        return {_flag(name): value for name, value in (fields | fields["recipe"]).items() if name != "recipe"}
+        recipe = fields.pop("recipe")
+        return {_KEYWORDS.get(name, name): value for name, value in (fields | recipe).items()}
+
+    def flags(self) -> dict[str, Any]:
+        """Return `keywords()` with each name spelled as a command-line flag, whoever the caller is."""
+        with command_line():
+            return {option(name): value for name, value in self.keywords().items()}
 
 
-def make_config(store: StoreReader, given: dict[str, Any], changes: dict[str, Any]) -> TrainingConfig:
-    """Fill in the target and the model that suit a store, and the model's recipe where `changes` has None."""
-    target = given["target"] or (POSITION if store.manifest.position_columns else "label")
-    model = given["model"] or (DEFAULT if store.target_columns(target) == [target] else DEFAULT_LOCALIZER)
-    recipe = dict(get_recipe(model)) | {name: value for name, value in changes.items() if value is not None}
-    recipe["augment"] = [name for name in recipe["augment"] if name != "none"]
-    if unknown := [name for name in recipe["augment"] if name not in AUGMENTATIONS]:
-        raise BidsdlError(
-            f'--augment cannot be "{unknown[0]}". {suggest_choices(unknown[0], [*AUGMENTATIONS, "none"])}'
-        )
+def make_config(store: StoreReader, arguments: dict[str, Any], recipe_overrides: dict[str, Any]) -> TrainingConfig:
+    """Validate the arguments of `train`, and choose the default target and model for the store."""
+    target = arguments["target"] or (POSITION if store.manifest.position_columns else "label")
+    model = arguments["model"] or (DEFAULT if store.target_columns(target) == [target] else DEFAULT_LOCALIZER)
+    recipe = make_recipe(model, recipe_overrides)
     try:
-        return TrainingConfig.model_validate(given | {"target": target, "model": model, "recipe": recipe})
+        return TrainingConfig.model_validate(arguments | {"target": target, "model": model, "recipe": recipe})
     except ValidationError as error:
-        first = error.errors()[0]
-        name = str(first["loc"][first["loc"][0] == "recipe"])
-        cause = 'Give "subject" or a number of folds' if name == "cv" else first["msg"].replace("Input", "It")
-        raise BidsdlError(f"{_flag(name)} cannot be {first['input']!r}. {cause}.") from None
+        raise _invalid_setting_error(error) from None
 
 
-def _flag(name: str) -> str:
-    return f"--{_FLAGS.get(name, name).replace('_', '-')}"
+def make_recipe(model: str, overrides: dict[str, Any]) -> Recipe:
+    """Return a model's recipe, with each override that is not None applied to it."""
+    fields = dict(get_recipe(model)) | {name: value for name, value in overrides.items() if value is not None}
+    fields["augment"] = [name for name in fields["augment"] if name != "none"]
+    for name in fields["augment"]:
+        if name not in AUGMENTATIONS:
+            suggestion = suggest_choices(name, [*AUGMENTATIONS, "none"])
+            raise BidsdlError(f'{option("augment")} cannot be "{name}". {suggestion}')
+    try:
+        return Recipe.model_validate(fields)
+    except ValidationError as error:
+        raise _invalid_setting_error(error) from None
+
+
+def _invalid_setting_error(error: ValidationError) -> BidsdlError:
+    first_error = error.errors()[0]
+    name = str(first_error["loc"][0])
+    hint = 'Give "subject" or a number of folds' if name == "cv" else first_error["msg"].replace("Input", "It")
+    return BidsdlError(f"{option(_KEYWORDS.get(name, name))} cannot be {first_error['input']!r}. {hint}.")

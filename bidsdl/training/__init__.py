@@ -1,1 +1,1 @@
-"""Trains a network on a store, keeps the result as a run, and scores and explains it."""
+"""Trains a network on a store, and saves the result as a run."""

@@ -1,4 +1,4 @@
-"""`train`: from a store to a run."""
+"""The public `train` function."""
 
 from collections.abc import Iterable
 from pathlib import Path
@@ -8,6 +8,7 @@ import torch
 
 from bidsdl.core.arguments import as_list
 from bidsdl.core.conditions import Conditions, parse_conditions
+from bidsdl.core.hints import option
 from bidsdl.fs.location import Location
 from bidsdl.runs.api import Run
 from bidsdl.runs.settings import make_config
@@ -15,7 +16,7 @@ from bidsdl.store.api import Store, open_reader
 from bidsdl.stream.base import check_integer
 from bidsdl.training.directory import RunDirectory
 from bidsdl.training.distributed import process_group
-from bidsdl.training.job import Job
+from bidsdl.training.job import TrainingJob
 
 
 def train(
@@ -46,38 +47,63 @@ def train(
     storage_options: dict[str, Any] | None = None,
     progress: bool = True,
 ) -> Run:
-    """Train a network on a store. The same call resumes a run that was interrupted; under `torchrun` it uses DDP.
+    """Train a network on a store, score it, and save it as a run.
+
+    Calling this again with the same arguments resumes an interrupted run, or returns a finished one. Under `torchrun`,
+    it trains with DistributedDataParallel.
 
     Args:
-        store: A path, an fsspec URL, or an open store.
-        output: The run's folder: a path or an fsspec URL.
-        model: A name from `bidsdl models`, or `package.module:Class`. By default the one that suits the target.
-        model_options: The model's own, such as `{"divisor": 8}` for `r-vgg`.
-        target: The column of the index to predict. By default `label`, or for simulated sources `position`.
-        task: `classify` or `regress`. By default, whichever the target's kind suggests.
-        where: Conditions on the index, such as `"age>10"`.
-        balance: Undersample, within each split, so that the classes of this column are equally common.
-        balance_unit: What balancing counts and leaves out: each `epoch`, or whole `subject`s.
-        class_weights: Give each class the same weight in the loss, however rare it is.
-        shuffle_labels: Shuffle the target among the epochs that are learnt from, as a control.
-        cv: Instead of the store's splits, use so many folds of subjects, or with `subject` one for each.
-        seed: Seeds the weights, the order, the augmentation and the folds.
-        epochs: The most passes. This and the next five default to the model's own settings.
-        batch_size: Over all ranks together.
-        learning_rate: The optimiser's.
-        patience: Stop after so many passes without a better validation loss, and keep the best weights. 0 never does.
-        normalize: `global` for one scale, `train` for each channel's, `epoch` for each epoch's own, or `none`.
-        augment: Any of `noise`, `decimate`, `stretch`, `gain` and `tilt`; or `none`.
-        checkpoint_every: In seconds. By default as often as costs 1 % of the time, from 5 s to 10 minutes.
-        tensorboard: Also write the metrics for TensorBoard.
-        num_workers: The loader's.
-        overwrite: Start again, in the place of an earlier run.
-        storage_options: For whichever of the store and the run are URLs.
-        progress: Show a progress bar on stderr.
+        store: Path or URL of the store, or an open Store.
+        output: Path or URL of the folder that the run is written to.
+        model: Name of a model in `bidsdl.models.catalogue()`, or `"package.module:Class"`. Defaults to
+            `"spectrum-net"`, or to `"source-rnn"` if the target is the position of simulated sources.
+        model_options: Keyword arguments for the model, such as `{"divisor": 8}` for `"r-vgg"`.
+        target: Column of the store's index to predict. Defaults to `"label"`, or to `"position"` for simulated sources.
+        task: `"classify"` or `"regress"`. By default, a text target is classified and a numeric one is regressed.
+        where: Conditions on the store's index that an epoch must meet to be used, such as `"age>10"`.
+        balance: Column whose classes are made equally frequent, by undersampling within each split.
+        balance_unit: What `balance` counts and drops: single epochs (`"epoch"`) or whole subjects (`"subject"`).
+        class_weights: Whether to weight the loss by inverse class frequency, so that all classes count equally.
+        shuffle_labels: Whether to shuffle the targets within the training and validation splits. This is a control
+            that should score at chance.
+        cv: Number of cross-validation folds over subjects, or `"subject"` to leave out one subject at a time. By
+            default, the store's own splits are used instead.
+        seed: Random seed for the initial weights, the data order, augmentation, balancing and the folds.
+        epochs: Maximum number of passes over the training data. Defaults to the model's setting.
+        batch_size: Number of EEG epochs per step, summed over all ranks. Defaults to the model's setting.
+        learning_rate: Learning rate of the optimizer. Defaults to the model's setting.
+        patience: Number of passes without a lower validation loss after which training stops. The best weights are
+            kept. 0 turns early stopping off and keeps the last weights. Defaults to the model's setting.
+        normalize: How the input is scaled. `"global"` divides all channels by one standard deviation of the training
+            data, `"train"` z-scores each channel with the training data's statistics, `"epoch"` z-scores each channel
+            of each epoch, and `"none"` leaves the data in µV. Defaults to the model's setting.
+        augment: Augmentations of the training batches: any of `"noise"`, `"decimate"`, `"stretch"`, `"gain"` and
+            `"tilt"`, or `"none"`. Defaults to the model's setting.
+        checkpoint_every: Seconds between checkpoints. By default the interval is between 5 s and 10 minutes, chosen so
+            that checkpoints take about 1 % of the time.
+        tensorboard: Whether to also write the metrics as a TensorBoard event file.
+        num_workers: Number of DataLoader worker processes. 0 loads data in the main process.
+        overwrite: Whether to replace an existing run in `output` instead of resuming it.
+        storage_options: Options passed to the fsspec file systems of the store and the run.
+        progress: Whether to show a progress bar on stderr.
+
+    Returns:
+        The finished run, with its scores, its metrics for each pass and its trained networks.
+
+    Raises:
+        BidsdlError: If an argument is invalid, the training data has only one target value, or the loss diverges. Also
+            if `output` holds files that are not a run, or, without `overwrite`, a run with different settings or data.
+
+    Example:
+        >>> run = bidsdl.train("rest.bidsdl", "eyes-run", epochs=2, progress=False)
+        >>> run.classes
+        ['open', 'closed']
+        >>> run.metrics["pass"].tolist()
+        [1, 2]
     """
-    folder = RunDirectory(Location(output, storage_options), checkpoint_every, tensorboard)
+    directory = RunDirectory(Location(output, storage_options), checkpoint_every, tensorboard)
     reader = open_reader(store, storage_options=storage_options)
-    given = {
+    arguments = {
         "model": model,
         "model_options": model_options or {},
         "target": target,
@@ -90,15 +116,28 @@ def train(
         "cv": cv,
         "seed": seed,
     }
-    changes = {
+    if augment is not None:
+        augment = [name for names in as_list(augment) for name in names.split(",")]
+    recipe_overrides = {
         "passes": epochs,
         "batch_size": batch_size,
         "learning_rate": learning_rate,
         "patience": patience,
         "normalize": normalize,
-        "augment": None if augment is None else [name for names in as_list(augment) for name in names.split(",")],
+        "augment": augment,
     }
-    settings = make_config(reader, given, changes)
-    with process_group() as ranks, torch.random.fork_rng([ranks.device] * (ranks.device.type == "cuda")):
-        job = Job(reader, settings, folder, ranks, check_integer("--num-workers", num_workers))
-        return Run(job.finish(job.plan(overwrite, insist_on_validation=bool(patience)), progress))
+    settings = make_config(reader, arguments, recipe_overrides)
+    with process_group() as distributed:
+        gpus = [distributed.device] if distributed.device.type == "cuda" else []
+        # Training seeds PyTorch, so restore the caller's random state afterwards.
+        with torch.random.fork_rng(gpus):
+            job = TrainingJob(
+                reader,
+                settings,
+                directory,
+                distributed,
+                num_workers=check_integer(option("num_workers"), num_workers),
+                overwrite=overwrite,
+                require_validation=bool(patience),
+            )
+            return Run(job.run(progress))

@@ -1,9 +1,9 @@
-"""All that it takes to go on training, as one safetensors object."""
+"""A checkpoint: the state needed to resume training, stored as one safetensors file."""
 
 import json
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import google_crc32c
 import safetensors.torch
@@ -12,60 +12,67 @@ from pydantic import BaseModel
 
 Tensors = dict[str, torch.Tensor]
 
-_PROGRESS, _CHECKSUM = "progress", "checksum"
+_PROGRESS_KEY = "progress"
+_CHECKSUM_KEY = "checksum"
 
 
 class Progress(BaseModel):
-    """How far one fold's training has come."""
+    """How far the training of one network has come. The field names are part of the checkpoint format."""
 
     run: str
+    """The id of the run."""
     fold: int
     steps: int = 0
+    """The number of optimizer steps so far."""
     loader: dict[str, Any] | None = None
+    """The state of the training data loader."""
     sums: list[float] = [0, 0, 0]
-    """The epochs, their losses and their scores so far in this pass."""
+    """The number of epochs, the summed loss and the summed score so far in the current pass, over all ranks."""
     history: list[dict[str, int | float]] = []
-    """A row for each whole pass."""
+    """One row of metrics for each completed pass."""
 
 
 @dataclass(frozen=True)
 class Checkpoint:
+    """The training progress, and tensors with names of the form `group/name`."""
+
     progress: Progress
     tensors: Tensors
 
-    def part(self, name: str) -> Tensors:
-        return {key.partition("/")[2]: value for key, value in self.tensors.items() if key.startswith(f"{name}/")}
+    def group(self, name: str) -> Tensors:
+        """Return the tensors of one group, without the prefix in their names."""
+        prefix = f"{name}/"
+        return {key.removeprefix(prefix): value for key, value in self.tensors.items() if key.startswith(prefix)}
 
-    def encoded(self) -> bytes:
-        tensors = self.tensors | {_PROGRESS: _as_tensor(self.progress.model_dump_json().encode())}
-        return safetensors.torch.save(tensors | {_CHECKSUM: torch.tensor(_checksum(tensors))})
+    def to_bytes(self) -> bytes:
+        progress = torch.frombuffer(bytearray(self.progress.model_dump_json().encode()), dtype=torch.uint8)
+        tensors = self.tensors | {_PROGRESS_KEY: progress}
+        return safetensors.torch.save(tensors | {_CHECKSUM_KEY: torch.tensor(_checksum(tensors))})
 
     @classmethod
-    def decoded(cls, content: bytes) -> "Checkpoint | None":
-        """Return None if it is damaged."""
+    def from_bytes(cls, content: bytes) -> Self | None:
+        """Decode a checkpoint file. Return None if it is corrupted."""
         try:
             tensors = safetensors.torch.load(content)
-            if tensors.pop(_CHECKSUM).item() != _checksum(tensors):
+            if tensors.pop(_CHECKSUM_KEY).item() != _checksum(tensors):
                 return None
-            return cls(Progress(**json.loads(tensors.pop(_PROGRESS).numpy().tobytes())), tensors)
+            progress = Progress(**json.loads(tensors.pop(_PROGRESS_KEY).numpy().tobytes()))
+            return cls(progress, tensors)
         except (safetensors.SafetensorError, KeyError, ValueError, TypeError):
             return None
 
 
-def copied(tensors: Mapping[str, torch.Tensor], part: str = "") -> Tensors:
-    """Return copies that safetensors can write: dense, on the processor, and sharing no memory."""
+def copy_to_cpu(tensors: Mapping[str, torch.Tensor], prefix: str = "") -> Tensors:
+    """Return contiguous CPU copies that share no memory, as safetensors requires, with `prefix` before each name."""
     return {
-        f"{part}/" * bool(part) + name: value.detach().to("cpu", copy=True, memory_format=torch.contiguous_format)
+        prefix + name: value.detach().to("cpu", copy=True, memory_format=torch.contiguous_format)
         for name, value in tensors.items()
     }
-
-
-def _as_tensor(content: bytes) -> torch.Tensor:
-    return torch.frombuffer(bytearray(content), dtype=torch.uint8)
 
 
 def _checksum(tensors: Tensors) -> int:
     checksum = 0
     for name, value in sorted(tensors.items()):
-        checksum = google_crc32c.extend(checksum, name.encode() + value.flatten().view(torch.uint8).numpy().tobytes())
+        content = value.flatten().view(torch.uint8).numpy().tobytes()
+        checksum = google_crc32c.extend(checksum, name.encode() + content)
     return checksum

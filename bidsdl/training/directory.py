@@ -1,4 +1,4 @@
-"""The folder that training writes into: whose it is, and its checkpoint and metrics."""
+"""Reads and writes the files of a run during training: metadata, weights, checkpoint and metrics."""
 
 import io
 import re
@@ -11,6 +11,7 @@ import pandas as pd
 import safetensors.torch
 
 from bidsdl.core.formatting import join_truncated
+from bidsdl.core.hints import option
 from bidsdl.core.tsv import as_tsv
 from bidsdl.errors import BidsdlError, CorruptedRunError, warn
 from bidsdl.fs.location import Location, without_partial
@@ -20,96 +21,121 @@ from bidsdl.training.checkpoint import Checkpoint, Tensors
 
 CHECKPOINT = "checkpoint.safetensors"
 METRICS = "metrics.tsv"
-_EVENTS = "events.out.tfevents.bidsdl"
-_OWN = re.compile(rf"{RUN}|{CHECKPOINT}|{METRICS}|{_EVENTS}|model(-fold[0-9]+)?\.safetensors")
-_MIN_SECONDS, _MAX_SECONDS = 5, 600
-_SHARE_OF_TIME = 0.01
-"""By default, checkpoints come as often as keeps their cost to this."""
+_TENSORBOARD_EVENTS = "events.out.tfevents.bidsdl"
+_RUN_FILE = re.compile(rf"{RUN}|{CHECKPOINT}|{METRICS}|{_TENSORBOARD_EVENTS}|model(-fold[0-9]+)?\.safetensors")
+_MIN_CHECKPOINT_INTERVAL = 5
+_MAX_CHECKPOINT_INTERVAL = 600
+_CHECKPOINT_TIME_FRACTION = 0.01
+"""By default, the interval in seconds is chosen so that checkpoints take this fraction of the training time."""
 
 
 class RunDirectory:
-    def __init__(self, location: Location, every: float | None, tensorboard: bool) -> None:
-        if every is not None and not every >= 0:
-            raise BidsdlError(f"--checkpoint-every must be a number of seconds from 0 up, not {every}.")
-        if tensorboard and not find_spec("tensorboard"):
-            raise BidsdlError('--tensorboard needs that package. Install it: pip install "bidsdl[tensorboard]".')
-        self.location, self._every, self._tensorboard = location, every, tensorboard
-        self._saved, self._cost = time.monotonic(), 0.0
+    """The directory that a run is written to, at a local path or a URL."""
 
-    def earlier_run(self, overwrite: bool) -> RunMetadata | None:
-        """Return the run to go on with. Refuses a folder that holds someone else's files."""
-        names = self.location.list_nonempty()
-        strangers = [name for name in names if without_partial(name) != RUN]
-        if RUN not in names and strangers:
+    def __init__(self, location: Location, checkpoint_every: float | None, tensorboard: bool) -> None:
+        if checkpoint_every is not None and not checkpoint_every >= 0:
+            raise BidsdlError(f"{option('checkpoint_every')} must be 0 or more seconds, not {checkpoint_every}.")
+        if tensorboard and not find_spec("tensorboard"):
             raise BidsdlError(
-                f"{self.location} holds files that are not a bidsdl run ({join_truncated(strangers, 3)}). Nothing was "
-                "touched, and --overwrite would not touch them either. Give -o a new or empty folder."
+                f"{option('tensorboard', True)} needs the tensorboard package. "
+                'Install it: pip install "bidsdl[tensorboard]".'
+            )
+        self.location = location
+        self._checkpoint_every = checkpoint_every
+        self._tensorboard = tensorboard
+        self._last_checkpoint_time = time.monotonic()
+        self._last_checkpoint_duration = 0.0
+
+    def read_existing_run(self, overwrite: bool) -> RunMetadata | None:
+        """Return the run to resume, or None to start a new one.
+
+        Raises:
+            BidsdlError: If the directory holds files but no run, even with `overwrite`.
+        """
+        names = self.location.list_nonempty()
+        other_files = [name for name in names if without_partial(name) != RUN]
+        if RUN not in names and other_files:
+            raise BidsdlError(
+                f"{self.location} holds files that are not a bidsdl run ({join_truncated(other_files, 3)}). Nothing "
+                f"was changed, and {option('overwrite', True)} would not replace them either. "
+                f"Set {option('output')} to a new or empty folder."
             )
         try:
-            earlier = read_run_metadata(self.location)
+            existing = read_run_metadata(self.location)
         except CorruptedRunError:
+            # Other programs write a run.json too, so overwrite an unreadable one only if our metrics are beside it.
             if not (overwrite and METRICS in names):
                 raise
-        return None if overwrite else earlier
+        return None if overwrite else existing
 
-    def start(self, description: RunMetadata) -> None:
-        """Write a new run's description, which disowns all that an earlier run left, and then delete that."""
-        self.describe(description)
-        self.location.delete([name for name in self._own() if name != RUN])
+    def start(self, metadata: RunMetadata) -> None:
+        """Write the metadata of a new run, and delete the files of the previous run.
 
-    def finish(self, description: RunMetadata) -> None:
-        self.describe(description)
-        self.location.delete([name for name in self._own() if name == CHECKPOINT or name != without_partial(name)])
+        The metadata comes first. Its new id invalidates the old checkpoint, even if the deletion is interrupted.
+        """
+        self.write_metadata(metadata)
+        self.location.delete([name for name in self._list_run_files() if name != RUN])
 
-    def _own(self) -> list[str]:
-        return [name for name in self.location.entries() if _OWN.fullmatch(without_partial(name))]
+    def finish(self, metadata: RunMetadata) -> None:
+        """Write the final metadata, and delete the checkpoint and any partially written files."""
+        self.write_metadata(metadata)
+        names = self._list_run_files()
+        self.location.delete([name for name in names if name == CHECKPOINT or name != without_partial(name)])
 
-    def describe(self, description: RunMetadata) -> None:
-        self.location.write(RUN, description.model_dump_json(indent=1).encode())
+    def _list_run_files(self) -> list[str]:
+        return [name for name in self.location.entries() if _RUN_FILE.fullmatch(without_partial(name))]
+
+    def write_metadata(self, metadata: RunMetadata) -> None:
+        self.location.write(RUN, metadata.model_dump_json(indent=1).encode())
 
     def write_weights(self, name: str, weights: Tensors) -> FileDigest:
-        self.location.write(name, content := safetensors.torch.save(weights))
+        content = safetensors.torch.save(weights)
+        self.location.write(name, content)
         return FileDigest.from_content(content)
 
-    def checkpoint_of(self, description: RunMetadata) -> Checkpoint | None:
-        """Return the checkpoint of the network that is to be trained next, if there is one."""
+    def read_checkpoint(self, run_id: str, fold_index: int) -> Checkpoint | None:
+        """Return the checkpoint, or None if it is missing, is corrupted, or belongs to another run or fold."""
         size = self.location.size(CHECKPOINT)
         if size is None:
             return None
-        checkpoint = Checkpoint.decoded(self.location.read(CHECKPOINT, 0, size + 2**20))
+        checkpoint = Checkpoint.from_bytes(self.location.read(CHECKPOINT, 0, size + 2**20))
         if checkpoint is None:
-            warn(f"{self.location.url(CHECKPOINT)} is damaged, so that network's training starts again.")
+            warn(f"{self.location.url(CHECKPOINT)} is corrupted, so that network is trained again from the start.")
             return None
-        fits = (checkpoint.progress.run, checkpoint.progress.fold) == (description.id, len(description.networks))
-        return checkpoint if fits else None
+        matches = checkpoint.progress.run == run_id and checkpoint.progress.fold == fold_index
+        return checkpoint if matches else None
 
     @property
     def checkpoint_is_due(self) -> bool:
-        usual = min(max(self._cost / _SHARE_OF_TIME, _MIN_SECONDS), _MAX_SECONDS)
-        return time.monotonic() - self._saved >= (usual if self._every is None else self._every)
+        interval = self._checkpoint_every
+        if interval is None:
+            interval = self._last_checkpoint_duration / _CHECKPOINT_TIME_FRACTION
+            interval = min(max(interval, _MIN_CHECKPOINT_INTERVAL), _MAX_CHECKPOINT_INTERVAL)
+        return time.monotonic() - self._last_checkpoint_time >= interval
 
-    def save(self, take: Callable[[], Checkpoint]) -> None:
-        """Write the checkpoint that a function takes."""
-        began = time.monotonic()
-        self.location.write(CHECKPOINT, take().encoded())
-        self._saved = time.monotonic()
-        self._cost = self._saved - began
+    def write_checkpoint(self, make_checkpoint: Callable[[], Checkpoint]) -> None:
+        """Make and write a checkpoint. The time that both take determines the default interval."""
+        start = time.monotonic()
+        self.location.write(CHECKPOINT, make_checkpoint().to_bytes())
+        self._last_checkpoint_time = time.monotonic()
+        self._last_checkpoint_duration = self._last_checkpoint_time - start
 
     def write_metrics(self, history: list[dict[str, Any]]) -> None:
         self.location.write(METRICS, as_tsv(pd.DataFrame(history)).encode())
         if self._tensorboard:
-            self.location.write(_EVENTS, _events(history))
+            self.location.write(_TENSORBOARD_EVENTS, _encode_tensorboard_events(history))
 
 
-def _events(history: list[dict[str, Any]]) -> bytes:
-    """Return a TensorBoard file. Its own writer appends to a local file, which an object store does not allow."""
+def _encode_tensorboard_events(history: list[dict[str, Any]]) -> bytes:
+    """Return a whole event file. TensorBoard's own writer appends to its file, which object stores do not allow."""
     from tensorboard.compat.proto.event_pb2 import Event
     from tensorboard.summary.writer.record_writer import RecordWriter
 
-    writer = RecordWriter(content := io.BytesIO())
+    buffer = io.BytesIO()
+    writer = RecordWriter(buffer)
     writer.write(Event(file_version="brain.Event:2").SerializeToString())
     for row in history:
         scalars = {name: value for name, value in row.items() if name not in ("fold", "pass")}
         values = [{"tag": f"{name}/fold{row['fold']}", "simple_value": value} for name, value in scalars.items()]
         writer.write(Event(step=row["pass"], summary={"value": values}).SerializeToString())
-    return content.getvalue()
+    return buffer.getvalue()

@@ -1,4 +1,4 @@
-"""The processes of a `torchrun` job, or the only one; and the device that each trains on."""
+"""Communication between the processes of a `torchrun` job. A single process is treated as a job with one rank."""
 
 import os
 from collections.abc import Callable, Iterator
@@ -15,36 +15,39 @@ from bidsdl.runs.device import default_device
 
 T = TypeVar("T")
 
-_LONGEST_WAIT = timedelta(hours=2)
-"""The others wait while the leader fits the baseline and scores the run."""
+_COLLECTIVE_TIMEOUT = timedelta(hours=2)
+"""This is long because the other ranks wait while rank 0 fits the baseline and scores the run."""
 
 
 @dataclass(frozen=True)
 class DistributedContext:
+    """The device and the rank of this process."""
+
     device: torch.device
     rank: int = 0
-    count: int = 1
+    world_size: int = 1
 
     @property
-    def leads(self) -> bool:
-        """Only the leader reads and writes the run's folder."""
+    def is_main(self) -> bool:
+        """Whether this is rank 0, the only rank that reads and writes the run directory."""
         return self.rank == 0
 
-    def sums(self, *values: float) -> list[float]:
-        if self.count == 1:
+    def all_reduce_sum(self, *values: float) -> list[float]:
+        """Return each value summed over all ranks."""
+        if self.world_size == 1:
             return list(values)
-        total = torch.tensor(values, dtype=torch.float64, device=self.device)
-        dist.all_reduce(total)
-        return total.tolist()
+        totals = torch.tensor(values, dtype=torch.float64, device=self.device)
+        dist.all_reduce(totals)
+        return totals.tolist()
 
-    def from_leader(self, work: Callable[[], T]) -> T:
-        """Let the leader alone do something, and give all ranks its result or its refusal."""
-        if self.count == 1:
-            return work()
+    def run_on_main(self, function: Callable[[], T]) -> T:
+        """Call a function on rank 0 only. All ranks return its result, or raise its `BidsdlError`."""
+        if self.world_size == 1:
+            return function()
         outcome: list[Any] = [None]
-        if self.leads:
+        if self.is_main:
             try:
-                outcome = [work()]
+                outcome = [function()]
             except BidsdlError as error:
                 outcome = [error]
         dist.broadcast_object_list(outcome)
@@ -52,28 +55,33 @@ class DistributedContext:
             raise outcome[0]
         return outcome[0]
 
-    def share_buffers(self, network: torch.nn.Module) -> None:
-        for buffer in network.buffers() if self.count > 1 else ():
-            dist.broadcast(buffer, 0)
+    def broadcast_buffers(self, network: torch.nn.Module) -> None:
+        """Copy rank 0's buffers, such as batch normalization statistics, to all ranks."""
+        if self.world_size > 1:
+            for buffer in network.buffers():
+                dist.broadcast(buffer, 0)
 
 
 @contextmanager
 def process_group() -> Iterator[DistributedContext]:
-    """Join the job's process group, if there is a job and the caller has not."""
+    """Yield the context of this process, and silence the messages of all ranks except rank 0.
+
+    Under `torchrun`, this creates and later destroys the process group, unless the caller has already created one.
+    """
     device = default_device()
     if device.type == "cuda":
         torch.cuda.set_device(device)
-    in_job = dist.is_available() and "MASTER_ADDR" in os.environ and os.environ.get("WORLD_SIZE", "1") != "1"
-    ours = in_job and not dist.is_initialized()
-    if ours:
-        dist.init_process_group("nccl" if device.type == "cuda" else "gloo", timeout=_LONGEST_WAIT)
-    in_group = dist.is_available() and dist.is_initialized()
-    ranks = (
-        DistributedContext(device, dist.get_rank(), dist.get_world_size()) if in_group else DistributedContext(device)
-    )
+    under_torchrun = dist.is_available() and "MASTER_ADDR" in os.environ and os.environ.get("WORLD_SIZE", "1") != "1"
+    owns_group = under_torchrun and not dist.is_initialized()
+    if owns_group:
+        dist.init_process_group("nccl" if device.type == "cuda" else "gloo", timeout=_COLLECTIVE_TIMEOUT)
+    if dist.is_available() and dist.is_initialized():
+        context = DistributedContext(device, dist.get_rank(), dist.get_world_size())
+    else:
+        context = DistributedContext(device)
     try:
-        with nullcontext() if ranks.leads else suppress_messages():
-            yield ranks
+        with nullcontext() if context.is_main else suppress_messages():
+            yield context
     finally:
-        if ours:
+        if owns_group:
             dist.destroy_process_group()

@@ -1,4 +1,4 @@
-"""Holds back SIGTERM and Ctrl-C until a checkpoint can be written."""
+"""Defers SIGTERM and Ctrl-C until a checkpoint has been written."""
 
 import signal
 import threading
@@ -6,30 +6,34 @@ from typing import Any, NoReturn, Self
 
 
 class Interruption:
-    """A second Ctrl-C is not held back. A second SIGTERM is: a scheduler and `torchrun` may each send one."""
+    """A context manager that records SIGTERM and Ctrl-C in `signal` instead of acting on them.
+
+    A second Ctrl-C takes effect at once. A second SIGTERM does not, because a scheduler and `torchrun` may each send
+    one.
+    """
 
     def __init__(self) -> None:
         self.signal: int | None = None
-        self._handlers: dict[int, Any] = {}
+        self._previous_handlers: dict[int, Any] = {}
 
     def __enter__(self) -> Self:
         if threading.current_thread() is threading.main_thread():
-            for number in (signal.SIGTERM, signal.SIGINT):
-                if signal.getsignal(number) not in (signal.SIG_IGN, None):
-                    self._handlers[number] = signal.signal(number, self._note)
+            for signum in (signal.SIGTERM, signal.SIGINT):
+                if signal.getsignal(signum) not in (signal.SIG_IGN, None):
+                    self._previous_handlers[signum] = signal.signal(signum, self._record_signal)
         return self
 
     def __exit__(self, *_: object) -> None:
-        while self._handlers:
-            signal.signal(*self._handlers.popitem())
+        while self._previous_handlers:
+            signal.signal(*self._previous_handlers.popitem())
 
-    def _note(self, number: int, _: object) -> None:
-        if number == self.signal == signal.SIGINT:
+    def _record_signal(self, signum: int, _frame: object) -> None:
+        if signum == self.signal == signal.SIGINT:
             raise KeyboardInterrupt
-        self.signal = number
+        self.signal = signum
 
     def reraise_signal(self) -> NoReturn:
-        """Let the signal do what it would have done. It may be another rank that got it."""
+        """Pass the recorded signal to its original handler. If only another rank got one, exit as on SIGTERM."""
         self.__exit__()
         if self.signal:
             signal.raise_signal(self.signal)

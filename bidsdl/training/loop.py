@@ -1,4 +1,7 @@
-"""The training loop. Every random draw follows from the seed and the step, so a resumed run ends as any other."""
+"""The training loop.
+
+PyTorch is seeded again before every step, so a resumed run ends with the same weights as an uninterrupted one.
+"""
 
 import math
 from collections.abc import Iterator
@@ -9,44 +12,44 @@ import torch
 from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 
+from bidsdl.core.hints import option
 from bidsdl.errors import BidsdlError
 from bidsdl.models.augmentations import AUGMENTATIONS
 from bidsdl.models.base import Network
+from bidsdl.models.recipe import Recipe
 from bidsdl.runs.device import is_fast_in_bfloat16
 from bidsdl.runs.objective import Objective
 from bidsdl.runs.predictor import Predictor, get_model_inputs, iter_batches, make_row_loader
 from bidsdl.runs.settings import TrainingConfig
 from bidsdl.store.reader import StoreReader
-from bidsdl.training.checkpoint import Checkpoint, Progress, Tensors, copied
+from bidsdl.training.checkpoint import Checkpoint, Progress, Tensors, copy_to_cpu
 from bidsdl.training.distributed import DistributedContext
 from bidsdl.training.interruption import Interruption
 
-_WARM_UP = 0.05
+_WARMUP_FRACTION = 0.05
 
 
 def seed_torch(*entropy: int) -> None:
+    """Seed PyTorch's random generators from any number of integers."""
     seed = int(np.random.SeedSequence(entropy).generate_state(1)[0])
     torch.default_generator.manual_seed(seed)
     if torch.cuda.is_initialized():
         torch.cuda.manual_seed(seed)
 
 
-def best_pass(history: list[dict[str, Any]]) -> int:
-    """Return the number of the pass with the least validation loss, or without validation of the last."""
-    return int(min(reversed(history), key=lambda row: row.get("val_loss", 0))["pass"])
-
-
-def _is_dense(network: nn.Module) -> bool:
-    """The fused optimisers, several times faster, take a weight and its saved state to be laid out alike."""
-    return all(each.is_contiguous() and each.is_floating_point() for each in network.parameters())
-
-
 class Trainer:
-    """The training of one network.
+    """Trains one network.
 
     Args:
-        rows: Those of `train`, and of any `val`.
-        truth: The target, by row of the store.
+        predictor: The network with its input scaling. It is trained in place.
+        objective: Defines the loss and the metric.
+        store: The store that holds the epochs.
+        rows: The sorted store rows of the `train` split and, if there is one, the `val` split.
+        targets: The target of every row of the store.
+        settings: The settings of the run.
+        distributed: The device and the rank of this process.
+        progress: The initial progress, which names the run and the fold.
+        num_workers: Number of DataLoader worker processes.
     """
 
     def __init__(
@@ -55,148 +58,197 @@ class Trainer:
         objective: Objective,
         store: StoreReader,
         rows: dict[str, np.ndarray],
-        truth: np.ndarray,
+        *,
+        targets: np.ndarray,
         settings: TrainingConfig,
-        ranks: DistributedContext,
+        distributed: DistributedContext,
         progress: Progress,
-        num_workers: int,
+        num_workers: int = 0,
     ) -> None:
-        self.predictor, self.objective, self.progress = predictor.to(ranks.device), objective, progress
-        self._store, self._rows, self._truth, self._ranks = store, rows, torch.tensor(truth), ranks
-        self._seed, self._recipe, self._inputs = settings.seed, settings.recipe, get_model_inputs(store)
-        self._size = math.ceil(self._recipe.batch_size / ranks.count)
-        place = {"rank": ranks.rank, "world_size": ranks.count, "num_workers": num_workers}
-        self._loader = make_row_loader(
-            store, rows["train"], batch_size=self._size, shuffle=True, seed=self._seed, **place
-        )
-        self._optimizer = getattr(torch.optim, self._recipe.optimizer)(
-            [parameter for parameter in predictor.parameters() if parameter.requires_grad],
-            lr=self._recipe.learning_rate,
-            weight_decay=self._recipe.weight_decay,
-            **({"fused": True} if self._recipe.optimizer in ("Adam", "AdamW") and _is_dense(predictor) else {}),
-        )
-        self._best: Tensors = {}
-        self._stops_early = "val" in rows and self._recipe.patience > 0
-        self._in_bfloat16 = self._recipe.precision == "bfloat16" and is_fast_in_bfloat16(ranks.device)
+        recipe, seed = settings.recipe, settings.seed
+        self.predictor = predictor.to(distributed.device)
+        self.objective = objective
+        self.progress = progress
         self.interrupted = False
+        self._store = store
+        self._train_rows = rows["train"]
+        self._val_rows = rows.get("val")
+        self._targets = torch.tensor(targets)
+        self._recipe = recipe
+        self._seed = seed
+        self._distributed = distributed
+        self._inputs = get_model_inputs(store)
+        self._rank_batch_size = math.ceil(recipe.batch_size / distributed.world_size)
+        self._loader = make_row_loader(
+            store,
+            self._train_rows,
+            batch_size=self._rank_batch_size,
+            shuffle=True,
+            seed=seed,
+            rank=distributed.rank,
+            world_size=distributed.world_size,
+            num_workers=num_workers,
+        )
+        self._optimizer = _make_optimizer(predictor, recipe)
+        self._best_weights: Tensors = {}
+        self._early_stopping = self._val_rows is not None and recipe.patience > 0
+        self._use_bfloat16 = recipe.precision == "bfloat16" and is_fast_in_bfloat16(distributed.device)
 
     @property
-    def passes(self) -> float:
-        """How many are done, with the share of the present one."""
-        return len(self.progress.history) + self.progress.sums[0] / len(self._rows["train"])
+    def passes_done(self) -> float:
+        """The number of completed passes, plus the completed fraction of the current one."""
+        epochs_in_this_pass = self.progress.sums[0]
+        return len(self.progress.history) + epochs_in_this_pass / len(self._train_rows)
 
     @property
     def kept_pass(self) -> int:
-        return best_pass(self.progress.history) if self._stops_early else len(self.progress.history)
+        """The pass whose weights are kept, counted from 1: the best with early stopping, and otherwise the last."""
+        history = self.progress.history
+        if not (self._early_stopping and history):
+            return len(history)
+        # If several passes have the same loss, the latest wins.
+        return int(min(reversed(history), key=lambda row: row["val_loss"])["pass"])
 
     def kept_weights(self) -> Tensors:
-        return self._best or copied(self.predictor.network.state_dict())
+        """Return the network's weights as they were after `kept_pass`."""
+        return self._best_weights or copy_to_cpu(self.predictor.network.state_dict())
 
-    def checkpoint(self) -> Checkpoint:
-        tensors = copied(self.predictor.network.state_dict(), "network") | copied(self._best, "best")
-        for number, state in self._optimizer.state_dict()["state"].items():
-            known = {f"{number}/{name}": value for name, value in state.items() if value is not None}
-            tensors |= copied(known, "optimizer")
+    def make_checkpoint(self) -> Checkpoint:
+        tensors = copy_to_cpu(self.predictor.network.state_dict(), "network/")
+        tensors |= copy_to_cpu(self._best_weights, "best/")
+        for parameter_index, state in self._optimizer.state_dict()["state"].items():
+            state_tensors = {name: value for name, value in state.items() if value is not None}
+            tensors |= copy_to_cpu(state_tensors, f"optimizer/{parameter_index}/")
         return Checkpoint(self.progress, tensors)
 
     def resume(self, checkpoint: Checkpoint) -> None:
-        self.progress, self._best = checkpoint.progress, checkpoint.part("best")
-        self.predictor.network.load_state_dict(checkpoint.part("network"))
-        state: dict[int, Tensors] = {}
-        for key, value in checkpoint.part("optimizer").items():
-            number, _, name = key.partition("/")
-            state.setdefault(int(number), {})[name] = value.clone()
-        self._optimizer.load_state_dict(self._optimizer.state_dict() | {"state": state})
+        self.progress = checkpoint.progress
+        self._best_weights = checkpoint.group("best")
+        self.predictor.network.load_state_dict(checkpoint.group("network"))
+        optimizer_state: dict[int, Tensors] = {}
+        for key, value in checkpoint.group("optimizer").items():
+            parameter_index, _, name = key.partition("/")
+            optimizer_state.setdefault(int(parameter_index), {})[name] = value.clone()
+        self._optimizer.load_state_dict(self._optimizer.state_dict() | {"state": optimizer_state})
         if self.progress.loader:
             self._loader.load_state_dict(self.progress.loader)
 
     def steps(self, interruption: Interruption) -> Iterator[None]:
-        """Train, and yield wherever a checkpoint may be taken. Once any rank is signalled, all are `interrupted`."""
+        """Train the network, yielding after each step and each pass so that the caller can save a checkpoint.
+
+        Once any rank receives a signal, `interrupted` is true on all ranks, and the caller should stop.
+        """
         model: nn.Module = self.predictor
-        if self._ranks.count > 1:
+        if self._distributed.world_size > 1:
             model = DistributedDataParallel(model, find_unused_parameters=not isinstance(model.network, Network))
         while not self._is_done():
             for x, rows in self._loader:
-                *sums, signalled = self._ranks.sums(*self._step(model, x, rows), bool(interruption.signal))
+                sums = self._reduce(self._train_step(model, x, rows), interruption)
                 self.progress.sums = [total + part for total, part in zip(self.progress.sums, sums, strict=True)]
-                self.progress.steps, self.progress.loader = self.progress.steps + 1, self._loader.state_dict()
-                self.interrupted = signalled > 0
-                self._check(sums[1])
+                self.progress.steps += 1
+                self.progress.loader = self._loader.state_dict()
                 yield
-            validation = self._validate(interruption)
+            val_sums = self._validate(interruption)
             if not self.interrupted:
-                self._end_pass(validation)
+                self._end_pass(val_sums)
             yield
 
     def _is_done(self) -> bool:
-        done = len(self.progress.history)
-        waited = done - self.kept_pass if done else 0
-        return done >= self._recipe.passes or (self._stops_early and waited >= self._recipe.patience)
+        passes = len(self.progress.history)
+        out_of_patience = self._early_stopping and passes - self.kept_pass >= self._recipe.patience
+        return passes >= self._recipe.passes or out_of_patience
 
-    def _step(self, model: nn.Module, x: torch.Tensor, rows: Any) -> list[float]:
-        seed_torch(self._seed, self.progress.fold, self.progress.steps + 1, self._ranks.rank)
-        network, device = self.predictor.network, self._ranks.device
+    def _train_step(self, model: nn.Module, x: torch.Tensor, rows: Any) -> list[float]:
+        """Take one optimizer step. Return the number of epochs, their summed loss and their summed score."""
+        seed_torch(self._seed, self.progress.fold, self.progress.steps + 1, self._distributed.rank)
+        network, device = self.predictor.network, self._distributed.device
         x = x.to(device)
         for name in self._recipe.augment:
             x = AUGMENTATIONS[name](x, self._inputs)
         model.train()
-        if len(x) == 1:  # One epoch has no variance to normalise by.
-            for layer in model.modules():
-                if isinstance(layer, nn.modules.batchnorm._BatchNorm):
-                    layer.eval()
-        with torch.autocast(device.type, torch.bfloat16, enabled=self._in_bfloat16):
+        if len(x) == 1:
+            _freeze_batch_norm(model)
+        with torch.autocast(device.type, torch.bfloat16, enabled=self._use_bfloat16):
             output = model(x)
-        loss, score = self._measure(output.float(), rows)
+        loss, score = self._loss_and_score(output.float(), rows)
         penalty = network.penalty() if isinstance(network, Network) else 0
-        self._optimizer.param_groups[0]["lr"] = self._recipe.learning_rate * self._annealing()
+        self._optimizer.param_groups[0]["lr"] = self._recipe.learning_rate * self._learning_rate_factor()
         self._optimizer.zero_grad()
-        # Over the full size, so that the few epochs of a pass's last batch weigh no more than the others.
-        (loss / min(self._size, len(self._loader.stream)) + penalty).backward()
+        # Divide by the full batch size, so that epochs in the short last batch of a pass get no extra weight.
+        full_batch_size = min(self._rank_batch_size, len(self._loader.stream))
+        (loss / full_batch_size + penalty).backward()
         self._optimizer.step()
         if isinstance(network, Network):
             network.constrain()
         return [len(x), loss.item(), score]
 
-    def _annealing(self) -> float:
+    def _learning_rate_factor(self) -> float:
+        """Return the schedule's value in the middle of this step: a linear warm-up, then a linear decay to zero."""
         if not self._recipe.anneal:
             return 1
-        share = min((self.passes + 0.5 / len(self._loader)) / self._recipe.passes, 1)
-        return min(share / _WARM_UP, (1 - share) / (1 - _WARM_UP))
+        fraction_done = min((self.passes_done + 0.5 / len(self._loader)) / self._recipe.passes, 1)
+        return min(fraction_done / _WARMUP_FRACTION, (1 - fraction_done) / (1 - _WARMUP_FRACTION))
 
-    def _measure(self, output: torch.Tensor, rows: torch.Tensor) -> tuple[torch.Tensor, float]:
-        y = self._truth[rows].to(output.device)
+    def _loss_and_score(self, output: torch.Tensor, rows: torch.Tensor) -> tuple[torch.Tensor, float]:
+        y = self._targets[rows].to(output.device)
         score = self.objective.scores(self.objective.prediction(output.detach()), y).sum().item()
         return self.objective.losses(output, y).sum(), score
 
-    def _check(self, loss: float) -> None:
-        if not math.isfinite(loss):
-            raise BidsdlError(
-                f"Training diverged in pass {len(self.progress.history) + 1}: the loss is no longer a number. "
-                "Lower --learning-rate, and add --overwrite."
-            )
-
     @torch.no_grad()
     def _validate(self, interruption: Interruption) -> list[float] | None:
-        if "val" not in self._rows:
+        """Return the number of validation epochs, their summed loss and their summed score, if there are any."""
+        if self._val_rows is None:
             return None
-        self._ranks.share_buffers(self.predictor.eval())
-        own, total = np.array_split(self._rows["val"], self._ranks.count)[self._ranks.rank], np.zeros(3)
-        for x, rows in iter_batches(self._store, own):
+        self.predictor.eval()
+        self._distributed.broadcast_buffers(self.predictor)
+        rank_rows = np.array_split(self._val_rows, self._distributed.world_size)[self._distributed.rank]
+        rank_sums = np.zeros(3)
+        for x, rows in iter_batches(self._store, rank_rows):
             if interruption.signal:
                 break
-            loss, score = self._measure(self.predictor(x), rows)
-            total += (len(x), loss.item(), score)
-        *sums, signalled = self._ranks.sums(*total.tolist(), bool(interruption.signal))
-        self.interrupted = signalled > 0
-        self._check(sums[1])
-        return sums
+            loss, score = self._loss_and_score(self.predictor(x), rows)
+            rank_sums += (len(x), loss.item(), score)
+        return self._reduce(rank_sums.tolist(), interruption)
 
-    def _end_pass(self, validation: list[float] | None) -> None:
+    def _reduce(self, rank_sums: list[float], interruption: Interruption) -> list[float]:
+        """Add up the epoch count, loss and score of all ranks, and find out whether any rank was interrupted."""
+        count, loss, score, n_interrupted = self._distributed.all_reduce_sum(*rank_sums, bool(interruption.signal))
+        self.interrupted = n_interrupted > 0
+        if not math.isfinite(loss):
+            raise BidsdlError(
+                f"Training diverged in pass {len(self.progress.history) + 1}: the loss is not finite. "
+                f"Lower {option('learning_rate')}, and start again with {option('overwrite', True)}."
+            )
+        return [count, loss, score]
+
+    def _end_pass(self, val_sums: list[float] | None) -> None:
+        """Record the metrics of the pass, and keep its weights if they are the best so far."""
         row: dict[str, int | float] = {"fold": self.progress.fold, "pass": len(self.progress.history) + 1}
-        for split, sums in {"train": self.progress.sums, "val": validation}.items():
+        for split, sums in {"train": self.progress.sums, "val": val_sums}.items():
             if sums:
-                row |= {f"{split}_loss": sums[1] / sums[0], f"{split}_{self.objective.metric}": sums[2] / sums[0]}
+                count, loss, score = sums
+                row[f"{split}_loss"] = loss / count
+                row[f"{split}_{self.objective.metric}"] = score / count
         self.progress.history.append(row)
-        self.progress.sums, self.progress.loader = [0, 0, 0], self._loader.state_dict()
-        if self._stops_early and self.kept_pass == row["pass"]:
-            self._best = copied(self.predictor.network.state_dict())
+        self.progress.sums = [0, 0, 0]
+        self.progress.loader = self._loader.state_dict()
+        if self._early_stopping and self.kept_pass == row["pass"]:
+            self._best_weights = copy_to_cpu(self.predictor.network.state_dict())
+
+
+def _make_optimizer(model: nn.Module, recipe: Recipe) -> torch.optim.Optimizer:
+    options: dict[str, Any] = {"lr": recipe.learning_rate, "weight_decay": recipe.weight_decay}
+    # Fused optimizers are several times faster, but they assume that a parameter has the same memory layout as its
+    # state, and a checkpoint restores the state as contiguous tensors.
+    can_fuse = all(parameter.is_contiguous() and parameter.is_floating_point() for parameter in model.parameters())
+    if can_fuse and recipe.optimizer in ("Adam", "AdamW"):
+        options["fused"] = True
+    trainable = [parameter for parameter in model.parameters() if parameter.requires_grad]
+    return getattr(torch.optim, recipe.optimizer)(trainable, **options)
+
+
+def _freeze_batch_norm(model: nn.Module) -> None:
+    """Make batch normalization use its running statistics, because a batch of one epoch has no variance."""
+    for layer in model.modules():
+        if isinstance(layer, nn.modules.batchnorm._BatchNorm):
+            layer.eval()

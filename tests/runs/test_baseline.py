@@ -37,7 +37,7 @@ def test_it_is_what_a_grid_search_over_subjects_finds(objective, model, grid, sc
     assert search.best_index_ > 0
     expected = search.predict_proba(features) if objective is TWO_CLASSES else search.predict(features)[:, None]
     np.testing.assert_allclose(
-        BandPowerBaseline.fitted(features, y, subjects, objective).prediction(features), expected, atol=1e-3
+        BandPowerBaseline.fit(features, y, subjects, objective).prediction(features), expected, atol=1e-3
     )
 
 
@@ -45,7 +45,7 @@ def test_it_is_what_a_grid_search_over_subjects_finds(objective, model, grid, sc
 def test_it_fits_where_nobody_can_be_left_out(count):
     features, y, subjects = people(count)
     y = y if count == 1 else subjects.astype(float)
-    named = BandPowerBaseline.fitted(features, y, subjects, TWO_CLASSES).prediction(features).argmax(1)
+    named = BandPowerBaseline.fit(features, y, subjects, TWO_CLASSES).prediction(features).argmax(1)
     assert (named == y).mean() > 0.95
 
 

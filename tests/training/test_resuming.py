@@ -32,7 +32,7 @@ place = functools.cache(Location)
 
 def steps_of(run):
     content = place(run).read_if_present("checkpoint.safetensors", 2**30)
-    checkpoint = content and Checkpoint.decoded(content)
+    checkpoint = content and Checkpoint.from_bytes(content)
     return checkpoint.progress.steps if checkpoint else 0
 
 

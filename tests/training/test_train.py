@@ -155,7 +155,7 @@ def test_a_finished_run_is_replaced_only_on_request_and_other_files_never(alpha,
     train(alpha, out)
     before = snapshot(out)
     train(alpha, out)
-    with pytest.raises(BidsdlError, match=r"--seed was 0, and is now 1.*--overwrite"):
+    with pytest.raises(BidsdlError, match=r" seed was 0, and is now 1.*overwrite=True"):
         train(alpha, out, seed=1)
     assert snapshot(out) == before
     assert train(alpha, out, seed=1, overwrite=True).settings["seed"] == 1
