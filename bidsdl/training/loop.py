@@ -27,6 +27,15 @@ from bidsdl.training.distributed import DistributedContext
 from bidsdl.training.interruption import Interruption
 
 _WARMUP_FRACTION = 0.05
+_BATCH_NORMS = (
+    nn.BatchNorm1d,
+    nn.BatchNorm2d,
+    nn.BatchNorm3d,
+    nn.LazyBatchNorm1d,
+    nn.LazyBatchNorm2d,
+    nn.LazyBatchNorm3d,
+    nn.SyncBatchNorm,
+)
 
 
 def seed_torch(*entropy: int) -> None:
@@ -250,5 +259,5 @@ def _make_optimizer(model: nn.Module, recipe: Recipe) -> torch.optim.Optimizer:
 def _freeze_batch_norm(model: nn.Module) -> None:
     """Make batch normalization use its running statistics, because a batch of one epoch has no variance."""
     for layer in model.modules():
-        if isinstance(layer, nn.modules.batchnorm._BatchNorm):
+        if isinstance(layer, _BATCH_NORMS):
             layer.eval()
