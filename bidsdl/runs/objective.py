@@ -1,13 +1,6 @@
-"""The supervised objectives: classification, regression and source localization.
+"""The supervised objectives: classification, regression and source localization."""
 
-Each objective has the same four methods:
-
-- `truth` reads the target of every row of a store.
-- `losses` returns the loss of each epoch, given the network's output.
-- `prediction` converts the output to probabilities, or to the unit of the target.
-- `scores` returns the `metric` of each epoch, given the prediction.
-"""
-
+from abc import abstractmethod
 from itertools import permutations
 from typing import Annotated, ClassVar, Literal
 
@@ -20,11 +13,41 @@ from torch.nn import functional
 from bidsdl.core.formatting import join_truncated, pluralize
 from bidsdl.core.hints import option
 from bidsdl.errors import BidsdlError, warn
+from bidsdl.runs.loss import Batch, BatchLoss
 from bidsdl.runs.settings import Record, TrainingConfig
 from bidsdl.store.reader import StoreReader
 
 
-class Classify(Record):
+class Supervised(Record):
+    """An objective that compares the network's output with a target."""
+
+    metric: ClassVar[str]
+
+    @abstractmethod
+    def truth(self, store: StoreReader, target: str) -> np.ndarray:
+        """Return the target of every row of a store."""
+
+    @abstractmethod
+    def losses(self, output: torch.Tensor, y: torch.Tensor) -> torch.Tensor:
+        """Return the loss of each epoch."""
+
+    @abstractmethod
+    def prediction(self, output: torch.Tensor) -> torch.Tensor:
+        """Convert the network's output to class probabilities, or to the unit of the target."""
+
+    @abstractmethod
+    def scores(self, prediction: torch.Tensor, y: torch.Tensor) -> torch.Tensor:
+        """Return the `metric` of each epoch."""
+
+    def loss(self, model: torch.nn.Module, batch: Batch) -> BatchLoss:
+        assert batch.y is not None, "A supervised objective needs targets."
+        output = model(batch.x).float()
+        with torch.autocast(output.device.type, enabled=False):
+            score = self.scores(self.prediction(output.detach()), batch.y).sum().item()
+            return BatchLoss(self.losses(output, batch.y).sum(), score)
+
+
+class Classify(Supervised):
     """Classification with weighted cross-entropy. The network outputs one logit for each class."""
 
     task: Literal["classify"] = "classify"
@@ -54,7 +77,7 @@ class Classify(Record):
         return (prediction.argmax(1) == y).to(prediction.dtype)
 
 
-class Regress(Record):
+class Regress(Supervised):
     """Regression with squared error. The network outputs the target as a z-score of the training targets."""
 
     task: Literal["regress"] = "regress"
@@ -76,7 +99,7 @@ class Regress(Record):
         return (prediction[:, 0] - y).abs()
 
 
-class Localize(Record):
+class Localize(Supervised):
     """Source localization, with the distance to the true positions as the loss.
 
     The network outputs x, y and z of each source relative to `centre`, in units of `spread` mm. It may list the sources

@@ -130,10 +130,11 @@ class TrainingJob:
             objective,
             store,
             rows,
-            targets=targets,
-            settings=settings,
+            recipe=settings.recipe,
+            seed=settings.seed,
             distributed=distributed,
             progress=Progress(run=metadata.id, fold=fold_index),
+            targets=targets,
             num_workers=self._num_workers,
         )
 

@@ -18,9 +18,8 @@ from bidsdl.models.augmentations import AUGMENTATIONS
 from bidsdl.models.base import Network
 from bidsdl.models.recipe import Recipe
 from bidsdl.runs.device import is_fast_in_bfloat16
-from bidsdl.runs.objective import Objective
+from bidsdl.runs.loss import Batch, TrainingObjective
 from bidsdl.runs.predictor import Predictor, get_model_inputs, iter_batches, make_row_loader
-from bidsdl.runs.settings import TrainingConfig
 from bidsdl.store.reader import StoreReader
 from bidsdl.training.checkpoint import Checkpoint, Progress, Tensors, copy_to_cpu
 from bidsdl.training.distributed import DistributedContext
@@ -47,34 +46,35 @@ def seed_torch(*entropy: int) -> None:
 
 
 class Trainer:
-    """Trains one network.
+    """Trains one network on any objective, with or without labels.
 
     Args:
         predictor: The network with its input scaling. It is trained in place.
         objective: Defines the loss and the metric.
         store: The store that holds the epochs.
         rows: The sorted store rows of the `train` split and, if there is one, the `val` split.
-        targets: The target of every row of the store.
-        settings: The settings of the run.
+        recipe: The optimizer, batch size, number of passes and other hyperparameters.
+        seed: Random seed for the data order, augmentation and dropout.
         distributed: The device and the rank of this process.
         progress: The initial progress, which names the run and the fold.
+        targets: The target of every row of the store, if the objective needs one.
         num_workers: Number of DataLoader worker processes.
     """
 
     def __init__(
         self,
         predictor: Predictor,
-        objective: Objective,
+        objective: TrainingObjective,
         store: StoreReader,
         rows: dict[str, np.ndarray],
         *,
-        targets: np.ndarray,
-        settings: TrainingConfig,
+        recipe: Recipe,
+        seed: int,
         distributed: DistributedContext,
         progress: Progress,
+        targets: np.ndarray | None = None,
         num_workers: int = 0,
     ) -> None:
-        recipe, seed = settings.recipe, settings.seed
         self.predictor = predictor.to(distributed.device)
         self.objective = objective
         self.progress = progress
@@ -82,7 +82,7 @@ class Trainer:
         self._store = store
         self._train_rows = rows["train"]
         self._val_rows = rows.get("val")
-        self._targets = torch.tensor(targets)
+        self._targets = None if targets is None else torch.tensor(targets)
         self._recipe = recipe
         self._seed = seed
         self._distributed = distributed
@@ -152,7 +152,7 @@ class Trainer:
             model = DistributedDataParallel(model, find_unused_parameters=not isinstance(model.network, Network))
         while not self._is_done():
             for x, rows in self._loader:
-                sums = self._reduce(self._train_step(model, x, rows), interruption)
+                sums = self._reduce(self._train_step(model, self._make_batch(x, rows)), interruption)
                 self.progress.sums = [total + part for total, part in zip(self.progress.sums, sums, strict=True)]
                 self.progress.steps += 1
                 self.progress.loader = self._loader.state_dict()
@@ -167,19 +167,23 @@ class Trainer:
         out_of_patience = self._early_stopping and passes - self.kept_pass >= self._recipe.patience
         return passes >= self._recipe.passes or out_of_patience
 
-    def _train_step(self, model: nn.Module, x: torch.Tensor, rows: Any) -> list[float]:
+    def _make_batch(self, x: torch.Tensor, rows: Any) -> Batch:
+        device = self._distributed.device
+        y = None if self._targets is None else self._targets[rows].to(device)
+        return Batch(x.to(device), rows, y)
+
+    def _train_step(self, model: nn.Module, batch: Batch) -> list[float]:
         """Take one optimizer step. Return the number of epochs, their summed loss and their summed score."""
         seed_torch(self._seed, self.progress.fold, self.progress.steps + 1, self._distributed.rank)
         network, device = self.predictor.network, self._distributed.device
-        x = x.to(device)
+        x = batch.x
         for name in self._recipe.augment:
             x = AUGMENTATIONS[name](x, self._inputs)
         model.train()
         if len(x) == 1:
             _freeze_batch_norm(model)
         with torch.autocast(device.type, torch.bfloat16, enabled=self._use_bfloat16):
-            output = model(x)
-        loss, score = self._loss_and_score(output.float(), rows)
+            loss, score = self.objective.loss(model, batch._replace(x=x))
         penalty = network.penalty() if isinstance(network, Network) else 0
         self._optimizer.param_groups[0]["lr"] = self._recipe.learning_rate * self._learning_rate_factor()
         self._optimizer.zero_grad()
@@ -198,16 +202,13 @@ class Trainer:
         fraction_done = min((self.passes_done + 0.5 / len(self._loader)) / self._recipe.passes, 1)
         return min(fraction_done / _WARMUP_FRACTION, (1 - fraction_done) / (1 - _WARMUP_FRACTION))
 
-    def _loss_and_score(self, output: torch.Tensor, rows: torch.Tensor) -> tuple[torch.Tensor, float]:
-        y = self._targets[rows].to(output.device)
-        score = self.objective.scores(self.objective.prediction(output.detach()), y).sum().item()
-        return self.objective.losses(output, y).sum(), score
-
     @torch.no_grad()
     def _validate(self, interruption: Interruption) -> list[float] | None:
         """Return the number of validation epochs, their summed loss and their summed score, if there are any."""
         if self._val_rows is None:
             return None
+        # An objective that draws random numbers, such as masks, gets the same ones in every validation.
+        seed_torch(self._seed, self.progress.fold, 0, self._distributed.rank)
         self.predictor.eval()
         self._distributed.broadcast_buffers(self.predictor)
         rank_rows = np.array_split(self._val_rows, self._distributed.world_size)[self._distributed.rank]
@@ -215,7 +216,7 @@ class Trainer:
         for x, rows in iter_batches(self._store, rank_rows):
             if interruption.signal:
                 break
-            loss, score = self._loss_and_score(self.predictor(x), rows)
+            loss, score = self.objective.loss(self.predictor, self._make_batch(x, rows))
             rank_sums += (len(x), loss.item(), score)
         return self._reduce(rank_sums.tolist(), interruption)
 
@@ -237,7 +238,8 @@ class Trainer:
             if sums:
                 count, loss, score = sums
                 row[f"{split}_loss"] = loss / count
-                row[f"{split}_{self.objective.metric}"] = score / count
+                if self.objective.metric:
+                    row[f"{split}_{self.objective.metric}"] = score / count
         self.progress.history.append(row)
         self.progress.sums = [0, 0, 0]
         self.progress.loader = self._loader.state_dict()
