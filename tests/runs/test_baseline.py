@@ -1,4 +1,4 @@
-"""The linear baseline is scikit-learn's, with a penalty that suits new people."""
+"""The band-power baseline matches scikit-learn, with its penalty chosen on held-out subjects."""
 
 import numpy as np
 import pytest
@@ -15,8 +15,8 @@ TWO_CLASSES = Classify(classes=("a", "b"), weights=(1, 1))
 PENALTIES = np.logspace(0, 5, 6)
 
 
-def people(count, each=40):
-    """Return features that say a little of the target and much of the subject, the target, and the subjects."""
+def simulate_subjects(count, each=40):
+    """Return features, targets and subjects. The features depend more on the subject than on the target."""
     rng = np.random.default_rng(0)
     subjects, y = np.repeat(np.arange(count), each), np.tile([0.0, 1.0], count * each // 2)
     features = rng.standard_normal((len(y), 30)) + 2 * rng.standard_normal((count, 30))[subjects] + y[:, None]
@@ -30,8 +30,8 @@ def people(count, each=40):
         (Regress(mean=0, deviation=1), Ridge(), {"model__alpha": PENALTIES}, "neg_mean_squared_error"),
     ],
 )
-def test_it_is_what_a_grid_search_over_subjects_finds(objective, model, grid, scoring):
-    features, y, subjects = people(5)
+def test_the_baseline_matches_a_grid_search_over_subjects(objective, model, grid, scoring):
+    features, y, subjects = simulate_subjects(5)
     pipeline = Pipeline([("scale", StandardScaler()), ("model", model)])
     search = GridSearchCV(pipeline, grid, scoring=scoring, cv=LeaveOneGroupOut()).fit(features, y, groups=subjects)
     assert search.best_index_ > 0
@@ -42,12 +42,12 @@ def test_it_is_what_a_grid_search_over_subjects_finds(objective, model, grid, sc
 
 
 @pytest.mark.parametrize("count", [1, 2])
-def test_it_fits_where_nobody_can_be_left_out(count):
-    features, y, subjects = people(count)
+def test_the_baseline_fits_when_no_subject_can_be_held_out(count):
+    features, y, subjects = simulate_subjects(count)
     y = y if count == 1 else subjects.astype(float)
-    named = BandPowerBaseline.fit(features, y, subjects, TWO_CLASSES).prediction(features).argmax(1)
-    assert (named == y).mean() > 0.95
+    predicted = BandPowerBaseline.fit(features, y, subjects, TWO_CLASSES).prediction(features).argmax(1)
+    assert (predicted == y).mean() > 0.95
 
 
-def test_it_finds_a_planted_rhythm_in_new_people(alpha_run):
+def test_the_baseline_detects_a_simulated_rhythm_in_new_subjects(alpha_run):
     assert bidsdl.evaluate(alpha_run, split="val", progress=False)["baselines"]["band_power"]["accuracy"] > 0.95

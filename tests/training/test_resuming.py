@@ -1,4 +1,4 @@
-"""Real processes, stopped and started again."""
+"""Training processes that are killed or stopped resume to the same weights."""
 
 import contextlib
 import functools
@@ -17,7 +17,7 @@ from tests.support.conversions import snapshot, start, wait_for
 from tests.support.seaweed import free_ports
 from tests.support.stores import make_alpha_store
 
-# 12 steps a pass, with dropout, batch normalisation, augmentation and a rate that changes.
+# 12 steps a pass, with dropout, batch normalization, augmentation and a learning rate schedule.
 FLAGS = ("--epochs", "7", "--batch-size", "16", "--augment", "stretch,noise")
 
 
@@ -26,46 +26,46 @@ def url(s3):
     return make_alpha_store(s3.url())
 
 
-place = functools.cache(Location)
-"""A new S3 client takes longer to make than many steps take."""
+cached_location = functools.cache(Location)
+"""Creating an S3 client takes as long as many training steps."""
 
 
-def steps_of(run):
-    content = place(run).read_if_present("checkpoint.safetensors", 2**30)
+def checkpointed_steps(run):
+    content = cached_location(run).read_if_present("checkpoint.safetensors", 2**30)
     checkpoint = content and Checkpoint.from_bytes(content)
     return checkpoint.progress.steps if checkpoint else 0
 
 
 def wait_until(job, run, steps):
-    """Wait until a job has done so many steps. It is paused during each look, or a slow one would let it finish."""
+    """Wait until a job has checkpointed `steps` steps. Pause it during each check, so that it cannot finish early."""
 
-    def look():
+    def has_reached_steps():
         processes = [psutil.Process(job.pid), *psutil.Process(job.pid).children()]
-        for each in processes:
-            each.suspend()
+        for process in processes:
+            process.suspend()
         try:
-            return steps_of(run) >= steps
+            return checkpointed_steps(run) >= steps
         finally:
-            for each in processes:
-                each.resume()
+            for process in processes:
+                process.resume()
 
-    wait_for(look, every=0.1)
+    wait_for(has_reached_steps, every=0.1)
 
 
 def same_file(name, *runs):
-    return len({place(run).read(name, 0, 2**30) for run in runs}) == 1
+    return len({cached_location(run).read(name, 0, 2**30) for run in runs}) == 1
 
 
 def test_a_run_on_s3_that_is_killed_twice_and_stopped_once_ends_with_the_same_weights(s3, url):
-    calm, run = s3.url(), s3.url()
-    assert start("train", url, "-o", calm, *FLAGS).communicate()[0]
-    for steps, how in ((5, signal.SIGKILL), (20, signal.SIGKILL), (38, signal.SIGTERM)):
-        goal = max(steps, steps_of(run) + 1)
+    uninterrupted, run = s3.url(), s3.url()
+    assert start("train", url, "-o", uninterrupted, *FLAGS).communicate()[0]
+    for steps, signum in ((5, signal.SIGKILL), (20, signal.SIGKILL), (38, signal.SIGTERM)):
+        goal = max(steps, checkpointed_steps(run) + 1)
         job = start("train", url, "-o", run, *FLAGS, "--checkpoint-every", 0)
         try:
             wait_until(job, run, goal)
         finally:
-            job.send_signal(how)
+            job.send_signal(signum)
         errors = job.communicate()[1]
         assert job.returncode != 0
         assert ("Resuming" in errors) == (steps > 5)
@@ -73,14 +73,14 @@ def test_a_run_on_s3_that_is_killed_twice_and_stopped_once_ends_with_the_same_we
     with pytest.raises(bidsdl.BidsdlError, match="has not finished"):
         bidsdl.open_run(run)
     assert "Resuming" in start("train", url, "-o", run, *FLAGS).communicate()[1]
-    assert same_file("model.safetensors", run, calm)
-    assert same_file("metrics.tsv", run, calm)
+    assert same_file("model.safetensors", run, uninterrupted)
+    assert same_file("metrics.tsv", run, uninterrupted)
     assert sorted(snapshot(run)) == ["metrics.tsv", "model.safetensors", "run.json"]
 
 
 @contextlib.contextmanager
 def torchrun(*arguments):
-    """Yield a job of two ranks, all of whose processes are killed at the end."""
+    """Start a job with two ranks, and kill all of its processes on exit."""
     launcher = [sys.executable, "-m", "tests.support.torchrun", str(free_ports(1)[0]), "--nproc-per-node=2"]
     environment = os.environ | {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
     job = psutil.Popen([*launcher, "-m", "bidsdl", *arguments], env=environment, stdout=subprocess.PIPE, text=True)
@@ -94,16 +94,16 @@ def torchrun(*arguments):
 
 
 def test_a_torchrun_job_of_two_processes_resumes(s3, url):
-    calm, run = s3.url(), s3.url()
-    with torchrun("train", url, "-o", calm, *FLAGS) as job:
+    uninterrupted, run = s3.url(), s3.url()
+    with torchrun("train", url, "-o", uninterrupted, *FLAGS) as job:
         assert job.communicate(timeout=300)[0].count("accuracy for label") == 1
     with torchrun("train", url, "-o", run, *FLAGS, "--checkpoint-every", "0") as job:
         wait_until(job, run, 17)
         sockets = [each for process in (job, *job.children()) for each in process.net_connections()]
         assert {each.laddr.ip for each in sockets if each.status == psutil.CONN_LISTEN} == {"127.0.0.1"}
         assert len(job.children()) == 2
-    assert 17 <= steps_of(run) < 84
+    assert 17 <= checkpointed_steps(run) < 84
     with torchrun("train", url, "-o", run, *FLAGS) as job:
         assert job.wait(300) == 0
-    assert same_file("model.safetensors", run, calm)
+    assert same_file("model.safetensors", run, uninterrupted)
     assert bidsdl.open_run(run).scores["test"]["accuracy"] > 0.9

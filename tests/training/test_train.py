@@ -1,3 +1,5 @@
+"""`train`, from its arguments to the files of a run."""
+
 import json
 
 import numpy as np
@@ -14,7 +16,7 @@ from tests.support.commands import assert_refused, bidsdl_command
 from tests.support.conversions import EYES, snapshot
 from tests.support.stores import make_alpha_store, make_store
 
-OWN_MODEL = """
+CUSTOM_MODEL = """
 from torch import nn
 class Net(nn.Sequential):
     def __init__(self, n_channels, n_times, n_outputs, width=4):
@@ -38,39 +40,40 @@ def test_r_vgg_fits_real_eeg_from_s3_through_two_workers(eegmmi, s3):
         parts = bidsdl.loader(store, split=split, normalize="train", batch_size=30)
         return torch.cat([model.eval()(x).argmax(1) == y for x, y in parts]).float().mean()
 
-    for number in range(70):
-        data.set_epoch(number)
-        right = 0
+    for pass_index in range(70):
+        data.set_epoch(pass_index)
+        n_correct = 0
         for epochs, labels in batches:
             optimizer.zero_grad()
             torch.nn.functional.cross_entropy(scores := model.train()(epochs), labels).backward()
             optimizer.step()
-            right += (scores.argmax(1) == labels).sum()
-        if right > 0.8 * len(data.index) and accuracy("train") > 0.9:
+            n_correct += (scores.argmax(1) == labels).sum()
+        if n_correct > 0.8 * len(data.index) and accuracy("train") > 0.9:
             break
-    fitted = accuracy("train")
-    print(f"{number + 1} passes: train {fitted:.1%}, val {accuracy('val'):.1%}, test {accuracy('test'):.1%}")
-    assert fitted > 0.9
+    train_accuracy = accuracy("train")
+    print(
+        f"{pass_index + 1} passes: train {train_accuracy:.1%}, val {accuracy('val'):.1%}, test {accuracy('test'):.1%}"
+    )
+    assert train_accuracy > 0.9
 
 
-def test_the_default_learns_a_rhythm_in_new_subjects(alpha_run):
+def test_the_default_model_learns_a_rhythm_in_new_subjects(alpha_run):
     assert alpha_run.scores["test"]["accuracy"] > 0.9
     assert alpha_run.classes == ["open", "closed"]
     assert sorted(snapshot(alpha_run.url)) == ["metrics.tsv", "model.safetensors", "run.json"]
     pd.testing.assert_frame_equal(pd.read_csv(f"{alpha_run.url}/metrics.tsv", sep="\t"), alpha_run.metrics)
 
 
-def test_shuffled_labels_teach_nothing(alpha, out):
+def test_shuffled_labels_score_at_chance(alpha, out):
     run = train(alpha, out, epochs=10, shuffle_labels=True, cv=2)
     assert 0.3 < bidsdl.evaluate(run, progress=False)["balanced_accuracy"] < 0.7
 
 
-def test_a_number_is_learnt_and_given_in_its_own_unit(tmp_path, out):
-
+def test_regression_predicts_in_the_unit_of_the_target(tmp_path, out):
     def faster_with_age(subject, count, shape):
         rng = np.random.default_rng(subject)
-        turns = (8 + subject / 3) * np.arange(shape[1]) / 128 + rng.random((count, shape[0], 1))
-        return (rng.standard_normal((count, *shape)) + 5 * np.sin(2 * np.pi * turns)).astype(np.float32)
+        cycles = (8 + subject / 3) * np.arange(shape[1]) / 128 + rng.random((count, shape[0], 1))
+        return (rng.standard_normal((count, *shape)) + 5 * np.sin(2 * np.pi * cycles)).astype(np.float32)
 
     store = make_store(tmp_path / "store", shape=(3, 128), epochs_of=faster_with_age)
     with pytest.warns(BidsdlWarning, match="age"):
@@ -89,7 +92,7 @@ def test_early_stopping_keeps_the_best_weights(alpha, out):
     torch.testing.assert_close(run.model().state_dict(), shorter.model().state_dict(), atol=0, rtol=0)
 
 
-def test_classes_weigh_the_same_unless_that_is_turned_off(alpha, alpha_run, out):
+def test_class_weights_are_inverse_frequencies_unless_turned_off(alpha, alpha_run, out):
     assert open_run_reader(alpha_run).objective.weights == (0.75, 1.5)
     assert open_run_reader(train(alpha, out, class_weights=False)).objective.weights == (1, 1)
 
@@ -103,16 +106,16 @@ def test_each_subject_is_scored_once_by_a_network_that_has_not_seen_it(tmp_path,
     assert sorted(name for names in tested for name in names) == ["000", "001", "002", "003"]
     table = bidsdl.predict(run, progress=False)
     for fold, names in enumerate(tested):
-        own = store.index["subject"].isin(names)
-        expected = run.model(fold)(torch.from_numpy(store.read(own))).softmax(1)[:, 1].detach()
-        np.testing.assert_allclose(table["probability_closed"][own], expected, atol=1e-5)
+        held_out = store.index["subject"].isin(names)
+        expected = run.model(fold)(torch.from_numpy(store.read(held_out))).softmax(1)[:, 1].detach()
+        np.testing.assert_allclose(table["probability_closed"][held_out], expected, atol=1e-5)
         assert open_run_reader(run).metadata.networks[fold].scaling.deviation[0] == pytest.approx(
-            store.read(~own).std(), rel=1e-4
+            store.read(~held_out).std(), rel=1e-4
         )
 
 
-def test_ones_own_model_trains_and_is_loaded_only_with_trust(alpha, tmp_path, out, monkeypatch):
-    (tmp_path / "my_nets.py").write_text(OWN_MODEL)
+def test_a_custom_model_trains_and_is_loaded_only_with_trust_code(alpha, tmp_path, out, monkeypatch):
+    (tmp_path / "my_nets.py").write_text(CUSTOM_MODEL)
     monkeypatch.chdir(tmp_path)
     flags = ("--model", "my_nets:Net", "--model-option", "width=7", "--epochs", 1)
     assert bidsdl_command("train", alpha, "-o", out, *flags).returncode == 0
@@ -146,12 +149,27 @@ def test_tensorboard_reads_the_metrics(alpha, out):
         (["--where", "age>99"], "--where"),
     ],
 )
-def test_a_wrong_flag_is_refused_before_anything_is_written(alpha, out, flags, phrase):
+def test_an_invalid_flag_is_an_error_before_anything_is_written(alpha, out, flags, phrase):
     assert_refused(bidsdl_command("train", alpha, "-o", out, *flags), phrase)
     assert not out.exists()
 
 
-def test_a_finished_run_is_replaced_only_on_request_and_other_files_never(alpha, out):
+@pytest.mark.parametrize(
+    ("options", "phrase"),
+    [
+        ({"epochs": 0}, "epochs cannot be 0"),
+        ({"num_workers": -1}, "num_workers must be"),
+        ({"checkpoint_every": -1}, "checkpoint_every must be"),
+        ({"task": "regress"}, 'task="classify"'),
+    ],
+)
+def test_an_error_tells_a_python_caller_the_keyword_argument(alpha, out, options, phrase):
+    with pytest.raises(BidsdlError, match=phrase) as error:
+        train(alpha, out, **options)
+    assert " --" not in f" {error.value}"
+
+
+def test_a_finished_run_is_replaced_only_with_overwrite_and_other_files_are_never_replaced(alpha, out):
     train(alpha, out)
     before = snapshot(out)
     train(alpha, out)
@@ -163,7 +181,7 @@ def test_a_finished_run_is_replaced_only_on_request_and_other_files_never(alpha,
         train(alpha, alpha, overwrite=True)
 
 
-def test_a_damaged_or_newer_run_says_so(alpha, out):
+def test_a_corrupted_or_newer_run_gives_a_clear_error(alpha, out):
     train(alpha, out)
     (out / "model.safetensors").write_bytes((out / "model.safetensors").read_bytes()[:-1] + b"!")
     assert_refused(bidsdl_command("evaluate", out), out / "model.safetensors", "checksum")
