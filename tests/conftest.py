@@ -95,6 +95,28 @@ def ds(tmp_path):
 
 
 @pytest.fixture
+def tagged(tmp_path):
+    """A function that makes a one-recording dataset from its events and the HED of their values."""
+
+    def make(events, hed, sidecar=None, version="8.3.0", **recording):
+        dataset = Bids(tmp_path / "tagged", {"value": {"HED": hed}} | (sidecar or {}), HEDVersion=version)
+        return dataset.add(events, **recording)
+
+    return make
+
+
+@pytest.fixture(scope="session")
+def spans():
+    """A function that calls `bidsdl.select` and returns the start and end of each segment."""
+
+    def select(dataset, hed=None, **selection):
+        table = bidsdl.select(dataset, hed=hed, **selection)
+        return [(round(row.onset, 6), round(row.onset + row.duration, 6)) for row in table.itertuples()]
+
+    return select
+
+
+@pytest.fixture
 def out(tmp_path):
     return tmp_path / "out"
 
