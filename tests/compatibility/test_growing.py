@@ -1,6 +1,8 @@
 """A store that a release wrote takes in new recordings, and keeps those that it has."""
 
+import json
 import shutil
+import textwrap
 from pathlib import Path
 
 import numpy as np
@@ -35,6 +37,13 @@ def read(monkeypatch):
 
     monkeypatch.setattr(SignalFile, "read", noting)
     return subjects
+
+
+def test_a_recording_gets_the_key_that_the_release_gave_it(released, out):
+    bidsdl.convert(released / "dataset", out, **OPTIONS)
+    key = json.loads((out / "bidsdl.json").read_bytes())["recordings"][0]["key"]
+    # The digests of the signal files, the sidecars, the events and the pipeline.
+    assert textwrap.wrap(key, 16) == ["e114cfdc158a8785", "1649c6a697e756e2", "bd683e9df3abe85e", "adb768a7e321904b"]
 
 
 @formats

@@ -91,6 +91,16 @@ def test_the_index_describes_each_epoch(resting, out):
     assert scratch(out) == []
 
 
+def test_numeric_codes_with_levels_are_classes_and_other_numbers_stay_numbers(ds, out):
+    ds.write("events.json", {"load": {"Levels": {"2": "Easy", "10": "Hard"}}})
+    columns = ("onset", "duration", "value", "load", "latency")
+    ds.add([(0, 6, "a", 10, 2), (6, 6, "b", 2, 10)], columns=columns, seconds=12, data=True)
+    store = quick(ds, out, set="epochs.trim=0")
+    assert store.index["load"].tolist() == ["10"] * 3 + ["2"] * 3
+    assert store.classes_of("load") == ["2", "10"]
+    assert store.index["latency"].tolist() == [2.0] * 3 + [10.0] * 3
+
+
 def test_a_store_contains_only_the_requested_participant_columns_and_no_path(resting, out):
     store = quick(resting, out, participant_columns="sex", format="webdataset")
     assert "sex" in store.index

@@ -123,6 +123,25 @@ def test_a_corrected_participants_table_updates_the_index_without_overwrite(ds, 
         assert [row["age"] for row in tar_rows(out)] == new.index["age"].tolist()
 
 
+def test_values_that_are_removed_or_added_reach_the_tar_files(ds, out):
+    quick(ds, out, format="webdataset")
+    for old, new, age in (("\t21", "\tn/a", None), ("\tn/a", "\t31", 31)):
+        edit(ds.root / "participants.tsv", old, new)
+        quick(ds, out, format="webdataset")
+        assert [row.get("age") for row in tar_rows(out)] == [age] * 9 + [22] * 9 + [23] * 9
+
+
+def test_a_table_of_splits_cannot_move_a_stored_subject(ds, tmp_path, out):
+    table = tmp_path / "splits.tsv"
+    table.write_text(tsv([("sub-01", "train"), ("sub-02", "train"), ("sub-03", "test")], ("participant_id", "split")))
+    quick(ds, out, splits=table)
+    before = snapshot(out)
+    edit(table, "sub-02\ttrain", "sub-02\ttest")
+    with pytest.raises(BidsdlError, match="splits would move 02 to another split"):
+        quick(ds, out, splits=table)
+    assert snapshot(out) == before
+
+
 def test_rows_that_outgrow_their_records_need_overwrite(ds, out, read):
     quick(ds, out, format="webdataset")
     ds.write("participants.tsv", tsv([(f"sub-0{i}", "word " * 400) for i in (1, 2, 3)], ("participant_id", "notes")))

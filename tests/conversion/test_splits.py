@@ -1,5 +1,6 @@
 """Assigning subjects, sessions and runs to splits."""
 
+import itertools
 from collections import Counter
 from pathlib import Path
 
@@ -43,6 +44,14 @@ def test_splits_are_balanced_for_sex_and_follow_the_seed():
 def test_by_run_each_subject_is_in_every_split():
     splits = draw_splits(*cohort(2, runs=10), "run", 0)
     assert shares(splits, lambda unit: unit.startswith("sub-1")) == [6, 3, 1]
+
+
+def test_by_session_the_runs_of_a_session_stay_together(ds, out):
+    for subject, session, run in itertools.product((1, 2), (1, 2, 3), (1, 2)):
+        ds.add([(0, None, "open")], stem=f"sub-{subject}_ses-{session}_task-rest_run-{run}", seconds=8, data=True)
+    index = quick(ds, out, split_by="session").index
+    assert index.groupby(["subject", "session"])["split"].nunique().tolist() == [1] * 6
+    assert index.groupby("subject")["split"].nunique().tolist() == [3, 3]
 
 
 @given(st.lists(st.integers(1, 149), min_size=1, max_size=8, unique=True))
