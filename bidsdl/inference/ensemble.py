@@ -1,4 +1,4 @@
-"""Runs a run's networks and baselines over rows of a store."""
+"""Applies a run's networks and baselines to epochs of a store, choosing the right fold for each epoch."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -17,77 +17,93 @@ from bidsdl.store.reader import StoreReader
 
 
 @dataclass(frozen=True)
-class Inference:
+class FoldEnsemble:
+    """The networks of a run, each assigned to the epochs that it should predict.
+
+    A run without cross-validation has a single network, which predicts every epoch.
+    """
+
     run: RunReader
     store: StoreReader
     rows: np.ndarray
-    """Rising."""
-    asked: np.ndarray
-    """[network, row]. Where several networks are asked about a row, their predictions are averaged."""
+    """The store's rows to predict, in ascending order."""
+    assigned: np.ndarray
+    """Boolean [fold, epoch]. The predictions of all folds that are assigned to an epoch are averaged."""
 
     @classmethod
-    def from_rows(cls, run: RunReader, store: StoreReader, rows: np.ndarray, split: str = "test") -> "Inference":
-        """Ask the folds in whose `split` a subject was. For a subject that none knows, ask them all."""
-        description, subjects = run.metadata, store.index["subject"].iloc[rows]
-        asked = np.zeros((len(description.networks), len(rows)), bool)
-        for number, fold in enumerate(description.folds if is_same_dataset(run, store) else ()):
-            held_out = subjects.isin(fold.val if split == "val" else fold.test)
-            asked[number] = description.trained_on(number, subjects) if split == "train" else held_out
-        # Two networks need not name the sources in the same order, so a mean of them would be wrong.
-        asked[: 1 if isinstance(run.objective, Localize) else None, ~asked.any(0)] = True
+    def from_rows(cls, run: RunReader, store: StoreReader, rows: np.ndarray, split: str = "test") -> "FoldEnsemble":
+        """Assign each epoch to the folds that had its subject in `split`, or to all folds if none did."""
+        metadata = run.metadata
+        subjects = store.index["subject"].iloc[rows]
+        assigned = np.zeros((len(metadata.networks), len(rows)), bool)
+        if is_same_dataset(run, store):
+            for number, fold in enumerate(metadata.folds):
+                if split == "train":
+                    assigned[number] = metadata.trained_on(number, subjects)
+                else:
+                    assigned[number] = subjects.isin(fold.val if split == "val" else fold.test)
+        assigned[:, ~assigned.any(0)] = True
         if isinstance(run.objective, Localize):
-            asked &= asked.cumsum(0) == 1
-        return cls(run, store, rows, asked)
+            # Use only the first assigned fold. Networks may list the sources in different orders, so their
+            # predictions cannot be averaged.
+            assigned &= assigned.cumsum(0) == 1
+        return cls(run, store, rows, assigned)
 
-    def predictions(self, progress: bool) -> np.ndarray:
-        """Return [row, output]: probabilities, or values in the target's unit."""
+    def predict(self, progress: bool) -> np.ndarray:
+        """Return the networks' predictions, [epoch, output]: probabilities, or values in the unit of the target."""
         networks = self.run.metadata.networks
-        with progress_bar("Predicting", int(self.asked.sum()), progress) as advance:
+        with progress_bar("Predicting", int(self.assigned.sum()), progress) as advance:
 
-            def predicted(number: int, own: np.ndarray) -> np.ndarray:
-                output = outputs(self.run.model(number), self.store, self.rows[own], Predictor.forward, advance)
-                return networks[number].objective.prediction(torch.from_numpy(output).double()).numpy()
+            def predict_fold(fold: int, mask: np.ndarray) -> np.ndarray:
+                model = self.run.model(fold)
+                output = apply_in_batches(model, self.store, self.rows[mask], Predictor.forward, advance)
+                return networks[fold].objective.prediction(torch.from_numpy(output).double()).numpy()
 
-            return self._mean(predicted)
+            return self._average_over_folds(predict_fold)
 
-    def of_baseline(self) -> np.ndarray | None:
-        baselines = [trained.baseline for trained in self.run.metadata.networks if trained.baseline]
+    def predict_band_power(self) -> np.ndarray | None:
+        """Return the predictions of the band-power baseline, or None if the run has none."""
+        baselines = [network.baseline for network in self.run.metadata.networks if network.baseline]
         if not baselines:
             return None
         features = log_band_power(self.store, self.rows)
-        return self._mean(lambda number, own: baselines[number].prediction(features[own]))
+        return self._average_over_folds(lambda fold, mask: baselines[fold].prediction(features[mask]))
 
-    def of_guessing(self) -> np.ndarray:
-        """Return what an output of zeros means: for numbers and positions, the mean of the training epochs."""
+    def predict_training_mean(self) -> np.ndarray:
+        """Return the mean number or position of the training epochs, which is what an output of zeros stands for."""
         networks = self.run.metadata.networks
         zeros = torch.zeros(1, self.run.objective.n_outputs, dtype=torch.float64)
-        return self._mean(lambda number, _: networks[number].objective.prediction(zeros).numpy())
+        return self._average_over_folds(lambda fold, _: networks[fold].objective.prediction(zeros).numpy())
 
-    def _mean(self, predict: Callable[[int, np.ndarray], np.ndarray]) -> np.ndarray:
+    def _average_over_folds(self, predict_fold: Callable[[int, np.ndarray], np.ndarray]) -> np.ndarray:
+        """Call `predict_fold(fold, mask of its epochs)` for each fold, and average the results for each epoch."""
         total = np.zeros((len(self.rows), self.run.objective.n_outputs))
-        for number, own in enumerate(self.asked):
-            if own.any():
-                total[own] += predict(number, own)
-        return total / self.asked.sum(0)[:, None]
+        for fold, mask in enumerate(self.assigned):
+            if mask.any():
+                total[mask] += predict_fold(fold, mask)
+        return total / self.assigned.sum(0)[:, None]
 
 
 def is_same_dataset(run: RunReader, store: StoreReader) -> bool:
-    """Tell whether a subject's name may mean the same person here as in training."""
-    known, other = run.metadata.store.dataset, StoreIdentity.from_store(store, run.metadata.settings, 0).dataset
-    return known == other or None in (known, other)
+    """Return whether a subject label in the store may refer to the same subject as in the run's training data."""
+    trained_on = run.metadata.store.dataset
+    given = StoreIdentity.from_store(store, run.metadata.settings, 0).dataset
+    return trained_on is None or given is None or trained_on == given
 
 
 @torch.no_grad()
-def outputs(
+def apply_in_batches(
     model: torch.nn.Module,
     store: StoreReader,
     rows: np.ndarray,
-    layer: Callable[..., torch.Tensor],
-    count: Callable[[int], object] = int,
+    function: Callable[..., torch.Tensor],
+    advance: Callable[[int], object] | None = None,
 ) -> np.ndarray:
-    """Return what `layer(model, x)` gives for rising rows, and tell `count` of each batch's size."""
-    model, parts = model.to(default_device()), []
+    """Concatenate `function(model, batch)` over ascending rows, and report each batch's size to `advance`."""
+    model = model.to(default_device())
+    results = []
     for x, _ in iter_batches(store, rows):
-        parts.append(layer(model, x).cpu().numpy())
-        count(len(x))
-    return np.concatenate(parts)
+        results.append(function(model, x).cpu().numpy())
+        if advance:
+            advance(len(x))
+    return np.concatenate(results)

@@ -1,4 +1,4 @@
-"""`evaluate`: a run's scores, beside those that need no network."""
+"""`evaluate`: scores a run's network and compares it with baselines."""
 
 import time
 from pathlib import Path
@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 
 from bidsdl.core.formatting import join_truncated, pluralize, suggest_choices
+from bidsdl.core.hints import option
 from bidsdl.errors import BidsdlError, notify, warn
-from bidsdl.inference.ensemble import Inference, is_same_dataset
-from bidsdl.inference.scores import Resampling, epoch_scores, metrics_of
+from bidsdl.inference.ensemble import FoldEnsemble, is_same_dataset
+from bidsdl.inference.scores import SubjectBootstrap, epoch_scores, make_metrics
 from bidsdl.runs.api import Run, open_run_reader
 from bidsdl.runs.folds import used_rows
 from bidsdl.runs.objective import Classify, Localize, Objective, class_names
@@ -20,7 +21,10 @@ from bidsdl.store.manifest import SPLITS
 from bidsdl.store.reader import StoreReader
 from bidsdl.stream import filtering
 
-NETWORK = "network"
+Predictions = dict[str, np.ndarray]
+"""The predictions, [epoch, output], of each method: of the network under `_NETWORK`, and of each baseline."""
+
+_NETWORK = "network"
 
 
 def evaluate(
@@ -32,161 +36,258 @@ def evaluate(
     trust_code: bool = False,
     progress: bool = True,
 ) -> dict[str, Any]:
-    """Score a run, in values that JSON can hold. The manual's page on training lists them.
+    """Score a trained run on one split of a store, with confidence intervals and baselines.
 
     Args:
-        run: A path, an fsspec URL, or an open run.
-        store: By default the one that the run was trained on.
-        split: `test`, `val`, `train` or `all`. After `--cv`, `test` is every subject, by the fold that left it out.
-        storage_options: For whichever of them are URLs.
-        trust_code: As for `open_run`.
-        progress: Show a progress bar on stderr.
+        run: Path or URL of the run, or an open Run.
+        store: Path or URL of the store to score, or an open Store. Defaults to the store that the run was trained on.
+            Its classes are matched to the run's by name.
+        split: Which epochs to score: "test", "val", "train" or "all". For a cross-validated run, "test" scores every
+            subject with the fold that held it out.
+        storage_options: Options passed to the fsspec file systems of the run and the store.
+        trust_code: Whether to import a `package.module:Class` model that is not part of an installed package.
+        progress: Whether to show a progress bar.
+
+    Returns:
+        A JSON-serialisable dict. The scores over epochs are `accuracy`, `balanced_accuracy` and `auc` for classes;
+        `mae` and `r2` for numbers; and `mean_error_mm`, `median_error_mm` and `p90_error_mm` for source positions.
+        An undefined score is None. The dict also has:
+
+        - `epochs`, `subjects`: How many were scored.
+        - `intervals`: The 95 % confidence interval of each score, from resampling subjects.
+        - `baselines`: The scores and intervals of each baseline, and the network's paired `difference` from it.
+        - `per_subject`: All of the above after averaging the predictions for each subject and true value. Source
+          positions have `ms_per_epoch` instead.
+        - `by_subject`: The main score of the network and of the baselines for each subject.
+        - `classes`, `confusion_matrix`: For classes, the counts of epochs as [true class, predicted class].
+
+    Raises:
+        BidsdlError: If the run or the store cannot be opened, the model does not accept the store's epochs, the split
+            has no epochs, or the store has none of the run's classes.
+
+    Example:
+        >>> result = bidsdl.evaluate("run", progress=False)
+        >>> 0 <= result["accuracy"] <= 1
+        True
+        >>> list(result["baselines"])
+        ['chance', 'band_power']
     """
-    reader = open_run_reader(run, storage_options=storage_options, trust_code=trust_code)
-    opened = reader.open_store(store, storage_options)
-    if store is None and not reader.metadata.store.is_prefix_of(opened, reader.metadata.settings):
-        warn(f"{opened.url} has changed since the run was trained on it.")
-    inference = inference_on(reader, opened, split)
-    _warn_of_known_subjects(inference)
-    objective, settings = reader.objective, reader.metadata.settings
-    truth, subjects = _truth_and_subjects(inference)
-    began = time.perf_counter()
-    predictions = _predictions(inference, truth, progress)
-    seconds = {NETWORK: time.perf_counter() - began}
+    run_reader = open_run_reader(run, storage_options=storage_options, trust_code=trust_code)
+    store_reader = run_reader.open_store(store, storage_options)
+    objective, settings = run_reader.objective, run_reader.metadata.settings
+    if store is None and not run_reader.metadata.store.is_prefix_of(store_reader, settings):
+        warn(f"{store_reader.url} has changed since the run was trained on it.")
+    ensemble = _ensemble_for_split(run_reader, store_reader, split)
+    _warn_about_training_subjects(ensemble)
+    truth, subjects = _truth_and_subjects(ensemble)
+
+    start = time.perf_counter()
+    predictions = _predict_with_baselines(ensemble, truth, progress)
+    seconds = {_NETWORK: time.perf_counter() - start}
     if isinstance(objective, Localize):
         from bidsdl.dipoles.music import scan
 
-        began, name = time.perf_counter(), "music" if objective.sources == 1 else "rap_music"
-        predictions[name] = scan(opened, inference.rows, progress)
-        seconds[name] = time.perf_counter() - began
+        method = "music" if objective.sources == 1 else "rap_music"
+        start = time.perf_counter()
+        predictions[method] = scan(store_reader, ensemble.rows, progress)
+        seconds[method] = time.perf_counter() - start
 
-    result: dict[str, Any] = {"run": reader.url, "store": opened.url, "split": split, "model": settings.model}
-    result |= {"target": settings.target, "task": objective.task} | _compared(objective, predictions, truth, subjects)
+    result: dict[str, Any] = {
+        "run": run_reader.url,
+        "store": store_reader.url,
+        "split": split,
+        "model": settings.model,
+        "target": settings.target,
+        "task": objective.task,
+        **_compare_methods(objective, predictions, truth, subjects),
+    }
     if isinstance(objective, Localize):
-        for name, spent in seconds.items():
-            (result if name == NETWORK else result["baselines"][name])["ms_per_epoch"] = 1000 * spent / len(truth)
+        for method, elapsed in seconds.items():
+            scores = result if method == _NETWORK else result["baselines"][method]
+            scores["ms_per_epoch"] = 1000 * elapsed / len(truth)
     else:
-        result["per_subject"] = _compared(objective, *_pooled(objective, predictions, truth, subjects))
+        pooled = _pool_by_subject(objective, predictions, truth, subjects)
+        result["per_subject"] = _compare_methods(objective, *pooled)
     if isinstance(objective, Classify):
-        matrix = np.zeros((objective.n_outputs,) * 2, int)
-        np.add.at(matrix, (truth.astype(int), predictions[NETWORK].argmax(1)), 1)
-        result |= {"classes": list(objective.classes), "confusion_matrix": matrix.tolist()}
-    return result | {"by_subject": _by_subject(objective, predictions, truth, subjects)}
+        result["classes"] = list(objective.classes)
+        result["confusion_matrix"] = _confusion_matrix(predictions[_NETWORK], truth)
+    result["by_subject"] = _scores_by_subject(objective, predictions, truth, subjects)
+    return result
 
 
 def main_scores(run: RunReader, store: StoreReader, split: str) -> dict[str, Any]:
-    """Return the little that a run keeps of an evaluation."""
-    inference, objective = inference_on(run, store, split), run.objective
-    truth, subjects = _truth_and_subjects(inference)
-    predictions = _predictions(inference, truth, progress=False)
-    means = {name: float(epoch_scores(objective, own, truth).mean()) for name, own in predictions.items()}
-    counts = {"epochs": len(truth), "subjects": len(set(subjects))}
-    return counts | {objective.metric: means.pop(NETWORK), "baselines": means}
+    """Return the summary of a split that `run.json` stores: the main score of the network and of each baseline."""
+    ensemble = _ensemble_for_split(run, store, split)
+    truth, subjects = _truth_and_subjects(ensemble)
+    means = {
+        method: float(epoch_scores(run.objective, prediction, truth).mean())
+        for method, prediction in _predict_with_baselines(ensemble, truth, progress=False).items()
+    }
+    network_mean = means.pop(_NETWORK)
+    return {
+        "epochs": len(truth),
+        "subjects": len(set(subjects)),
+        run.objective.metric: network_mean,
+        "baselines": means,
+    }
 
 
-def inference_on(run: RunReader, store: StoreReader, split: str) -> Inference:
-    """Choose the epochs to score. On the run's own store, its `--where` and `--balance` hold."""
+def _ensemble_for_split(run: RunReader, store: StoreReader, split: str) -> FoldEnsemble:
+    """Choose the epochs to score, and the fold that predicts each."""
     if split not in (*SPLITS, "all"):
         raise BidsdlError(f'There is no split "{split}". {suggest_choices(str(split), (*SPLITS, "all"))}')
-    description, settings = run.metadata, run.metadata.settings
-    is_own = description.store.is_prefix_of(store, settings)
-    if is_own:
+    rows = _rows_in_split(run, store, split)
+    if not len(rows):
+        raise BidsdlError(
+            f"The run has no epochs to score in the {split} split of {store.url}. Choose another {option('split')}."
+        )
+    return FoldEnsemble.from_rows(run, store, _drop_unknown_classes(run, store, rows), split)
+
+
+def _rows_in_split(run: RunReader, store: StoreReader, split: str) -> np.ndarray:
+    """Return the rows of a split that have a target. On the training store, the run's filters and balancing apply."""
+    metadata, settings = run.metadata, run.metadata.settings
+    is_training_store = metadata.store.is_prefix_of(store, settings)
+    if is_training_store:
         rows = used_rows(store, settings, len(store))
     else:
         rows = filtering.with_values(store, np.arange(len(store)), [settings.target])
-    if description.folds and is_own:
-        validated = {subject for fold in description.folds for subject in fold.val}
-        wanted = store.index["subject"].isin(validated).to_numpy(bool) | (split != "val")
-    else:
-        wanted = filtering.in_split(store, split)
-    rows = rows[wanted[rows]]
-    if not len(rows):
-        raise BidsdlError(f"The run has no epochs to score in the {split} split of {store.url}. Give another --split.")
-    truth = run.objective.truth(store, settings.target)[rows]
-    if (unknown := np.isnan(truth.reshape(len(rows), -1)).any(1)).any():
-        names = join_truncated(class_names(store.index[settings.target].iloc[rows[unknown]]).unique())
-        message = f"The run's classes are {join_truncated(run.classes or ())}, and {store.url} has {names}"
+
+    if not (metadata.folds and is_training_store):
+        return rows[filtering.in_split(store, split)[rows]]
+    # Cross-validation ignores the store's splits. Every subject is used for testing and training by some fold.
+    if split != "val":
+        return rows
+    validation_subjects = {subject for fold in metadata.folds for subject in fold.val}
+    return rows[store.index["subject"].isin(validation_subjects).to_numpy(bool)[rows]]
+
+
+def _drop_unknown_classes(run: RunReader, store: StoreReader, rows: np.ndarray) -> np.ndarray:
+    """Return the rows whose class the run has an output for, and warn about the others."""
+    target = run.metadata.settings.target
+    truth = run.objective.truth(store, target)[rows]
+    unknown = np.isnan(truth.reshape(len(rows), -1)).any(1)
+    if unknown.any():
+        names = join_truncated(class_names(store.index[target].iloc[rows[unknown]]).unique())
+        mismatch = f"The run's classes are {join_truncated(run.classes or ())}, but {store.url} has {names}"
         if unknown.all():
-            raise BidsdlError(f"{message}. Classes are matched by name: convert with those, as in --hed NAME=QUERY.")
-        warn(f"{message} too. Leaving out those {pluralize(int(unknown.sum()), 'epoch')}.")
-    return Inference.from_rows(run, store, rows[~unknown], split)
+            raise BidsdlError(
+                f"{mismatch}. Classes are matched by name, so convert the dataset with the run's class names, "
+                f"as in {option('hed', 'NAME=QUERY')}."
+            )
+        warn(f"{mismatch} too. Leaving out those {pluralize(int(unknown.sum()), 'epoch')}.")
+    return rows[~unknown]
 
 
-def _truth_and_subjects(inference: Inference) -> tuple[np.ndarray, np.ndarray]:
-    run, store, rows = inference.run, inference.store, inference.rows
+def _truth_and_subjects(ensemble: FoldEnsemble) -> tuple[np.ndarray, np.ndarray]:
+    """Return the true target and the subject of each epoch that is scored."""
+    run, store, rows = ensemble.run, ensemble.store, ensemble.rows
     truth = run.objective.truth(store, run.metadata.settings.target)
     return truth[rows], store.index["subject"].to_numpy(str)[rows]
 
 
-def _warn_of_known_subjects(inference: Inference) -> None:
-    subjects, description = inference.store.index["subject"].iloc[inference.rows], inference.run.metadata
-    known = np.any([own & description.trained_on(n, subjects) for n, own in enumerate(inference.asked)], 0)
-    if not known.any():
+def _warn_about_training_subjects(ensemble: FoldEnsemble) -> None:
+    """Warn if a network is about to be scored on a subject that it was trained on."""
+    metadata = ensemble.run.metadata
+    subjects = ensemble.store.index["subject"].iloc[ensemble.rows]
+    seen = np.any([mask & metadata.trained_on(fold, subjects) for fold, mask in enumerate(ensemble.assigned)], 0)
+    if not seen.any():
         return
-    names = subjects[known].unique()
-    if is_same_dataset(inference.run, inference.store):
+    names = subjects[seen].unique()
+    listed = join_truncated(names, 5)
+    if is_same_dataset(ensemble.run, ensemble.store):
         warn(
-            f"The run was trained on {pluralize(len(names), 'subject')} of those scored here ({join_truncated(names, 5)}), so "
-            "these scores overstate how it does on new people."
+            f"The run was trained on {pluralize(len(names), 'subject')} of those scored here ({listed}), so these "
+            "scores overstate its performance on new subjects."
         )
     else:
-        notify(
-            f"The run was trained on subjects of the same names ({join_truncated(names, 5)}), but in another dataset."
-        )
+        notify(f"The run was trained on subjects with the same labels ({listed}), but from another dataset.")
 
 
-def _predictions(inference: Inference, truth: np.ndarray, progress: bool) -> dict[str, np.ndarray]:
-    objective = inference.run.objective
-    predictions = {NETWORK: inference.predictions(progress)}
+def _predict_with_baselines(ensemble: FoldEnsemble, truth: np.ndarray, progress: bool) -> Predictions:
+    objective = ensemble.run.objective
+    predictions = {_NETWORK: ensemble.predict(progress)}
     if isinstance(objective, Classify):
-        predictions["chance"] = _commonest(truth, objective.n_outputs)
+        predictions["chance"] = _class_frequencies(truth, objective.n_outputs)
     else:
-        predictions["centre" if isinstance(objective, Localize) else "chance"] = inference.of_guessing()
-    linear = inference.of_baseline()
-    return predictions if linear is None else predictions | {"band_power": linear}
+        predictions["centre" if isinstance(objective, Localize) else "chance"] = ensemble.predict_training_mean()
+    band_power = ensemble.predict_band_power()
+    if band_power is not None:
+        predictions["band_power"] = band_power
+    return predictions
 
 
-def _commonest(truth: np.ndarray, classes: int) -> np.ndarray:
-    """The best that can be done without the EEG. The training epochs' commonest class may be a rare one here."""
-    return np.tile(np.bincount(truth.astype(int), minlength=classes) / len(truth), (len(truth), 1))
+def _class_frequencies(truth: np.ndarray, n_classes: int) -> np.ndarray:
+    """Return the chance baseline, which predicts the class frequencies of the scored epochs for every epoch.
+
+    No prediction that ignores the EEG does better. The majority class of the training data may be rare here.
+    """
+    frequencies = np.bincount(truth.astype(int), minlength=n_classes) / len(truth)
+    return np.tile(frequencies, (len(truth), 1))
 
 
-def _compared(
-    objective: Objective, predictions: dict[str, np.ndarray], truth: np.ndarray, subjects: np.ndarray
+def _confusion_matrix(probabilities: np.ndarray, truth: np.ndarray) -> list[list[int]]:
+    n_classes = probabilities.shape[1]
+    matrix = np.zeros((n_classes, n_classes), int)
+    np.add.at(matrix, (truth.astype(int), probabilities.argmax(1)), 1)
+    return matrix.tolist()
+
+
+def _compare_methods(
+    objective: Objective, predictions: Predictions, truth: np.ndarray, subjects: np.ndarray
 ) -> dict[str, Any]:
-    resampling = Resampling(subjects)
-    measured = {
-        method: {name: resampling.measure(metric) for name, metric in metrics_of(objective, own, truth).items()}
-        for method, own in predictions.items()
+    """Return the scores and intervals of the network, of each baseline, and of their paired differences."""
+    bootstrap = SubjectBootstrap(subjects)
+    samples = {}
+    for method, prediction in predictions.items():
+        metrics = make_metrics(objective, prediction, truth)
+        samples[method] = {name: bootstrap.sample(metric) for name, metric in metrics.items()}
+
+    network = samples.pop(_NETWORK)
+    baselines = {}
+    for method, baseline in samples.items():
+        differences = {name: network[name] - baseline[name] for name in baseline}
+        baselines[method] = bootstrap.summarize(baseline) | {"difference": bootstrap.summarize(differences)}
+    return {
+        "epochs": len(truth),
+        "subjects": len(set(subjects)),
+        **bootstrap.summarize(network),
+        "baselines": baselines,
     }
-    network = measured.pop(NETWORK)
-    baselines = {
-        method: resampling.summary(own)
-        | {"difference": resampling.summary({name: network[name] - values for name, values in own.items()})}
-        for method, own in measured.items()
-    }
-    counts = {"epochs": len(truth), "subjects": len(set(subjects))}
-    return counts | resampling.summary(network) | {"baselines": baselines}
 
 
-def _pooled(
-    objective: Objective, predictions: dict[str, np.ndarray], truth: np.ndarray, subjects: np.ndarray
-) -> tuple[dict[str, np.ndarray], np.ndarray, np.ndarray]:
-    """Average the predictions for the epochs of one subject that have one true value."""
-    means = {method: pd.DataFrame(own).groupby([subjects, truth]).mean() for method, own in predictions.items()}
-    subjects, truth = (means[NETWORK].index.get_level_values(level).to_numpy() for level in (0, 1))
-    pooled = {method: own.to_numpy() for method, own in means.items()}
+def _pool_by_subject(
+    objective: Objective, predictions: Predictions, truth: np.ndarray, subjects: np.ndarray
+) -> tuple[Predictions, np.ndarray, np.ndarray]:
+    """Average the predictions over epochs with the same subject and true value.
+
+    Returns:
+        The predictions, the true value and the subject of each such group.
+    """
+    means = {
+        method: pd.DataFrame(prediction).groupby([subjects, truth]).mean() for method, prediction in predictions.items()
+    }
+    groups = means[_NETWORK].index
+    group_subjects = groups.get_level_values(0).to_numpy()
+    group_truth = groups.get_level_values(1).to_numpy()
+    pooled = {method: mean.to_numpy() for method, mean in means.items()}
     if isinstance(objective, Classify):
-        pooled["chance"] = _commonest(truth, objective.n_outputs)
-    return pooled, truth, subjects
+        pooled["chance"] = _class_frequencies(group_truth, objective.n_outputs)
+    return pooled, group_truth, group_subjects
 
 
-def _by_subject(
-    objective: Objective, predictions: dict[str, np.ndarray], truth: np.ndarray, subjects: np.ndarray
+def _scores_by_subject(
+    objective: Objective, predictions: Predictions, truth: np.ndarray, subjects: np.ndarray
 ) -> list[dict[str, Any]]:
-    scores = pd.DataFrame({method: epoch_scores(objective, own, truth) for method, own in predictions.items()})
+    scores = pd.DataFrame(
+        {method: epoch_scores(objective, prediction, truth) for method, prediction in predictions.items()}
+    )
     return [
-        {"subject": subject, "epochs": len(own), objective.metric: float(own[NETWORK].mean())}
-        | {"baselines": own.drop(columns=NETWORK).mean().to_dict()}
-        for subject, own in scores.groupby(subjects)
+        {
+            "subject": subject,
+            "epochs": len(subject_scores),
+            objective.metric: float(subject_scores[_NETWORK].mean()),
+            "baselines": subject_scores.drop(columns=_NETWORK).mean().to_dict(),
+        }
+        for subject, subject_scores in scores.groupby(subjects)
     ]

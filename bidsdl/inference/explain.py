@@ -1,4 +1,4 @@
-"""`explain`: a run's explanations, as arrays and figures."""
+"""`explain`: applies the explanation methods to a run, and writes their arrays and figures."""
 
 import io
 from pathlib import Path
@@ -6,18 +6,19 @@ from typing import Any
 
 import numpy as np
 
+from bidsdl.core.hints import option
 from bidsdl.errors import BidsdlError
 from bidsdl.fs.location import Location
-from bidsdl.inference.explanation_methods import Arrays, explanations
-from bidsdl.inference.predict import one_fold
+from bidsdl.inference.explanation_methods import Arrays, explain_run
 from bidsdl.runs.api import Run, open_run_reader
 from bidsdl.store.api import Store
+from bidsdl.store.reader import StoreReader
 from bidsdl.viz.run_figures import explanation
 from bidsdl.viz.style import drawing
 
 _METHODS = ("best_samples", "activation_maximisation", "saliency")
-_MARK = "made_by_bidsdl"
-"""The name of the first array of each file, and a note in each picture, by which a later call knows its own."""
+_MARKER = "made_by_bidsdl"
+"""Identifies files that may be replaced. It is the name of the first array in an NPZ file, and metadata in a PNG."""
 
 
 def explain(
@@ -31,39 +32,76 @@ def explain(
     trust_code: bool = False,
     progress: bool = True,
 ) -> dict[str, Arrays]:
-    """Return the arrays of `best_samples`, `activation_maximisation` and `saliency`. The manual lists them.
+    """Show what a trained network responds to, with the three methods of Truong, Makeig and Delorme (2021).
+
+    The methods use the validation subjects, or the test subjects if there are none. A numeric target is explained as
+    two classes, low and high.
 
     Args:
-        run: A path, an fsspec URL, or an open run.
-        output: Also write each method's `.npz` and `.png` into this folder: a path or an fsspec URL.
-        store: By default the one that the run was trained on.
-        fold: After `--cv`, whose network to explain. By default the first's.
-        seed: Seeds the noise that activation maximisation starts from.
-        storage_options: For whichever of them are URLs.
-        trust_code: As for `open_run`.
-        progress: Show a progress bar on stderr.
+        run: Path or URL of the run, or an open Run.
+        output: Path or URL of a folder to write each method's `.npz` and `.png` to. By default nothing is written.
+        store: Path or URL of the store, or an open Store. Defaults to the store that the run was trained on.
+        fold: For a cross-validated run, the fold whose network to explain, counting from 0. Defaults to 0.
+        seed: Seed of the noise that activation maximisation starts from.
+        storage_options: Options passed to the fsspec file systems of the run, the store and the output.
+        trust_code: Whether to import a `package.module:Class` model that is not part of an installed package.
+        progress: Whether to show a progress bar.
+
+    Returns:
+        A dict of arrays for each method. All have `epochs` ([class, epoch, channel, time], in µV), `spectra`
+        ([class, channel, frequency]), `classes`, `channels` and `frequencies`.
+
+        - `best_samples`: Each subject's epoch with the highest activation, for the top 20 subjects. It also has
+          their `rows` in the store and their activations, as `excitement`.
+        - `activation_maximisation`: 20 inputs synthesised from noise by gradient ascent.
+        - `saliency`: The best samples with the least salient 30 % of their values interpolated. It also has `rows`,
+          `gradients`, `gradient_spectra` and `channel_saliency` ([class, channel]).
+
+    Raises:
+        BidsdlError: If the run or the store cannot be opened, the run predicts source positions, the fold does not
+            exist, or writing would replace a file that `explain` did not write.
+
+    Example:
+        >>> methods = bidsdl.explain("run", progress=False)
+        >>> list(methods)
+        ['best_samples', 'activation_maximisation', 'saliency']
+        >>> methods["saliency"]["channel_saliency"].shape
+        (2, 24)
     """
     folder = None if output is None else Location(output, storage_options)
     if seed < 0:
-        raise BidsdlError(f"--seed must be a whole number from 0 up, not {seed}.")
+        raise BidsdlError(f"{option('seed')} must be a non-negative integer, not {seed}.")
     if folder:
-        _check_free(folder)
-    reader = open_run_reader(run, storage_options=storage_options, trust_code=trust_code)
-    opened = reader.open_store(store, storage_options)
-    methods = explanations(reader, opened, one_fold(reader, fold), seed, progress)
+        _check_replaceable(folder)
+    run_reader = open_run_reader(run, storage_options=storage_options, trust_code=trust_code)
+    store_reader = run_reader.open_store(store, storage_options)
+    methods = explain_run(run_reader, store_reader, run_reader.fold_or_default(fold), seed, progress)
     if folder:
-        for name, arrays in methods.items():
-            marked: dict[str, Any] = {_MARK: np.array(True)} | arrays
-            np.savez(content := io.BytesIO(), **marked)
-            folder.write(f"{name}.npz", content.getvalue())
-            with drawing():
-                figure = explanation(name, arrays, opened)
-                figure.savefig(content := io.BytesIO(), format="png", dpi=150, metadata={"Software": _MARK})
-            folder.write(f"{name}.png", content.getvalue())
+        for method, arrays in methods.items():
+            folder.write(f"{method}.npz", _encode_npz(arrays))
+            folder.write(f"{method}.png", _draw_png(method, arrays, store_reader))
     return methods
 
 
-def _check_free(folder: Location) -> None:
-    for name in {f"{method}.{kind}" for method in _METHODS for kind in ("npz", "png")} & set(folder.entries()):
-        if _MARK.encode() not in folder.read(name, 0, 1024):
-            raise BidsdlError(f"{folder.url(name)} exists, and is not from explain. Give -o another folder.")
+def _check_replaceable(folder: Location) -> None:
+    names = {f"{method}.{extension}" for method in _METHODS for extension in ("npz", "png")}
+    for name in names & set(folder.entries()):
+        if _MARKER.encode() not in folder.read(name, 0, 1024):
+            raise BidsdlError(
+                f"{folder.url(name)} exists and is not from explain. Choose another {option('output')} folder."
+            )
+
+
+def _encode_npz(arrays: Arrays) -> bytes:
+    content = io.BytesIO()
+    marked: dict[str, Any] = {_MARKER: np.array(True)} | arrays
+    np.savez(content, **marked)
+    return content.getvalue()
+
+
+def _draw_png(method: str, arrays: Arrays, store: StoreReader) -> bytes:
+    content = io.BytesIO()
+    with drawing():
+        figure = explanation(method, arrays, store)
+        figure.savefig(content, format="png", dpi=150, metadata={"Software": _MARKER})
+    return content.getvalue()

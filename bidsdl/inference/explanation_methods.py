@@ -1,6 +1,7 @@
-"""What a network responds to, by the three methods of Truong, Makeig and Delorme (2021)."""
+"""Best samples, activation maximisation and saliency, after Truong, Makeig and Delorme (2021)."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -9,137 +10,163 @@ from scipy import ndimage, signal
 
 from bidsdl.core.progress import progress_bar
 from bidsdl.errors import BidsdlError, notify
-from bidsdl.inference.ensemble import outputs
+from bidsdl.inference.ensemble import apply_in_batches
 from bidsdl.runs.device import default_device
 from bidsdl.runs.folds import split_rows, used_rows
 from bidsdl.runs.objective import Localize
-from bidsdl.runs.predictor import Predictor
 from bidsdl.runs.reader import RunReader
 from bidsdl.store.reader import StoreReader
 
 Arrays = dict[str, np.ndarray]
 
-EPOCHS = 20
-_REMOVED_SHARE = 0.3
+_EPOCHS_PER_CLASS = 20
+_SALIENCY_QUANTILE = 0.3
 _ASCENT_STEPS = 60
-_ASCENT_RATE = 0.05
+_ASCENT_STEP_SIZE = 0.05
 _SMOOTHING_HZ = 8
 
 
-def explanations(run: RunReader, store: StoreReader, fold: int, seed: int, progress: bool) -> dict[str, Arrays]:
-    """Return each method's arrays. All have `epochs` as [class, epoch, channel, time] in µV, and their `spectra`."""
+def explain_run(run: RunReader, store: StoreReader, fold: int, seed: int, progress: bool) -> dict[str, Arrays]:
+    """Apply the three methods to one fold's network, on subjects that it was not trained on if there are any."""
     if isinstance(run.objective, Localize):
-        raise BidsdlError(f"{run.url} names positions, and explain is for classes and numbers. Use evaluate instead.")
+        raise BidsdlError(
+            f"{run.url} predicts source positions, but explain only supports classes and numbers. Use evaluate instead."
+        )
     target = run.metadata.settings.target
     classes = run.classes or [f"low {target}", f"high {target}"]
     model = run.model(fold).requires_grad_(False)
-    return explained(model, classes, store, _held_out(run, store, fold), seed, progress)
+    return explain_model(model, classes, store, _held_out_rows(run, store, fold), seed, progress)
 
 
-def _held_out(run: RunReader, store: StoreReader, fold: int) -> np.ndarray:
-    description = run.metadata
-    is_own = description.store.is_prefix_of(store, description.settings)
-    rows = used_rows(store, description.settings, len(store)) if is_own else np.arange(len(store))
-    splits = split_rows(store, rows, description.parts[fold] if is_own else None)
+def _held_out_rows(run: RunReader, store: StoreReader, fold: int) -> np.ndarray:
+    """Return the rows of the validation split. Fall back on the test split, and then on the training split."""
+    metadata = run.metadata
+    if metadata.store.is_prefix_of(store, metadata.settings):
+        splits = split_rows(store, used_rows(store, metadata.settings, len(store)), metadata.parts[fold])
+    else:
+        splits = split_rows(store, np.arange(len(store)), None)
     split = next(name for name in ("val", "test", "train") if name in splits)
     if split != "val":
-        notify(f"There are no validation subjects, so the explanations take those of the {split} split.")
+        notify(f"There are no validation subjects, so the explanations use the {split} split.")
     return splits[split]
 
 
-def explained(
+def explain_model(
     model: torch.nn.Module, classes: list[str], store: StoreReader, rows: np.ndarray, seed: int, progress: bool
 ) -> dict[str, Arrays]:
-    excitement = outputs(model, store, rows, _excitement)
-    best = _best_samples(excitement, store.index["subject"].to_numpy(str)[rows])
-    samples = np.stack([store.read(own) for own in rows[best]])
-    gradients, synthesised = [], []
-    # cuDNN gives no gradient through a recurrent layer that is not training.
+    """Apply the three methods to a model that takes µV, and return the arrays that `explain` documents."""
+    activations = apply_in_batches(model, store, rows, _class_activations)
+    best = _best_per_subject(activations, store.index["subject"].to_numpy(str)[rows])
+    best_epochs = np.stack([store.read(class_rows) for class_rows in rows[best]])
+
+    class_gradients, synthesised = [], []
+    # cuDNN cannot backpropagate through a recurrent layer in evaluation mode.
     with progress_bar("Explaining", len(classes), progress) as advance, torch.backends.cudnn.flags(enabled=False):
-        for number, own in enumerate(samples):
-
-            def excite(x: torch.Tensor, number: int = number) -> torch.Tensor:
-                return _excitement(model, x.to(default_device()))[:, number].sum()
-
-            x = torch.from_numpy(own).requires_grad_()
-            gradients.append(torch.autograd.grad(excite(x), x)[0].numpy())
-            synthesised.append(_maximised(excite, samples, store.sfreq, np.random.default_rng([seed, number])))
+        for class_index, epochs in enumerate(best_epochs):
+            activation = partial(_total_activation, model, class_index)
+            x = torch.from_numpy(epochs).requires_grad_()
+            class_gradients.append(torch.autograd.grad(activation(x), x)[0].numpy())
+            rng = np.random.default_rng([seed, class_index])
+            synthesised.append(_maximise_activation(activation, best_epochs, store.sfreq, rng))
             advance()
-    saliency = np.stack(gradients)
+    gradients = np.stack(class_gradients)
+
     methods: dict[str, Arrays] = {
         "best_samples": {
-            "epochs": samples,
+            "epochs": best_epochs,
             "rows": rows[best],
-            "excitement": np.take_along_axis(excitement.T, best, 1),
+            "excitement": np.take_along_axis(activations.T, best, 1),
         },
         "activation_maximisation": {"epochs": np.stack(synthesised)},
         "saliency": {
-            "epochs": without_least_salient(samples, saliency),
+            "epochs": interpolate_least_salient(best_epochs, gradients),
             "rows": rows[best],
-            "gradients": saliency,
-            "gradient_spectra": _spectra(saliency, store.sfreq)[1],
-            "channel_saliency": np.abs(saliency).mean((1, 3)),
+            "gradients": gradients,
+            "gradient_spectra": _mean_spectra(gradients, store.sfreq)[1],
+            "channel_saliency": np.abs(gradients).mean((1, 3)),
         },
     }
     for arrays in methods.values():
-        arrays["frequencies"], arrays["spectra"] = _spectra(arrays["epochs"], store.sfreq)
-        arrays |= {"classes": np.array(classes), "channels": np.array(store.channels)}
+        arrays["frequencies"], arrays["spectra"] = _mean_spectra(arrays["epochs"], store.sfreq)
+        arrays["classes"] = np.array(classes)
+        arrays["channels"] = np.array(store.channels)
     return methods
 
 
-def _excitement(model: Predictor | torch.nn.Module, x: torch.Tensor) -> torch.Tensor:
-    """Return [epoch, class]: each output less the mean of the others, since what raises all of them decides nothing."""
-    output = model(x)
-    output = torch.cat([-output, output], 1) / 2 if output.shape[1] == 1 else output
-    return output - (output.sum(1, keepdim=True) - output) / (output.shape[1] - 1)
+def _class_activations(model: torch.nn.Module, x: torch.Tensor) -> torch.Tensor:
+    """Return each class's output minus the mean of the other outputs, as [epoch, class].
 
-
-def _best_samples(excitement: np.ndarray, subjects: np.ndarray) -> np.ndarray:
-    """Return [class, epoch] positions: each subject's most exciting epoch, the strongest first."""
-    ranked = np.argsort(-excitement, axis=0, kind="stable").T
-    return np.stack([own[~pd.Index(subjects[own]).duplicated()][:EPOCHS] for own in ranked])
-
-
-def _maximised(
-    excite: Callable[[torch.Tensor], torch.Tensor], real: np.ndarray, rate: float, rng: np.random.Generator
-) -> np.ndarray:
-    """Climb from noise, at the amplitude of real epochs.
-
-    Noise and steps are given the broad slope of their spectrum, without its peaks or its channels' differences. So
-    the result stays where the network was trained, and any peak in it is the network's doing.
+    The subtraction removes whatever raises all outputs alike, which does not affect the prediction. A single
+    regression output is treated as two opposite classes, low and high.
     """
-    n_times = real.shape[-1]
-    power = np.square(np.abs(np.fft.rfft(real - real.mean(-1, keepdims=True)))).mean((0, 1, 2))
-    slope = ndimage.median_filter(np.sqrt(power), 2 * round(_SMOOTHING_HZ / 2 * n_times / rate) + 1, mode="mirror")
-    gains, size = torch.tensor(slope + 1e-12, dtype=torch.float32), float(real.std())
+    output = model(x)
+    if output.shape[1] == 1:
+        output = torch.cat([-output, output], 1) / 2
+    mean_of_others = (output.sum(1, keepdim=True) - output) / (output.shape[1] - 1)
+    return output - mean_of_others
 
-    def shaped(noise: torch.Tensor) -> torch.Tensor:
+
+def _total_activation(model: torch.nn.Module, class_index: int, x: torch.Tensor) -> torch.Tensor:
+    return _class_activations(model, x.to(default_device()))[:, class_index].sum()
+
+
+def _best_per_subject(activations: np.ndarray, subjects: np.ndarray) -> np.ndarray:
+    """Return the indices, [class, rank], of the epochs with the highest activations, at most one per subject."""
+    best = []
+    for ranking in np.argsort(-activations, axis=0, kind="stable").T:
+        is_subjects_best = ~pd.Index(subjects[ranking]).duplicated()
+        best.append(ranking[is_subjects_best][:_EPOCHS_PER_CLASS])
+    return np.stack(best)
+
+
+def _maximise_activation(
+    activation: Callable[[torch.Tensor], torch.Tensor], real_epochs: np.ndarray, sfreq: float, rng: np.random.Generator
+) -> np.ndarray:
+    """Synthesise epochs with a high activation by gradient ascent from noise.
+
+    The epochs are scaled to the amplitude of `real_epochs`, and filtered with their spectrum after smoothing away its
+    peaks and averaging over channels. They therefore resemble the training data, and any spectral peak in them comes
+    from the network.
+    """
+    n_times = real_epochs.shape[-1]
+    centred = real_epochs - real_epochs.mean(-1, keepdims=True)
+    power = np.square(np.abs(np.fft.rfft(centred))).mean((0, 1, 2))
+    smoothing_bins = 2 * round(_SMOOTHING_HZ / 2 * n_times / sfreq) + 1
+    envelope = ndimage.median_filter(np.sqrt(power), smoothing_bins, mode="mirror")
+    gains = torch.tensor(envelope + 1e-12, dtype=torch.float32)
+    amplitude = float(real_epochs.std())
+
+    def to_epochs(noise: torch.Tensor) -> torch.Tensor:
         x = torch.fft.irfft(torch.fft.rfft(noise) * gains, n_times)
-        return size * x / _rms(x)
+        return amplitude * x / _rms(x)
 
-    noise = torch.from_numpy(rng.standard_normal((EPOCHS, *real.shape[2:]), np.float32))
+    noise = torch.from_numpy(rng.standard_normal((_EPOCHS_PER_CLASS, *real_epochs.shape[2:]), np.float32))
     for _ in range(_ASCENT_STEPS):
-        (step,) = torch.autograd.grad(excite(shaped(noise.requires_grad_())), noise)
-        noise = noise.detach() + _ASCENT_RATE * step / _rms(step)
-    return shaped(noise).numpy()
+        (gradient,) = torch.autograd.grad(activation(to_epochs(noise.requires_grad_())), noise)
+        noise = noise.detach() + _ASCENT_STEP_SIZE * gradient / _rms(gradient)
+    return to_epochs(noise).numpy()
 
 
 def _rms(x: torch.Tensor) -> torch.Tensor:
     return x.square().mean((1, 2), keepdim=True).clamp(min=1e-36).sqrt()
 
 
-def without_least_salient(epochs: np.ndarray, gradients: np.ndarray) -> np.ndarray:
-    """Bridge with straight lines the samples under their epoch's 30 % quantile. A channel with none left is zero."""
-    sizes, times = np.abs(gradients), np.arange(epochs.shape[-1])
-    kept = sizes >= np.quantile(sizes, _REMOVED_SHARE, axis=(-2, -1), keepdims=True)
-    bridged = np.zeros_like(epochs)
+def interpolate_least_salient(epochs: np.ndarray, gradients: np.ndarray) -> np.ndarray:
+    """Replace the 30 % of each epoch's samples with the smallest absolute gradients by linear interpolation.
+
+    A channel in which no sample is kept becomes zero.
+    """
+    saliency = np.abs(gradients)
+    kept = saliency >= np.quantile(saliency, _SALIENCY_QUANTILE, axis=(-2, -1), keepdims=True)
+    times = np.arange(epochs.shape[-1])
+    result = np.zeros_like(epochs)
     for trace in np.ndindex(epochs.shape[:-1]):
         if kept[trace].any():
-            bridged[trace] = np.interp(times, times[kept[trace]], epochs[trace][kept[trace]])
-    return bridged
+            result[trace] = np.interp(times, times[kept[trace]], epochs[trace][kept[trace]])
+    return result
 
 
-def _spectra(epochs: np.ndarray, rate: float) -> tuple[np.ndarray, np.ndarray]:
-    """Return the frequencies, and the mean power as [class, channel, frequency]."""
-    frequencies, power = signal.welch(epochs, rate, nperseg=min(epochs.shape[-1], max(round(rate), 2)))
+def _mean_spectra(epochs: np.ndarray, sfreq: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return the frequencies, and the Welch power spectra averaged over epochs, as [class, channel, frequency]."""
+    frequencies, power = signal.welch(epochs, sfreq, nperseg=min(epochs.shape[-1], max(round(sfreq), 2)))
     return frequencies, power.mean(1)

@@ -1,4 +1,4 @@
-"""`predict` and `embed`: what a run makes of each epoch, beside the index's columns."""
+"""`predict` and `embed`: tables of a run's outputs for each epoch of a store."""
 
 from pathlib import Path
 from typing import Any
@@ -7,23 +7,24 @@ import numpy as np
 import pandas as pd
 import torch
 
+from bidsdl.core.hints import option
 from bidsdl.core.progress import progress_bar
 from bidsdl.core.tsv import as_tsv
-from bidsdl.errors import BidsdlError, notify
+from bidsdl.errors import BidsdlError
 from bidsdl.fs.location import Location
-from bidsdl.inference.ensemble import Inference, outputs
+from bidsdl.inference.ensemble import FoldEnsemble, apply_in_batches
 from bidsdl.models.external import last_hidden_layer
 from bidsdl.runs.api import Run, open_run_reader
-from bidsdl.runs.objective import Classify, Regress
+from bidsdl.runs.objective import Classify, Objective, Regress
 from bidsdl.runs.predictor import Predictor
-from bidsdl.runs.reader import RunReader
 from bidsdl.store.api import Store
 from bidsdl.store.reader import StoreReader
 from bidsdl.stream.filtering import in_split
 
-_OWN_COLUMNS = (b"prediction", b"embedding_0")
-_END_BYTES = 2**22
-"""A table names its columns within so many bytes of its start, as TSV, or of its end, as Parquet."""
+_RESULT_COLUMNS = (b"prediction", b"embedding_0")
+"""An existing file is replaced only if it has one of these columns, which shows that `predict` or `embed` wrote it."""
+_HEADER_BYTES = 2**22
+"""The number of bytes to search for column names: at the start of a TSV file, or at the end of a Parquet file."""
 
 
 def predict(
@@ -36,33 +37,44 @@ def predict(
     trust_code: bool = False,
     progress: bool = True,
 ) -> pd.DataFrame:
-    """Return the index with a `prediction`, and each `probability_<class>`; or with `prediction_x1` and so on, in mm.
+    """Predict the target of each epoch in a store with a trained run.
 
-    After `--cv`, a subject's epochs go to the fold that left it out, and those of a new subject to all folds.
+    For a cross-validated run, each subject is predicted by the fold that held it out. A new subject gets the mean
+    prediction of all folds, or for source positions that of the first fold.
 
     Args:
-        run: A path, an fsspec URL, or an open run.
-        store: By default the one that the run was trained on. It need not have the target.
-        output: Also write the table to this `.parquet` or `.tsv` file: a path or an fsspec URL.
-        split: By default every epoch.
-        storage_options: For whichever of them are URLs.
-        trust_code: As for `open_run`.
-        progress: Show a progress bar on stderr.
+        run: Path or URL of the run, or an open Run.
+        store: Path or URL of the store, or an open Store. Defaults to the store that the run was trained on. It does
+            not need to have the target column.
+        output: Path or URL of a `.parquet` or `.tsv` file to write the table to. By default nothing is written.
+        split: Which epochs to predict: "train", "val", "test" or "all". Defaults to all.
+        storage_options: Options passed to the fsspec file systems of the run, the store and the output.
+        trust_code: Whether to import a `package.module:Class` model that is not part of an installed package.
+        progress: Whether to show a progress bar.
+
+    Returns:
+        One row per epoch, with the columns of the store's index. Classes add `prediction` and one
+        `probability_<class>` each; a number adds `prediction`, in the unit of the target; source positions add
+        `prediction_x1`, `prediction_y1`, `prediction_z1` and so on, in mm.
+
+    Raises:
+        BidsdlError: If the run or the store cannot be opened, the model does not accept the store's epochs, or
+            `output` has another extension or is an existing file that `predict` or `embed` did not write.
+
+    Example:
+        >>> table = bidsdl.predict("run", "rest.bidsdl", progress=False)
+        >>> list(table.columns[-3:])
+        ['prediction', 'probability_open', 'probability_closed']
     """
-    table = _Table(output, storage_options)
-    reader = open_run_reader(run, storage_options=storage_options, trust_code=trust_code)
-    opened, objective = reader.open_store(store, storage_options), reader.objective
-    rows = np.flatnonzero(in_split(opened, split))
-    values = Inference.from_rows(reader, opened, rows).predictions(progress)
-    if isinstance(objective, Classify):
-        columns = pd.DataFrame(values, columns=[f"probability_{name}" for name in objective.classes])
-        columns.insert(0, "prediction", np.array(objective.classes)[values.argmax(1)])
-    elif isinstance(objective, Regress):
-        columns = pd.DataFrame(values, columns=["prediction"])
-    else:
-        names = [f"prediction_{axis}{source + 1}" for source in range(objective.sources) for axis in "xyz"]
-        columns = pd.DataFrame(values, columns=names)
-    return table.written(opened, rows, columns)
+    table_file = None if output is None else _TableFile(output, storage_options)
+    run_reader = open_run_reader(run, storage_options=storage_options, trust_code=trust_code)
+    store_reader = run_reader.open_store(store, storage_options)
+    rows = np.flatnonzero(in_split(store_reader, split))
+    predictions = FoldEnsemble.from_rows(run_reader, store_reader, rows).predict(progress)
+    table = _join_with_index(store_reader, rows, _prediction_columns(run_reader.objective, predictions))
+    if table_file:
+        table_file.write(table)
+    return table
 
 
 def embed(
@@ -76,51 +88,85 @@ def embed(
     trust_code: bool = False,
     progress: bool = True,
 ) -> pd.DataFrame:
-    """Return the index with the network's last hidden layer, as `embedding_0` and so on.
+    """Compute the activations of a trained network's last hidden layer for each epoch in a store.
 
-    It takes the arguments of `predict`. After `--cv`, `fold` says whose network to use: by default the first's.
+    Args:
+        run: Path or URL of the run, or an open Run.
+        store: Path or URL of the store, or an open Store. Defaults to the store that the run was trained on.
+        output: Path or URL of a `.parquet` or `.tsv` file to write the table to. By default nothing is written.
+        split: Which epochs to embed: "train", "val", "test" or "all". Defaults to all.
+        fold: For a cross-validated run, the fold whose network to use, counting from 0. Defaults to 0.
+        storage_options: Options passed to the fsspec file systems of the run, the store and the output.
+        trust_code: Whether to import a `package.module:Class` model that is not part of an installed package.
+        progress: Whether to show a progress bar.
+
+    Returns:
+        One row per epoch, with the columns of the store's index followed by `embedding_0`, `embedding_1` and so on.
+
+    Raises:
+        BidsdlError: If the run or the store cannot be opened, the fold does not exist, the model does not accept the
+            store's epochs, or `output` has another extension or is an existing file that `predict` or `embed` did
+            not write.
+
+    Example:
+        >>> table = bidsdl.embed("run", "rest.bidsdl", progress=False)
+        >>> table.filter(like="embedding_").shape
+        (27, 136)
     """
-    table = _Table(output, storage_options)
-    reader = open_run_reader(run, storage_options=storage_options, trust_code=trust_code)
-    opened = reader.open_store(store, storage_options)
-    rows = np.flatnonzero(in_split(opened, split))
-    model = reader.model(one_fold(reader, fold))
+    table_file = None if output is None else _TableFile(output, storage_options)
+    run_reader = open_run_reader(run, storage_options=storage_options, trust_code=trust_code)
+    store_reader = run_reader.open_store(store, storage_options)
+    rows = np.flatnonzero(in_split(store_reader, split))
+    model = run_reader.model(run_reader.fold_or_default(fold))
     with progress_bar("Embedding", len(rows), progress) as advance:
-        values = outputs(model, opened, rows, _hidden, advance)
-    return table.written(opened, rows, pd.DataFrame(values).add_prefix("embedding_"))
+        embeddings = apply_in_batches(model, store_reader, rows, _embed_batch, advance)
+    table = _join_with_index(store_reader, rows, pd.DataFrame(embeddings).add_prefix("embedding_"))
+    if table_file:
+        table_file.write(table)
+    return table
 
 
-def one_fold(run: RunReader, fold: int | None) -> int:
-    if fold is None and run.metadata.folds:
-        notify(f"{run.url} has a network for each fold. Using that of fold 0; --fold names another.")
-    return fold or 0
-
-
-def _hidden(predictor: Predictor, x: torch.Tensor) -> torch.Tensor:
+def _embed_batch(predictor: Predictor, x: torch.Tensor) -> torch.Tensor:
     return last_hidden_layer(predictor.network, predictor.scaled(x))
 
 
-class _Table:
-    """Refuses, when made, a file that it could not write or that holds something else."""
+def _prediction_columns(objective: Objective, predictions: np.ndarray) -> pd.DataFrame:
+    if isinstance(objective, Classify):
+        columns = pd.DataFrame(predictions, columns=[f"probability_{name}" for name in objective.classes])
+        columns.insert(0, "prediction", np.array(objective.classes)[predictions.argmax(1)])
+        return columns
+    if isinstance(objective, Regress):
+        return pd.DataFrame(predictions, columns=["prediction"])
+    names = [f"prediction_{axis}{source + 1}" for source in range(objective.sources) for axis in "xyz"]
+    return pd.DataFrame(predictions, columns=names)
 
-    def __init__(self, output: str | Path | None, storage_options: dict[str, Any] | None) -> None:
-        self._file = None if output is None else Location.for_file(output, storage_options)
-        if self._file is None:
-            return
-        folder, name = self._file
-        self._is_tsv = name.lower().endswith(".tsv")
-        if not (self._is_tsv or name.lower().endswith(".parquet")):
-            raise BidsdlError(f"Cannot tell which kind of table {folder.url(name)} is. End it in .parquet or .tsv.")
-        if size := folder.size(name):
-            start = 0 if self._is_tsv else max(size - _END_BYTES, 0)
-            header = folder.read(name, start, start + _END_BYTES)
-            if not any(column in header for column in _OWN_COLUMNS) or b"recording" not in header:
-                raise BidsdlError(f"{folder.url(name)} exists, and is not from predict or embed. Give -o another file.")
 
-    def written(self, store: StoreReader, rows: np.ndarray, columns: pd.DataFrame) -> pd.DataFrame:
-        index = store.index.iloc[rows].drop(columns="checksum").reset_index(drop=True)
-        table = index.rename(columns={name: f"index_{name}" for name in columns}).join(columns)
-        if self._file:
-            folder, name = self._file
-            folder.write(name, as_tsv(table).encode() if self._is_tsv else table.to_parquet(index=False))
-        return table
+def _join_with_index(store: StoreReader, rows: np.ndarray, results: pd.DataFrame) -> pd.DataFrame:
+    """Append result columns to rows of the index. An index column with a result's name gets the prefix `index_`."""
+    index = store.index.iloc[rows].drop(columns="checksum").reset_index(drop=True)
+    return index.rename(columns={name: f"index_{name}" for name in results}).join(results)
+
+
+class _TableFile:
+    """The output file of `predict` or `embed`. The constructor validates it, so that errors come before the work."""
+
+    def __init__(self, output: str | Path, storage_options: dict[str, Any] | None) -> None:
+        self._folder, self._name = Location.for_file(output, storage_options)
+        url = self._folder.url(self._name)
+        self._is_tsv = self._name.lower().endswith(".tsv")
+        if not (self._is_tsv or self._name.lower().endswith(".parquet")):
+            raise BidsdlError(f"Cannot tell the table format of {url}. Use a name that ends in .parquet or .tsv.")
+        if not self._is_replaceable():
+            raise BidsdlError(f"{url} exists and is not from predict or embed. Choose another {option('output')} file.")
+
+    def _is_replaceable(self) -> bool:
+        size = self._folder.size(self._name)
+        if not size:
+            return True
+        start = 0 if self._is_tsv else max(size - _HEADER_BYTES, 0)
+        header = self._folder.read(self._name, start, start + _HEADER_BYTES)
+        return b"recording" in header and any(column in header for column in _RESULT_COLUMNS)
+
+    def write(self, table: pd.DataFrame) -> None:
+        content = as_tsv(table).encode() if self._is_tsv else table.to_parquet(index=False)
+        self._folder.write(self._name, content)

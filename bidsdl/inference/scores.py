@@ -1,4 +1,4 @@
-"""Scores of predictions, with confidence intervals from resampling subjects."""
+"""Metrics, and their confidence intervals from a bootstrap over subjects."""
 
 from collections.abc import Callable
 from typing import Any
@@ -10,90 +10,136 @@ from scipy import special
 from bidsdl.runs.objective import Classify, Objective, Regress
 
 Metric = Callable[[np.ndarray], float]
-"""From how many times each epoch counts, to a score. NaN where it is undefined."""
+"""Maps the number of times that each epoch occurs in a resample to a score, or to NaN if the score is undefined.
 
-_RESAMPLES = 1000
+Weighting the epochs in this way is much faster than copying them for each resample.
+"""
+
+_N_RESAMPLES = 1000
 _MAX_AUC_CLASSES = 20
 
 
 def epoch_scores(objective: Objective, prediction: np.ndarray, truth: np.ndarray) -> np.ndarray:
-    """Return what the objective's main score is the mean of."""
+    """Return the score of each epoch, such as 1 for a correct class. Their mean is the objective's main metric."""
     return objective.scores(torch.tensor(prediction), torch.tensor(truth)).numpy()
 
 
-def metrics_of(objective: Objective, prediction: np.ndarray, truth: np.ndarray) -> dict[str, Metric]:
-    each = epoch_scores(objective, prediction, truth)
-    main = {objective.metric: lambda counts: _ratio(counts @ each, counts.sum())}
+def make_metrics(objective: Objective, prediction: np.ndarray, truth: np.ndarray) -> dict[str, Metric]:
+    """Return the metrics that apply to an objective, by name, with the main metric first."""
+    scores = epoch_scores(objective, prediction, truth)
+    metrics: dict[str, Metric] = {objective.metric: lambda counts: _ratio(counts @ scores, counts.sum())}
     if isinstance(objective, Classify):
-        return main | {"balanced_accuracy": _mean_recall(each, truth.astype(int)), "auc": _auc(prediction, truth)}
-    if isinstance(objective, Regress):
-        return main | {"r2": _r2(each, truth)}
-    return main | {"median_error_mm": _quantile(each, 0.5), "p90_error_mm": _quantile(each, 0.9)}
+        metrics["balanced_accuracy"] = _balanced_accuracy(scores, truth.astype(int))
+        metrics["auc"] = _auc(prediction, truth)
+    elif isinstance(objective, Regress):
+        metrics["r2"] = _r2(scores, truth)
+    else:
+        metrics["median_error_mm"] = _quantile(scores, 0.5)
+        metrics["p90_error_mm"] = _quantile(scores, 0.9)
+    return metrics
 
 
-def _ratio(part: float, whole: float) -> float:
-    return float(part / whole) if whole > 0 else np.nan
+def _ratio(numerator: float, denominator: float) -> float:
+    return float(numerator / denominator) if denominator > 0 else np.nan
 
 
-def _mean_recall(hits: np.ndarray, truth: np.ndarray) -> Metric:
+def _balanced_accuracy(is_correct: np.ndarray, truth: np.ndarray) -> Metric:
+    """Return the mean recall of the classes that occur."""
+
     def score(counts: np.ndarray) -> float:
-        right, total = np.bincount(truth, counts * hits), np.bincount(truth, counts)
-        return float(np.mean(right[total > 0] / total[total > 0]))
+        correct = np.bincount(truth, counts * is_correct)
+        total = np.bincount(truth, counts)
+        return float(np.mean(correct[total > 0] / total[total > 0]))
 
     return score
 
 
 def _auc(probabilities: np.ndarray, truth: np.ndarray) -> Metric:
-    """For several classes, the mean of each against the rest. Ranking once makes a resample cheap."""
+    """Return the area under the ROC curve. With more than two classes, it is the mean of the one-vs-rest areas."""
     classes = np.unique(truth).astype(int) if probabilities.shape[1] > 2 else [1]
     if len(classes) > _MAX_AUC_CLASSES:
         return lambda _: np.nan
-    ranked = [(np.unique(probabilities[:, c], return_inverse=True)[1], truth == c) for c in classes]
+    # The probabilities are ranked only once, for all resamples. Equal probabilities get the same rank.
+    rankings = [(np.unique(probabilities[:, c], return_inverse=True)[1], truth == c) for c in classes]
 
     def score(counts: np.ndarray) -> float:
         areas = []
-        for rank, is_class in ranked:
-            own, rest = np.bincount(rank, counts * is_class), np.bincount(rank, counts * ~is_class)
-            areas.append(_ratio(own @ (rest.cumsum() - rest / 2), own.sum() * rest.sum()))
+        for ranks, is_positive in rankings:
+            positives = np.bincount(ranks, counts * is_positive)
+            negatives = np.bincount(ranks, counts * ~is_positive)
+            negatives_below = negatives.cumsum() - negatives / 2  # A tie counts as half.
+            areas.append(_ratio(positives @ negatives_below, positives.sum() * negatives.sum()))
         return float(np.nanmean(areas)) if np.isfinite(areas).any() else np.nan
 
     return score
 
 
 def _r2(errors: np.ndarray, truth: np.ndarray) -> Metric:
+    """Return the coefficient of determination, which is undefined if the true values are all equal."""
+
     def score(counts: np.ndarray) -> float:
-        varies = np.ptp(truth[counts > 0]) > 0
-        return 1 - _ratio(counts @ errors**2, varies * counts @ (truth - np.average(truth, weights=counts)) ** 2)
+        if np.ptp(truth[counts > 0]) == 0:
+            return np.nan
+        deviations = truth - np.average(truth, weights=counts)
+        return 1 - _ratio(counts @ errors**2, counts @ deviations**2)
 
     return score
 
 
-def _quantile(values: np.ndarray, share: float) -> Metric:
+def _quantile(values: np.ndarray, q: float) -> Metric:
+    """Return the smallest value that at least a fraction `q` of the epochs do not exceed."""
     order = np.argsort(values)
-    return lambda counts: float(values[order[np.searchsorted(counts[order].cumsum(), share * counts.sum())]])
+
+    def score(counts: np.ndarray) -> float:
+        position = np.searchsorted(counts[order].cumsum(), q * counts.sum())
+        return float(values[order[position]])
+
+    return score
 
 
-class Resampling:
-    """The same draws of subjects, with replacement, for every score, so that differences are paired."""
+class SubjectBootstrap:
+    """Resamples whole subjects with replacement.
 
-    def __init__(self, subjects: np.ndarray, intervals: bool = True) -> None:
-        names, self._subject = np.unique(subjects, return_inverse=True)
-        count = len(names)
-        resamples = _RESAMPLES if intervals and count > 1 else 0
-        self._draws = np.random.default_rng(0).multinomial(count, np.full(count, 1 / count), resamples).astype(float)
-        # With few subjects the plain percentiles are too narrow. Hesterberg (2015) widens them as Student's t does.
-        spread = np.sqrt(count / (count - 1)) * special.stdtrit(count - 1, 0.975) if count > 1 else 0
-        self._tail = float(special.ndtr(-spread))
+    All metrics are computed on the same resamples, so the differences between two methods are paired.
 
-    def measure(self, metric: Metric) -> np.ndarray:
-        """Return the score, and then that of each resample."""
-        return np.array([metric(np.ones(len(self._subject))), *(metric(draw[self._subject]) for draw in self._draws)])
+    Args:
+        subjects: The subject of each epoch.
+    """
 
-    def summary(self, measured: dict[str, np.ndarray]) -> dict[str, Any]:
-        """Return the scores and their 95 % `intervals`, with None for what is undefined."""
-        scores = {name: float(values[0]) if np.isfinite(values[0]) else None for name, values in measured.items()}
-        return scores | {"intervals": {name: self._interval(values[1:]) for name, values in measured.items()}}
+    def __init__(self, subjects: np.ndarray) -> None:
+        names, self._subject_of_epoch = np.unique(subjects, return_inverse=True)
+        n_subjects = len(names)
+        n_resamples = _N_RESAMPLES if n_subjects > 1 else 0
+        probabilities = np.full(n_subjects, 1 / n_subjects)
+        self._subject_counts = (
+            np.random.default_rng(0).multinomial(n_subjects, probabilities, n_resamples).astype(float)
+        )
+        self._tail = _expanded_tail_probability(n_subjects)
+
+    def sample(self, metric: Metric) -> np.ndarray:
+        """Return the metric's value on the observed data, followed by its value on each resample."""
+        observed = metric(np.ones(len(self._subject_of_epoch)))
+        resampled = [metric(counts[self._subject_of_epoch]) for counts in self._subject_counts]
+        return np.array([observed, *resampled])
+
+    def summarize(self, samples: dict[str, np.ndarray]) -> dict[str, Any]:
+        """Turn results of `sample` into scores and their 95 % `intervals`. Undefined ones are None."""
+        scores = {name: float(values[0]) if np.isfinite(values[0]) else None for name, values in samples.items()}
+        intervals = {name: self._interval(values[1:]) for name, values in samples.items()}
+        return scores | {"intervals": intervals}
 
     def _interval(self, values: np.ndarray) -> list[float] | None:
-        known = values[np.isfinite(values)]
-        return np.quantile(known, [self._tail, 1 - self._tail]).tolist() if len(known) else None
+        finite = values[np.isfinite(values)]
+        return np.quantile(finite, [self._tail, 1 - self._tail]).tolist() if len(finite) else None
+
+
+def _expanded_tail_probability(n_subjects: int) -> float:
+    """Return the probability to cut from each tail of the bootstrap distribution for a 95 % interval.
+
+    With few subjects, cutting 2.5 % gives intervals that are too narrow. The expanded percentile interval of
+    Hesterberg (2015) widens them as Student's t does.
+    """
+    if n_subjects < 2:
+        return 0.5
+    z = np.sqrt(n_subjects / (n_subjects - 1)) * special.stdtrit(n_subjects - 1, 0.975)
+    return float(special.ndtr(-z))

@@ -1,1 +1,1 @@
-"""One HTML file to look at, for a store or for a run."""
+"""Self-contained HTML reports on stores and runs."""

@@ -1,8 +1,13 @@
-"""Fills in the templates. All text is escaped, and a page may load nothing and run only its own script."""
+"""Renders the HTML templates, and defines the tables and images that they show.
+
+All text is escaped. A page's content security policy blocks external resources and every script but the one that
+sorts its tables.
+"""
 
 import base64
 import hashlib
 import io
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -18,25 +23,32 @@ _TEMPLATES = Path(__file__).parent / "templates"
 
 @dataclass(frozen=True)
 class Cell:
+    """A table cell."""
+
     text: str
     value: float | None = None
-    """What it sorts by, if that is not its text."""
+    """The number to sort by. Cells without one are sorted by their text."""
 
 
 @dataclass(frozen=True)
 class Table:
+    """A sortable table."""
+
     header: Sequence[str]
     rows: Sequence[Sequence[Cell]]
     kinds: Sequence[str] = ()
-    """Of each row: `failed`, `outlier` or nothing."""
+    """The CSS class of each row: "failed", "outlier" or an empty string."""
 
 
-def number(value: float | None, form: str = ",") -> Cell:
-    return Cell("") if value is None or value != value else Cell(format(value, form), float(value))
+def number(value: float | None, format_spec: str = ",") -> Cell:
+    """Return a cell for a number. It is empty if the number is None or NaN."""
+    if value is None or math.isnan(value):
+        return Cell("")
+    return Cell(format(value, format_spec), float(value))
 
 
 def picture(figure: Figure | None) -> str | None:
-    """Return a figure as the address of an image, in which a browser runs nothing."""
+    """Return a figure as a data URL for an `<img>` tag. Unlike inline SVG, such an image cannot run scripts."""
     if figure is None:
         return None
     content = io.BytesIO()
@@ -45,6 +57,7 @@ def picture(figure: Figure | None) -> str | None:
 
 
 def render(template: str, **values: Any) -> str:
+    """Return the HTML of a page, given the file name of its template and the template's variables."""
     script = (_TEMPLATES / "sort.js").read_text(encoding="utf-8")
     environment = jinja2.Environment(
         loader=jinja2.FileSystemLoader(_TEMPLATES),

@@ -14,7 +14,17 @@ from bidsdl.store.manifest import RUN
 
 
 class Run:
-    """What `train` and `open_run` return."""
+    """A finished training run: its settings, scores and trained networks.
+
+    Get one from `train` or `open_run`, and pass it to `evaluate`, `predict`, `embed`, `explain` or `report`.
+
+    Example:
+        >>> run = bidsdl.open_run("run")
+        >>> run.classes
+        ['open', 'closed']
+        >>> run.metrics["pass"].tolist()
+        [1, 2]
+    """
 
     def __init__(self, reader: RunReader) -> None:
         self._reader = reader
@@ -25,48 +35,86 @@ class Run:
 
     @property
     def url(self) -> str:
+        """The path or URL of the run's folder."""
         return self._reader.url
 
     @property
     def settings(self) -> dict[str, Any]:
+        """The training settings, such as `model` and `target`. Those of the optimizer are under `recipe`."""
         return self._reader.metadata.settings.model_dump(mode="json")
 
     @property
     def classes(self) -> list[str] | None:
-        """In the order of the network's outputs. None where it predicts numbers."""
+        """The class names in the order of the network's outputs, or None if the run predicts numbers or positions."""
         return self._reader.classes
 
     @property
     def scores(self) -> dict[str, dict[str, Any]]:
-        """For each split: its `epochs` and `subjects`, the main score, and that of the `baselines`."""
+        """The final scores, by split.
+
+        Each split has its numbers of `epochs` and `subjects`, the main score (`accuracy`, `mae` or `mean_error_mm`),
+        and the same score for each of the `baselines`. A cross-validated run has only "test".
+        """
         return self._reader.scores
 
     @property
     def metrics(self) -> pd.DataFrame:
-        """The losses and scores of each pass."""
+        """The training history: one row per `fold` and `pass`, with the training and validation losses and scores."""
         return self._reader.metrics
 
     def model(self, fold: int = 0) -> torch.nn.Module:
-        """Return the trained network, in evaluation mode, with the scaling that lets it take epochs in µV."""
+        """Load the trained network.
+
+        Args:
+            fold: For a cross-validated run, the fold whose network to load, counting from 0.
+
+        Returns:
+            A module in evaluation mode that maps epochs of shape [batch, channel, time], in µV, to
+            [batch, n_outputs]. It applies the normalisation that was used in training. Its outputs are logits for
+            classes, and standardised values for numbers and positions; `predict` converts those to the target's unit.
+
+        Raises:
+            BidsdlError: If the fold does not exist, the weights are missing or corrupted, or the model needs
+                `trust_code` and the run was opened without it.
+
+        Example:
+            >>> import torch
+            >>> model = bidsdl.open_run("run").model()
+            >>> x = torch.from_numpy(bidsdl.open_store("rest.bidsdl").read([0, 1, 2]))
+            >>> model(x).softmax(1).shape
+            torch.Size([3, 2])
+        """
         return self._reader.model(fold)
 
 
 def open_run(run: str | Path | Run, *, storage_options: dict[str, Any] | None = None, trust_code: bool = False) -> Run:
-    """Open a finished run.
+    """Open a run that has finished training.
 
     Args:
-        run: A path or an fsspec URL. A run that is open already is returned as it is.
-        storage_options: For the file system.
-        trust_code: Let the run's `package.module:Class` be more than a network of an installed package.
+        run: Path or URL of the folder that `train` wrote. An open Run is returned as it is.
+        storage_options: Options passed to the fsspec file system.
+        trust_code: Whether to import a `package.module:Class` model that is not part of an installed package.
+            Importing it runs its code, so leave this off for runs from untrusted sources.
+
+    Returns:
+        The run. Its weights are not read until they are needed.
+
+    Raises:
+        BidsdlError: If the location does not contain a run, or the run is unfinished, corrupted or of a newer format.
+
+    Example:
+        >>> run = bidsdl.open_run("run")
+        >>> run.settings["model"]
+        'spectrum-net'
     """
     if isinstance(run, Run):
         return run
     location = Location(run, storage_options)
     metadata = read_run_metadata(location)
     if metadata is None:
-        raise MissingObjectError(f"{location} is not a bidsdl run: it has no {RUN}. Give the folder that train wrote.")
+        raise MissingObjectError(f"{location} is not a bidsdl run: it has no {RUN}. Pass the folder that train wrote.")
     if not metadata.is_finished:
-        raise BidsdlError(f"The run {location} has not finished. Run its train command again, which resumes it.")
+        raise BidsdlError(f"The run {location} has not finished. To resume it, train again with the same settings.")
     return Run(RunReader(location, metadata, trust_code))
 
 

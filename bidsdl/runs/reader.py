@@ -1,4 +1,4 @@
-"""Opens a run: a folder, at any fsspec URL, with trained networks and all that is known about them."""
+"""Reads a finished run: loads its trained networks, and opens the stores that they are applied to."""
 
 from pathlib import Path
 from typing import Any
@@ -8,11 +8,12 @@ import safetensors.torch
 import torch
 
 from bidsdl.core.formatting import join_truncated
-from bidsdl.errors import BidsdlError, CorruptedRunError, MissingObjectError, warn
+from bidsdl.core.hints import option
+from bidsdl.errors import BidsdlError, CorruptedRunError, MissingObjectError, notify, warn
 from bidsdl.fs.location import Location
 from bidsdl.models.external import is_installed
 from bidsdl.models.registry import build_for, is_import_path
-from bidsdl.runs.metadata import RESTORE, RunMetadata
+from bidsdl.runs.metadata import RunMetadata, restore_hint
 from bidsdl.runs.objective import Classify, Objective
 from bidsdl.runs.predictor import Predictor
 from bidsdl.store.api import Store, open_reader
@@ -21,13 +22,22 @@ from bidsdl.store.reader import StoreReader
 
 
 class RunReader:
-    """An open run, as the other packages use it. Users get a `Run`, which wraps one."""
+    """An open run, as the other packages use it. Users get a `Run`, which wraps one.
+
+    Args:
+        location: The run's folder.
+        metadata: The content of its `run.json`.
+        trusted: Whether the run may import a model that is not part of an installed package.
+        store: The store that the run was trained on, if it is already open.
+    """
 
     def __init__(
-        self, location: Location, description: RunMetadata, trusted: bool, store: StoreReader | None = None
+        self, location: Location, metadata: RunMetadata, trusted: bool, store: StoreReader | None = None
     ) -> None:
-        self.location, self.metadata, self._trusted = location, description, trusted
-        self._store = store
+        self.location = location
+        self.metadata = metadata
+        self._trusted = trusted
+        self._training_store = store
 
     @property
     def url(self) -> str:
@@ -35,80 +45,102 @@ class RunReader:
 
     @property
     def classes(self) -> list[str] | None:
-        """In the order of the network's outputs. None where it predicts numbers."""
+        """The class names in the order of the network's outputs, or None if the run does not classify."""
         return list(self.objective.classes) if isinstance(self.objective, Classify) else None
 
     @property
     def scores(self) -> dict[str, dict[str, Any]]:
-        """For each split: its `epochs` and `subjects`, the main score, and that of the `baselines`."""
+        """The numbers of `epochs` and `subjects`, the main score and the `baselines` of each split."""
         return self.metadata.model_dump(mode="json", include={"scores"})["scores"]
 
     @property
     def metrics(self) -> pd.DataFrame:
-        """The losses and scores of each pass."""
-        return pd.DataFrame([row for trained in self.metadata.networks for row in trained.history])
+        """The losses and scores of each training pass."""
+        return pd.DataFrame([row for network in self.metadata.networks for row in network.history])
 
     @property
     def objective(self) -> Objective:
+        """The first fold's objective. The folds share its task and classes, but not its training statistics."""
         return self.metadata.networks[0].objective
 
+    def fold_or_default(self, fold: int | None) -> int:
+        """Return `fold`, or 0 if it is None. Tell the user if that chooses among several folds."""
+        if fold is None and self.metadata.folds:
+            notify(f"{self.url} has a network for each fold. Using fold 0; choose another with {option('fold')}.")
+        return fold or 0
+
     def model(self, fold: int = 0) -> torch.nn.Module:
-        """Return the trained network, in evaluation mode, with the scaling that lets it take epochs in µV."""
-        description, settings = self.metadata, self.metadata.settings
-        if not 0 <= fold < len(description.networks):
-            raise BidsdlError(
-                f"{self.url} has no fold {fold}. Choose from: {join_truncated(range(len(description.parts)))}."
-            )
-        if is_import_path(settings.model) and not (self._trusted or is_installed(settings.model)):
-            raise BidsdlError(
-                f'{self.location.url(RUN)} names the model "{settings.model}", which is not a network of an installed '
-                "package. Loading it runs that code. If the run is yours, add --trust-code."
-            )
-        trained, name = description.networks[fold], description.weights_name(fold)
-        content = self.location.read_if_present(name, trained.weights.bytes + 1)
+        """Load a fold's network in evaluation mode, together with the scaling that lets it take epochs in µV."""
+        metadata, settings = self.metadata, self.metadata.settings
+        n_folds = len(metadata.networks)
+        if not 0 <= fold < n_folds:
+            raise BidsdlError(f"{self.url} has no fold {fold}. Choose from: {join_truncated(range(n_folds))}.")
+        self._check_trusted()
+        trained = metadata.networks[fold]
+        file_name = metadata.weights_name(fold)
+        content = self.location.read_if_present(file_name, trained.weights.bytes + 1)
         if not content or FileDigest.from_content(content) != trained.weights:
-            raise CorruptedRunError(f"{self.location.url(name)} is missing or does not match its checksum. {RESTORE}")
+            raise CorruptedRunError(
+                f"{self.location.url(file_name)} is missing or does not match its checksum. {restore_hint()}"
+            )
+        # Building draws initial weights, which must not advance the caller's random number generator.
         with torch.random.fork_rng([]):
-            network = build_for(settings.model, description.inputs, trained.objective.n_outputs, settings.model_options)
+            network = build_for(settings.model, metadata.inputs, trained.objective.n_outputs, settings.model_options)
         try:
             network.load_state_dict(safetensors.torch.load(content))
         except (RuntimeError, safetensors.SafetensorError) as error:
+            cause = " ".join(str(error).split())
             raise BidsdlError(
-                f"{self.location.url(name)} does not fit {settings.model} as it is now: {' '.join(str(error).split())}"
-                " Go back to the code that the run was trained with."
+                f"{self.location.url(file_name)} does not fit the current version of {settings.model}: {cause} "
+                "Use the code that the run was trained with."
             ) from None
         return Predictor(network, trained.scaling).eval()
 
-    def open_store(self, store: str | Path | Store | None, storage_options: dict[str, Any] | None) -> StoreReader:
-        """Open a store, by default the one that the run was trained on, and refuse it unless its epochs fit."""
-        known, inputs = self.metadata.store, self.metadata.inputs
-        try:
-            if store is None:
-                opened = self._store or open_reader(
-                    known.url, storage_options=storage_options or self.location.storage_options
-                )
-            else:
-                opened = open_reader(store, storage_options=storage_options)
-        except MissingObjectError:
-            if store is not None:
-                raise
-            raise MissingObjectError(
-                f"The store that {self.url} was trained on is no longer at {known.url}. Give its present place."
-            ) from None
-        differences = [
-            f"{what} {ours}, and the store {theirs}"
-            for what, ours, theirs in (
-                ("the channels", ", ".join(inputs.channels), ", ".join(opened.channels)),
-                ("a rate of", f"{inputs.sfreq:.10g} Hz", f"{opened.sfreq:.10g} Hz"),
-                ("a length of", f"{inputs.n_times} samples", f"{opened.n_times} samples"),
+    def _check_trusted(self) -> None:
+        """Raise an error if importing the run's model would run code that the user has not agreed to."""
+        name = self.metadata.settings.model
+        if is_import_path(name) and not (self._trusted or is_installed(name)):
+            raise BidsdlError(
+                f'{self.location.url(RUN)} names the model "{name}", which is not a network of an installed package. '
+                f"Loading it runs that code. If you trust the run, add {option('trust_code', True)}."
             )
-            if ours != theirs
+
+    def open_store(self, store: str | Path | Store | None, storage_options: dict[str, Any] | None) -> StoreReader:
+        """Open a store, by default the one that the run was trained on, and check that the run can be applied to it."""
+        if store is None:
+            reader = self._open_training_store(storage_options)
+        else:
+            reader = open_reader(store, storage_options=storage_options)
+        self._check_inputs(reader)
+        manifest = reader.manifest
+        if manifest.tmin != self.metadata.inputs.tmin or manifest.pipeline != self.metadata.store.pipeline:
+            warn(f"{reader.url} was made with another pipeline than the store that the run was trained on.")
+        return reader
+
+    def _open_training_store(self, storage_options: dict[str, Any] | None) -> StoreReader:
+        url = self.metadata.store.url
+        try:
+            return self._training_store or open_reader(
+                url, storage_options=storage_options or self.location.storage_options
+            )
+        except MissingObjectError:
+            raise MissingObjectError(
+                f"The store that {self.url} was trained on is no longer at {url}. Pass its current location."
+            ) from None
+
+    def _check_inputs(self, store: StoreReader) -> None:
+        inputs = self.metadata.inputs
+        differences = [
+            f"The run has {what} {in_run}, but the store has {in_store}."
+            for what, in_run, in_store in (
+                ("the channels", ", ".join(inputs.channels), ", ".join(store.channels)),
+                ("a rate of", f"{inputs.sfreq:.10g} Hz", f"{store.sfreq:.10g} Hz"),
+                ("a length of", f"{inputs.n_times} samples", f"{store.n_times} samples"),
+            )
+            if in_run != in_store
         ]
         if differences:
             raise BidsdlError(
-                f"{opened.url} does not fit the run {self.url}. The run has {'. It has '.join(differences)}. Convert "
-                f"with the pipeline that is in {self.location.url(RUN)}."
+                f"{store.url} does not fit the run {self.url}. {' '.join(differences)} Convert the dataset with the "
+                f"pipeline in {self.location.url(RUN)}."
             )
-        if opened.manifest.tmin != inputs.tmin or opened.manifest.pipeline != known.pipeline:
-            warn(f"{opened.url} was made with another pipeline than the store that the run was trained on.")
-        return opened

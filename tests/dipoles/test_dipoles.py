@@ -115,7 +115,7 @@ def test_train_needs_no_flag_to_learn_positions(tmp_path, out):
     assert result["p90_error_mm"] == pytest.approx(np.quantile(errors, 0.9), rel=0.02)
     assert result["mean_error_mm"] < 25 < 55 < result["baselines"]["centre"]["mean_error_mm"]
     assert result["baselines"]["music"]["mean_error_mm"] < 1
-    assert_refused(bidsdl_command("explain", out, "-o", tmp_path / "explained"), "names positions")
+    assert_refused(bidsdl_command("explain", out, "-o", tmp_path / "explained"), "predicts source positions")
     for source in (out, tmp_path / "store"):
         bidsdl.report(source, tmp_path / "report.html")
         assert "imulated" in (tmp_path / "report.html").read_text(encoding="utf-8")

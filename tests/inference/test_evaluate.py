@@ -7,7 +7,7 @@ from sklearn import metrics
 
 import bidsdl
 from bidsdl import BidsdlWarning
-from bidsdl.inference.scores import Resampling
+from bidsdl.inference.scores import SubjectBootstrap
 from tests.support.commands import assert_refused, bidsdl_command
 from tests.support.stores import edit_manifest, make_alpha_store, make_store, rename_classes
 
@@ -48,11 +48,11 @@ def test_the_scores_of_numbers_are_scikit_learns(noise, out):
 
 def test_an_interval_over_few_subjects_mostly_holds_the_truth():
     rng, subjects = np.random.default_rng(0), np.repeat(np.arange(9), 5)
-    resampling, held = Resampling(subjects), 0
+    resampling, held = SubjectBootstrap(subjects), 0
     for _ in range(200):
         values = rng.standard_normal(9)[subjects]
-        measured = resampling.measure(lambda counts, values=values: counts @ values / counts.sum())
-        low, high = resampling.summary({"mean": measured})["intervals"]["mean"]
+        measured = resampling.sample(lambda counts, values=values: counts @ values / counts.sum())
+        low, high = resampling.summarize({"mean": measured})["intervals"]["mean"]
         held += low < 0 < high
     assert 180 <= held < 200
 

@@ -1,11 +1,11 @@
-"""In the simulated store, `closed` has 10 Hz on the channels 1 and 2."""
+"""In the simulated store, `closed` epochs have a 10 Hz rhythm on channels 1 and 2."""
 
 import numpy as np
 import pytest
 import torch
 
 import bidsdl
-from bidsdl.inference.explanation_methods import explained, without_least_salient
+from bidsdl.inference.explanation_methods import explain_model, interpolate_least_salient
 from bidsdl.models import build
 from bidsdl.runs.api import open_run_reader
 from bidsdl.runs.predictor import Predictor
@@ -19,17 +19,17 @@ def store(tmp_path_factory):
 
 
 def findings(methods):
-    """Tell for each method whether `closed` stands out from `open` at 10 Hz, and saliency at the two channels."""
+    """Return whether each method shows more 10 Hz power for `closed`, and whether saliency finds the two channels."""
 
     def is_at_10_hz(spectrum, other):
         peak = (spectrum - other).argmax()
         return abs(methods["saliency"]["frequencies"][peak] - 10) <= 1 and (spectrum / other)[peak] > 2
 
-    found = {name: is_at_10_hz(*own["spectra"].mean(1)[::-1]) for name, own in methods.items()}
+    detected = {name: is_at_10_hz(*arrays["spectra"].mean(1)[::-1]) for name, arrays in methods.items()}
     gradients, channels = methods["saliency"]["gradient_spectra"].mean((0, 1)), methods["saliency"]["channel_saliency"]
-    found["gradients"] = is_at_10_hz(gradients, np.median(gradients))
-    found["channels"] = channels.mean(0)[1:3].min() > 1.1 * np.delete(channels.mean(0), [1, 2]).max()
-    return found
+    detected["gradients"] = is_at_10_hz(gradients, np.median(gradients))
+    detected["channels"] = channels.mean(0)[1:3].min() > 1.1 * np.delete(channels.mean(0), [1, 2]).max()
+    return detected
 
 
 @pytest.mark.parametrize("model", ["spectrum-net", "eegnet"])
@@ -46,17 +46,17 @@ def test_every_method_finds_the_rhythm_but_not_in_an_untrained_network(store, ou
     fresh = build(model, channels=store.channels, sfreq=128, n_times=128, n_outputs=2)
     untrained = Predictor(fresh, open_run_reader(run).metadata.networks[0].scaling).eval()
     rows = np.flatnonzero(store.index["split"] == "val")
-    found = findings(explained(untrained, run.classes, store, rows, seed=0, progress=False))
-    # Best samples are real epochs, half of which any network may sort by their power.
-    assert not any(found[name] for name in ("activation_maximisation", "gradients", "channels"))
+    detected = findings(explain_model(untrained, run.classes, store, rows, seed=0, progress=False))
+    # Best samples are not checked. They are real epochs, which even an untrained network may rank by their power.
+    assert not any(detected[name] for name in ("activation_maximisation", "gradients", "channels"))
 
 
-def test_the_least_salient_samples_are_bridged():
+def test_the_least_salient_samples_are_interpolated():
     epoch, gradient = np.array([[0.0, 9, 9, 3, 4, 5, 9, 7, 8, 1]]), np.array([[5, 0, 1, 5, -5, 5, 0, 5, 5, 5]])
-    assert without_least_salient(epoch, gradient).tolist() == [[0, 1, 2, 3, 4, 5, 6, 7, 8, 1]]
+    assert interpolate_least_salient(epoch, gradient).tolist() == [[0, 1, 2, 3, 4, 5, 6, 7, 8, 1]]
 
 
-def test_the_command_writes_arrays_and_figures_and_replaces_only_its_own(alpha_run, out):
+def test_the_command_writes_arrays_and_figures_and_replaces_no_other_file(alpha_run, out):
     assert [bidsdl_command("explain", alpha_run.url, "-o", out).returncode for _ in range(2)] == [0, 0]
     assert len(list(out.glob("*.png"))) == len(list(out.glob("*.npz"))) == 3
     assert np.load(out / "best_samples.npz", allow_pickle=False)["epochs"].shape == (2, 3, 6, 128)

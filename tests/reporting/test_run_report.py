@@ -10,7 +10,7 @@ from tests.support.stores import edit_manifest, make_alpha_store, rename_classes
 SCRIPT = "<script>alert(1)</script>"
 
 
-def test_a_run_has_curves_scores_and_explanations_and_text_stays_text(tmp_path, out):
+def test_a_run_report_has_curves_scores_and_explanations_and_escapes_text(tmp_path, out):
     store = make_alpha_store(tmp_path / "store", subjects=4)
     rename_classes(store, "label", {"open": SCRIPT})
     rename_classes(store, "subject", {"003": SCRIPT})
@@ -22,12 +22,12 @@ def test_a_run_has_curves_scores_and_explanations_and_text_stays_text(tmp_path, 
         assert SCRIPT in page.locator("header").inner_text()
         assert column(page, "scores", "Method")[:3] == ["spectrum-net", "chance", "band power"]
         assert column(page, "scores", "Accuracy")[0].startswith(f"{100 * run.scores['test']['accuracy']:.1f} % [")
-        rising = sort_by(page, "subjects", "Subject")
-        assert set(rising) == {"000", "001", "002", SCRIPT}
-        assert sort_by(page, "subjects", "Subject") == rising[::-1]
+        ascending = sort_by(page, "subjects", "Subject")
+        assert set(ascending) == {"000", "001", "002", SCRIPT}
+        assert sort_by(page, "subjects", "Subject") == ascending[::-1]
 
 
-def test_a_run_whose_store_is_gone_shows_what_it_holds(tmp_path, out):
+def test_a_run_whose_store_is_gone_is_reported_from_its_saved_scores(tmp_path, out):
     bidsdl.train(make_alpha_store(tmp_path / "store"), out, epochs=2, progress=False)
     shutil.rmtree(tmp_path / "store")
     with pytest.warns(bidsdl.BidsdlWarning, match="no longer at"):

@@ -1,18 +1,18 @@
 for (const table of document.querySelectorAll("table")) {
   const headers = [...table.tHead.rows[0].cells];
   const body = table.tBodies[0];
-  const words = new Intl.Collator(undefined, { numeric: true });
+  const collator = new Intl.Collator(undefined, { numeric: true });
   headers.forEach((header, column) => header.addEventListener("click", () => {
-    const rising = header.getAttribute("aria-sort") !== "ascending";
+    const ascending = header.getAttribute("aria-sort") !== "ascending";
     headers.forEach((other) => other.removeAttribute("aria-sort"));
-    header.setAttribute("aria-sort", rising ? "ascending" : "descending");
+    header.setAttribute("aria-sort", ascending ? "ascending" : "descending");
     const rows = [...body.rows].map((row) => {
       const cell = row.cells[column];
       return { row, text: cell.textContent, value: Number(cell.dataset.value) };
     });
     // Empty cells stay last in both directions.
     rows.sort((a, b) => !a.text - !b.text
-      || (rising ? 1 : -1) * (Number.isNaN(a.value - b.value) ? words.compare(a.text, b.text) : a.value - b.value));
+      || (ascending ? 1 : -1) * (Number.isNaN(a.value - b.value) ? collator.compare(a.text, b.text) : a.value - b.value));
     body.replaceChildren(...rows.map(({ row }) => row));
   }));
 }
