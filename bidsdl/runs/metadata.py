@@ -24,7 +24,6 @@ from bidsdl.store.manifest import RUN, FileDigest
 from bidsdl.store.reader import StoreReader
 
 FORMAT_VERSION = 1
-RESTORE = "Copy the run again, or train again with --overwrite."
 
 _MAX_BYTES = 2**29
 
