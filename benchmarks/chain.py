@@ -1,4 +1,4 @@
-"""The `resting` chain beside MNE and eegprep, on one thread; then its memory, two jobs, and a longer recording.
+"""Times the `resting` pipeline against MNE and eegprep on one thread, then with two jobs and on a longer recording.
 
     python -m benchmarks.chain DS [peer] [jobs] [long]
 
@@ -32,44 +32,45 @@ QUERY = ("--hed", "Eyes-closed")
 COPIES = 6
 
 
-def peer(path):
+def time_peer(path):
+    """Return the seconds that each step takes with MNE and eegprep."""
     import eegprep
 
     logging.disable()
     seconds, began = {}, time.perf_counter()
 
-    def done(step):
+    def record_time(step):
         seconds[step] = time.perf_counter() - began - sum(seconds.values())
 
     raw = mne.io.read_raw(path, preload=True, verbose="error").set_montage("GSN-HydroCel-129", verbose="error")
-    done("read")
+    record_time("read")
     raw.apply_function(lambda x: x - x.mean()).filter(0.25, 25, verbose="error")
     raw.resample(128, method="polyphase", verbose="error")
-    done("baseline+filter+resample")
+    record_time("baseline+filter+resample")
 
     def as_eeglab(raw):
-        places = [(channel["ch_name"], channel["loc"]) for channel in raw.info["chs"]]
-        sizes = {"nbchan": len(places), "pnts": raw.n_times, "trials": 1, "xmin": 0, "xmax": raw.times[-1]}
-        chanlocs = np.array([{"labels": name, "X": at[1], "Y": -at[0], "Z": at[2]} for name, at in places])
+        positions = [(channel["ch_name"], channel["loc"]) for channel in raw.info["chs"]]
+        sizes = {"nbchan": len(positions), "pnts": raw.n_times, "trials": 1, "xmin": 0, "xmax": raw.times[-1]}
+        chanlocs = np.array([{"labels": name, "X": at[1], "Y": -at[0], "Z": at[2]} for name, at in positions])
         content = {"data": raw.get_data() * 1e6, "srate": 128, "chanlocs": chanlocs, "event": []}
         return eegprep.eeg_emptyset() | sizes | content
 
-    judged = as_eeglab(raw.copy().drop_channels(["Cz"]))
-    good = {each["labels"] for each in eegprep.clean_channels(judged, 0.7, np.inf)["chanlocs"]} | {"Cz"}
+    without_reference = as_eeglab(raw.copy().drop_channels(["Cz"]))
+    good = {each["labels"] for each in eegprep.clean_channels(without_reference, 0.7, np.inf)["chanlocs"]} | {"Cz"}
     raw.info["bads"] = [name for name in raw.ch_names if name not in good]
-    done("bad_channels")
+    record_time("bad_channels")
     raw.interpolate_bads(verbose="error").set_eeg_reference(["E57", "E100"], verbose="error")
     raw.pick([name for name in raw.ch_names if name in good - {"E100"}])
-    done("reference")
+    record_time("reference")
     cleaned = eegprep.clean_asr(as_eeglab(raw), 20)["data"]
-    done("asr")
+    record_time("asr")
     cleaned[[i for i, name in enumerate(raw.ch_names) if name in EGI_128_SITES]].astype(np.float32)
-    done("channels")
+    record_time("channels")
     return seconds
 
 
-def ours(dataset, output, **options):
-    """Return each recording's seconds: of each step, and in all, from opening its file to saving its epochs."""
+def time_bidsdl(dataset, output, **options):
+    """Return each recording's seconds for each step, and in total from opening its file to saving its epochs."""
     seconds, call = [], Task.__call__
 
     def timed(task):
@@ -84,16 +85,17 @@ def ours(dataset, output, **options):
     return seconds
 
 
-def beside_peer(dataset, folder):
+def compare_with_peer(dataset, folder):
     paths = sorted(dataset.glob("sub-*/eeg/*.set"))[:2]
     where = {"subject": [path.parts[-3] for path in paths]}
-    ours(dataset, folder / "store", where=where)  # Leaves imports out of the timing.
-    mine = sum(map(Counter, ours(dataset, folder / "store", where=where)), Counter())
-    theirs = sum((Counter(peer(path)) for path in paths), Counter())
-    theirs["all"] = theirs.total()
+    time_bidsdl(dataset, folder / "store", where=where)  # Leaves imports out of the timing.
+    bidsdl_seconds = sum(map(Counter, time_bidsdl(dataset, folder / "store", where=where)), Counter())
+    peer_seconds = sum((Counter(time_peer(path)) for path in paths), Counter())
+    peer_seconds["all"] = peer_seconds.total()
     print(f"Seconds for a recording, the mean of {len(paths)}:\n{'':28}{'bidsdl':>8}{'peer':>8}{'ratio':>8}")
-    for step, seconds in mine.items():
-        print(f"{step:28}{seconds / len(paths):8.2f}{theirs[step] / len(paths):8.2f}{theirs[step] / seconds:8.1f}")
+    for step, seconds in bidsdl_seconds.items():
+        peer = peer_seconds[step]
+        print(f"{step:28}{seconds / len(paths):8.2f}{peer / len(paths):8.2f}{peer / seconds:8.1f}")
 
 
 def copy_subject(dataset, subject, target, name):
@@ -105,7 +107,7 @@ def copy_subject(dataset, subject, target, name):
         shutil.copy(path, target)
 
 
-def two_jobs(dataset, folder):
+def time_two_jobs(dataset, folder):
     subjects = sorted(path.name for path in dataset.glob("sub-*"))
     for subject in subjects:
         for copy in range(COPIES):
@@ -117,7 +119,7 @@ def two_jobs(dataset, folder):
 
 
 def lengthen(folder, times):
-    """Repeat a recording and its events, without their discontinuities, which would divide the work."""
+    """Repeat a recording and its events, without discontinuities, which would split the work. Return its MB."""
     signal, events, sidecar = (next(folder.glob(f"*{ending}")) for ending in (".set", "events.tsv", "eeg.json"))
     fields = {name: value for name, value in scipy.io.loadmat(signal).items() if not name.startswith("_")}
     seconds = fields["data"].shape[1] / fields["srate"].item()
@@ -133,19 +135,19 @@ def lengthen(folder, times):
     return signal.stat().st_size / 1e6
 
 
-def ten_times_as_long(dataset, folder):
+def time_long_recording(dataset, folder):
     seconds = {}
     for times in (1, 10):
         copy_subject(dataset, min(path.name for path in dataset.glob("sub-*")), folder / f"ds{times}", "sub-1")
         megabytes = lengthen(folder / f"ds{times}/sub-1/eeg", times)
-        seconds[times] = min(ours(folder / f"ds{times}", folder / "store")[0]["all"] for _ in range(2))
+        seconds[times] = min(time_bidsdl(folder / f"ds{times}", folder / "store")[0]["all"] for _ in range(2))
     peak = measure("convert", folder / "ds10", *QUERY, "-o", folder / "store", "--jobs", 1).job_megabytes
     print(f"Ten times as long: {seconds[10]:.1f} s, which is {seconds[10] / seconds[1]:.1f} times the time.")
     print(f"Peak memory: {peak:.0f} MB, which is {peak / megabytes:.2f} times its file of {megabytes:.0f} MB.")
 
 
 if __name__ == "__main__":
-    parts = {"peer": beside_peer, "jobs": two_jobs, "long": ten_times_as_long}
+    parts = {"peer": compare_with_peer, "jobs": time_two_jobs, "long": time_long_recording}
     for part in sys.argv[2:] or parts:
         with tempfile.TemporaryDirectory() as temporary:
             parts[part](Path(sys.argv[1]), Path(temporary))

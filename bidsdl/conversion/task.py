@@ -86,7 +86,7 @@ class Task:
             epochs=n_epochs,
             reference=signal.reference,
             bad_channels=dict(signal.bad),
-            filled_channels=signal.filled,
+            filled_channels=signal.interpolated,
             asr_changed=signal.asr_changed,
             dropped=dict(epochs.dropped),
             notes=signal.notes,

@@ -1,4 +1,4 @@
-"""The steps that turn a recording's signal into clean epochs, and the pipelines that order them."""
+"""Preprocessing: the steps that clean a recording's signal, and the pipelines that run them in order."""
 
 from bidsdl.preprocess.algorithms.asr.subspace import asr
 from bidsdl.preprocess.signal import Signal

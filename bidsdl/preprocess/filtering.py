@@ -1,4 +1,4 @@
-"""Filtering and resampling of a signal, shared by several steps."""
+"""Filtering and resampling of a signal, shared by several steps. Nothing is filtered across a discontinuity."""
 
 import numpy as np
 
@@ -12,29 +12,36 @@ def nonempty(stretches: list[slice]) -> list[slice]:
 
 
 def channel_means(x: np.ndarray) -> np.ndarray:
+    """Return the means of [channel, time] as float32 [channel, 1]. They are summed in float64."""
     return x.mean(1, keepdims=True, dtype=np.float64).astype(np.float32)
 
 
-def filter_and_resample(signal: Signal, rate: float, highpass: float | None, lowpass: float | None) -> Signal:
-    """Filter and resample each stretch onto one grid of times, which starts at the recording's first sample."""
+def filter_and_resample(signal: Signal, sfreq: float, highpass: float | None, lowpass: float | None) -> Signal:
+    """Low-pass filter, resample to `sfreq` and high-pass filter each continuous stretch.
+
+    All stretches are resampled onto one grid of times, which starts at the recording's first sample.
+    """
     if lowpass and lowpass >= signal.rate / 2:
         lowpass = None
-    if rate == signal.rate and not (highpass or lowpass):
+    if sfreq == signal.rate and not (highpass or lowpass):
         return signal
-    polyphase = fir.Polyphase(fir.design(signal.rate, None, lowpass) if lowpass else np.ones(1), signal.rate / rate)
-    taps = fir.design(rate, highpass, None) if highpass else None
-    reach = 0 if taps is None else len(taps) // 2
+    lowpass_taps = fir.design(signal.rate, None, lowpass) if lowpass else np.ones(1)
+    resampler = fir.PolyphaseResampler(lowpass_taps, signal.rate / sfreq)
+    highpass_taps = fir.design(sfreq, highpass, None) if highpass else None
+    padding = 0 if highpass_taps is None else len(highpass_taps) // 2
 
-    data = np.zeros((len(signal.data), first_sample(signal.data.shape[1] / signal.rate, rate)), np.float32)
-    for old, new in zip(signal.stretches(), signal.stretches(rate), strict=True):
+    n_times = first_sample(signal.data.shape[1] / signal.rate, sfreq)
+    data = np.zeros((len(signal.data), n_times), np.float32)
+    for old, new in zip(signal.stretches(), signal.stretches(sfreq), strict=True):
         x, out = signal.data[:, old], data[:, new]
         if not (x.size and out.size):
             continue
-        # The offset can be 10⁴ times the signal, which would cost float32 most of its digits.
+        # Remove the DC offset first: it can be 10⁴ times the signal, which would cost float32 most of its digits.
         mean = channel_means(x)
-        low = polyphase(x, (new.start - reach) * polyphase.ratio - old.start, out.shape[1] + 2 * reach, mean)
-        if taps is None:
-            np.add(low, mean, out=out)
+        first_position = (new.start - padding) * resampler.ratio - old.start
+        resampled = resampler(x, first_position, out.shape[1] + 2 * padding, mean)
+        if highpass_taps is None:
+            np.add(resampled, mean, out=out)
         else:
-            fir.convolve(low, taps, out)
-    return signal.with_(data=data, rate=rate)
+            fir.convolve(resampled, highpass_taps, out)
+    return signal.with_(data=data, rate=sfreq)

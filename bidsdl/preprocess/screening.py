@@ -1,4 +1,4 @@
-"""Checks a signal as it was recorded: for missing values, flat stretches and wrong units."""
+"""Checks a signal for missing values and wrong units, before any step changes it."""
 
 import numpy as np
 
@@ -6,61 +6,72 @@ from bidsdl.core.timeline import Span
 from bidsdl.errors import RecordingError
 from bidsdl.preprocess.signal import Signal
 
-_MAX_MISSING = 0.05
-_PLAUSIBLE = (0.1, 3000.0)
-"""The typical amplitude of EEG lies well within these, in µV."""
+_MAX_MISSING_FRACTION = 0.05
+# The typical amplitude of EEG lies well within this range, in µV.
+_MIN_AMPLITUDE = 0.1
+_MAX_AMPLITUDE = 3000.0
 _AMPLITUDE_WINDOWS = 20
 
 
-def runs(mask: np.ndarray) -> np.ndarray:
-    """Return [run, 2]: where each run of true values starts and stops."""
+def true_runs(mask: np.ndarray) -> np.ndarray:
+    """Return [run, 2]: the start and stop index of each run of True values."""
     return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
 
 
-def spans(samples: np.ndarray, rate: float) -> tuple[Span, ...]:
-    return tuple((start / rate, stop / rate) for start, stop in samples.tolist())
+def runs_to_spans(runs: np.ndarray, sfreq: float) -> tuple[Span, ...]:
+    """Convert [run, 2] sample indices to spans in seconds."""
+    return tuple((start / sfreq, stop / sfreq) for start, stop in runs.tolist())
 
 
-def without_missing_values(signal: Signal) -> Signal:
-    """Give up the EEG channels that are often NaN or infinite, and the times at which any other is."""
+def mask_missing_values(signal: Signal) -> Signal:
+    """Replace NaN and infinite values by zero, and record where they were.
+
+    An EEG channel with many missing values is marked bad. Times at which any other channel is missing are marked lost.
+    """
     if np.isfinite(signal.data.min()) and np.isfinite(signal.data.max()):
         return signal
     missing = ~np.isfinite(signal.data)
-    shared = missing.mean(0) > 0.5
-    if shared.all():
-        raise RecordingError("Its signal holds no numbers, only NaN. Fetch or export it again.")
-    shares = missing[:, ~shared].mean(1)
-    broken = [row for row in signal.eeg() if shares[row] > _MAX_MISSING]
-    lost = np.delete(missing, broken, 0).any(0) | shared
+    # Times at which most channels are missing do not count against any single channel.
+    mostly_missing = missing.mean(0) > 0.5
+    if mostly_missing.all():
+        raise RecordingError("Its signal contains only NaN. Fetch or export it again.")
+    missing_fractions = missing[:, ~mostly_missing].mean(1)
+    bad_rows = [row for row in signal.eeg() if missing_fractions[row] > _MAX_MISSING_FRACTION]
+    lost = np.delete(missing, bad_rows, 0).any(0) | mostly_missing
     return signal.with_(
         f"{lost.sum() / signal.rate:.3g} s hold NaN, and are left out" if lost.any() else None,
         data=np.where(missing, np.float32(0), signal.data),
-        lost=signal.lost + spans(runs(lost), signal.rate),
-        bad={**signal.bad, **dict.fromkeys(signal.names(broken), "holds NaN")},
+        lost=signal.lost + runs_to_spans(true_runs(lost), signal.rate),
+        bad={**signal.bad, **dict.fromkeys(signal.names(bad_rows), "holds NaN")},
     )
 
 
-def in_microvolts(signal: Signal) -> Signal:
-    """Correct values that are a million times off, which is volts taken for µV or the reverse. Note other oddities."""
-    amplitude, peak = _amplitude(signal)
-    if not amplitude or _PLAUSIBLE[0] <= amplitude <= _PLAUSIBLE[1]:
+def correct_units(signal: Signal) -> Signal:
+    """Rescale a signal in which volts and µV were confused. Any other implausible amplitude only gets a note."""
+    amplitude, peak = _measure_amplitude(signal)
+    if not amplitude or _MIN_AMPLITUDE <= amplitude <= _MAX_AMPLITUDE:
         return signal
-    found = f"its typical amplitude reads {amplitude:.2g} µV"
+    observation = f"its typical amplitude reads {amplitude:.2g} µV"
     factor = 1e6 if amplitude < 1 else 1e-6
     if 1 <= amplitude * factor <= 500 and peak * factor < 1e6:
-        note = f"{found}, so its units are wrong; it was multiplied by {factor:g}"
+        note = f"{observation}, so its units are wrong; it was multiplied by {factor:g}"
         return signal.with_(note, data=signal.data * np.float32(factor))
-    return signal.with_(f"{found}, which is not like EEG; if its units are wrong, use --set scale.factor=…")
+    # Notes are stored, so this one reads the same whether Python or the command line made the store.
+    return signal.with_(f"{observation}, which is not like EEG; if its units are wrong, set scale.factor")
 
 
-def _amplitude(signal: Signal) -> tuple[float, float]:
-    """Return the median standard deviation of the good EEG over seconds spread through it, and its largest value."""
+def _measure_amplitude(signal: Signal) -> tuple[float, float]:
+    """Return the typical and the peak amplitude of the good EEG channels.
+
+    The typical amplitude is the median standard deviation in 1 s windows spread over the recording. The peak matters
+    only if the signal is to be scaled up, so it is 0 unless the typical amplitude is implausibly small.
+    """
     rows, size = signal.good_eeg(), max(round(signal.rate), 2)
     starts = [start for part in signal.stretches() for start in range(part.start, part.stop - size + 1, size)]
-    chosen = starts[:: max(len(starts) // _AMPLITUDE_WINDOWS, 1)]
-    if not (rows and chosen):
+    starts = starts[:: max(len(starts) // _AMPLITUDE_WINDOWS, 1)]
+    if not (rows and starts):
         return 0, 0
-    typical = float(np.median([signal.data[rows, start : start + size].std(1, dtype=float) for start in chosen]))
-    if typical >= _PLAUSIBLE[0]:
+    typical = float(np.median([signal.data[rows, start : start + size].std(1, dtype=float) for start in starts]))
+    if typical >= _MIN_AMPLITUDE:
         return typical, 0
     return typical, max(float(np.abs(signal.data[row]).max()) for row in rows)

@@ -1,4 +1,4 @@
-"""What passes from step to step."""
+"""The continuous signal that is passed from step to step."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -12,44 +12,83 @@ from bidsdl.montage.channel import Channel
 
 @dataclass(frozen=True)
 class Signal:
-    """A whole recording, and what the steps so far have found. Sample `i` is at `i / rate` seconds."""
+    """One whole continuous recording, and what the steps so far have found out about it.
+
+    bidsdl creates a signal for each recording and passes it to `Step.apply`. It is immutable: use `with_` to get a
+    changed copy.
+
+    Attributes:
+        data: The samples, as float32 [channel, time] in µV. Sample `i` is at `i / rate` seconds.
+        rate: The sampling rate, in Hz.
+        channels: One entry for each row of `data`, with a `name` and a `type` such as "eeg" or "eog".
+        bad: The reason why each bad channel is bad, by channel name.
+
+    Example:
+        >>> from bidsdl.preprocess import Signal, Step
+        >>> class InvertPolarity(Step):
+        ...     def apply(self, signal: Signal) -> Signal:
+        ...         data = signal.data.copy()
+        ...         data[signal.eeg()] *= -1
+        ...         return signal.with_(data=data)
+    """
 
     data: np.ndarray
-    """float32 [channel, time], µV."""
     rate: float
     channels: tuple[Channel, ...]
     gaps: tuple[Span, ...] = ()
-    """Discontinuities. Nothing is computed across one."""
+    """Discontinuities, in seconds. No step computes across one."""
     lost: tuple[Span, ...] = ()
-    """Spans that hold no signal, though time goes on. They divide the recording as gaps do."""
+    """Spans, in seconds, in which the recording ran but has no signal. They divide the recording as gaps do."""
     recorded_reference: str = ""
     """The sidecar's `EEGReference`."""
     bad: Mapping[str, str] = field(default_factory=dict)
-    """Why each bad channel is bad."""
-    silent_reference: str | None = None
-    """The channel that is flat because it is the recording's reference."""
+    flat_reference: str | None = None
+    """The name of the channel that is flat because it was the reference during recording."""
     reference: tuple[str, ...] = ()
+    """The channels that the signal was re-referenced to, or ("average",)."""
     reference_weights: Mapping[str, float] = field(default_factory=dict)
-    """After referencing, this weighted sum of good channels is zero."""
+    """Weights by channel name. After re-referencing, this weighted sum of the good channels is zero."""
     asr_changed: float | None = None
-    """The share of samples that ASR changed."""
-    filled: tuple[str, ...] = ()
+    """The fraction of samples that ASR changed."""
+    interpolated: tuple[str, ...] = ()
+    """The names of the channels that were interpolated."""
     notes: tuple[str, ...] = ()
+    """Remarks for the user. They are stored, and shown as warnings and in the report."""
 
     def with_(self, note: str | None = None, **changes: Any) -> "Signal":
-        return replace(self, notes=(*self.notes, note) if note else self.notes, **changes)
+        """Return a copy of the signal with some attributes changed.
+
+        Args:
+            note: A remark about this recording. It is stored, and shown as a warning and in the report.
+            **changes: New values of attributes, such as `data` or `bad`.
+
+        Returns:
+            The changed copy. It shares the arrays that were not replaced.
+        """
+        notes = (*self.notes, note) if note else self.notes
+        return replace(self, notes=notes, **changes)
 
     def stretches(self, rate: float | None = None) -> list[slice]:
-        """Return the samples of each continuous part, at the signal's rate or at another."""
+        """Return the continuous parts of the recording. A step must not filter across two of them.
+
+        Args:
+            rate: The sampling rate, in Hz, at which to count samples. Defaults to the signal's rate.
+
+        Returns:
+            One slice of the time axis for each part, in order. Discontinuities and missing data lie between them.
+        """
         spans = complement(self.gaps + self.lost, self.data.shape[1] / self.rate)
         rate = rate or self.rate
         return [slice(first_sample(start, rate), first_sample(stop, rate)) for start, stop in spans]
 
     def eeg(self) -> list[int]:
+        """Return the indices of the rows of `data` that are EEG channels, good or bad."""
         return [row for row, channel in enumerate(self.channels) if channel.type == "eeg"]
 
     def good_eeg(self) -> list[int]:
+        """Return the indices of the rows of `data` that are EEG channels and are not listed in `bad`."""
         return [row for row in self.eeg() if self.channels[row].name not in self.bad]
 
     def names(self, rows: list[int]) -> list[str]:
+        """Return the names of the channels in these rows of `data`."""
         return [self.channels[row].name for row in rows]

@@ -1,30 +1,40 @@
-"""A quick spectrum of a recording, by which people judge its cleaning."""
+"""A quick power spectrum of a recording, which the report shows before and after cleaning."""
+
+import math
 
 import numpy as np
 from scipy import fft
 
 from bidsdl.preprocess.signal import Signal
 
-_HIGHEST = 70
-"""In Hz: above mains hum."""
+_MAX_FREQUENCY = 70
+"""In Hz. This is high enough to show line noise."""
 _MAX_WINDOWS = 16
 
 
-def median_spectrum(signal: Signal, times: list[float], step: float) -> list[float]:
-    """Return the median EEG channel's power, in dB over 1 µV²/Hz, at multiples of `step` Hz.
+def median_spectrum(signal: Signal, onsets: list[float], resolution: float) -> list[float]:
+    """Return the median power spectral density of the EEG channels, in dB relative to 1 µV²/Hz.
 
-    It is the mean over windows that start at some of the `times`, or as much earlier as keeps them clear of a break.
+    Args:
+        signal: The continuous signal.
+        onsets: Times in seconds. The power is averaged over windows that start at an evenly spaced subset of them.
+            A window that would cross a discontinuity is moved earlier.
+        resolution: The first frequency, and the spacing of the frequencies, in Hz.
     """
-    size, rows = round(signal.rate / step), signal.eeg()
-    parts = [part for part in signal.stretches() if part.stop - part.start >= size]
-    firsts = [round(time * signal.rate) for time in times[:: -(-len(times) // _MAX_WINDOWS) or 1]]
-    starts = [min(first, part.stop - size) for first in firsts for part in parts if part.start <= first < part.stop]
+    size, rows = round(signal.rate / resolution), signal.eeg()
+    stretches = [part for part in signal.stretches() if part.stop - part.start >= size]
+    stride = max(math.ceil(len(onsets) / _MAX_WINDOWS), 1)
+    samples = [round(onset * signal.rate) for onset in onsets[::stride]]
+    starts = [
+        min(sample, part.stop - size) for sample in samples for part in stretches if part.start <= sample < part.stop
+    ]
     if not (starts and rows) or size < 4:
         return []
     taper, power = np.hanning(size).astype(np.float32), np.zeros(1)
+    bins = slice(1, round(_MAX_FREQUENCY / resolution) + 1)
     for start in starts:
         x = signal.data[rows, start : start + size]
-        amplitudes = np.abs(fft.rfft((x - x.mean(1, keepdims=True)) * taper)[:, 1 : round(_HIGHEST / step) + 1])
+        amplitudes = np.abs(fft.rfft((x - x.mean(1, keepdims=True)) * taper)[:, bins])
         power = power + np.square(amplitudes, dtype=float)
     density = 2 * np.median(power, 0) / (len(starts) * signal.rate * np.square(taper).sum())
     return np.nan_to_num(10 * np.log10(density + 1e-20), posinf=0).round(1).tolist()

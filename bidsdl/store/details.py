@@ -1,4 +1,7 @@
-"""What a store keeps of each recording beside its epochs: for a later conversion, and for the report."""
+"""`details.parquet`: each recording's segments and diagnostics, for the report and for growing the store.
+
+The field names of these classes are stored, and must not change.
+"""
 
 from collections.abc import Iterator
 
@@ -6,45 +9,56 @@ import pyarrow as pa
 from pydantic import BaseModel
 
 SPECTRUM_STEP = 0.5
-"""The first frequency of a spectrum, and the distance to each next, in Hz."""
+"""The first frequency of a stored spectrum, and the spacing of its frequencies, in Hz."""
 
 Span = tuple[float, float]
 
 
 class StoredSegment(BaseModel):
+    """A selected segment in which at least one epoch was kept."""
+
     number: int
+    """The index of the segment among all the selected segments of its recording."""
     label: str
     span: Span
-    """In seconds, untrimmed."""
+    """The start and end of the segment before trimming, in seconds."""
     event_onset: float | None
     cells: dict[str, str]
+    """The values in the row of events.tsv that the segment came from, by column."""
     starts: list[int]
     """The first sample of each epoch."""
 
 
 class RecordingDiagnostics(BaseModel):
-    """What converting found. It depends on nothing but what the recording's key covers."""
+    """What the conversion of a recording found. It depends only on the inputs that the recording's key covers."""
 
     seconds: float = 0
+    """The duration of the recording."""
     gaps: list[Span] = []
+    """The discontinuities, in seconds."""
     spoilt: list[Span] = []
+    """The bad segments, in seconds."""
     segments: list[StoredSegment] = []
     before: list[float] = []
-    """The spectrum as recorded, in dB over 1 µV²/Hz."""
+    """The power spectrum before preprocessing, in dB relative to 1 µV²/Hz."""
     after: list[float] = []
+    """The power spectrum after preprocessing, in the same unit."""
 
 
 class Details(BaseModel):
+    """One row of the details table."""
+
     observed: RecordingDiagnostics
     events: list[float] = []
-    """Their onsets, selected or not."""
+    """The onsets of all the recording's events, selected or not, in seconds."""
 
 
 def details_table(details: dict[str, Details]) -> pa.Table:
+    """Return the table that stores each recording's details as JSON."""
     return pa.table({"recording": list(details), "details": [each.model_dump_json() for each in details.values()]})
 
 
 def iter_details(table: pa.Table) -> Iterator[tuple[str, Details]]:
-    """Yield the recordings that have epochs, in the order of their rows."""
+    """Yield the name and details of each recording that has epochs, in the order of the store's index."""
     for name, text in zip(table["recording"], table["details"], strict=True):
         yield name.as_py(), Details.model_validate_json(text.as_py())

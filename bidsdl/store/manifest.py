@@ -1,4 +1,8 @@
-"""`bidsdl.json`: what a store holds, and how it was made. It names no path, so it cannot point outside the store."""
+"""The manifest, `bidsdl.json`, which describes what a store contains and how it was made.
+
+The field names of these classes are stored, and must not change. The manifest contains no paths, so it cannot point
+outside the store.
+"""
 
 import hashlib
 import json
@@ -15,12 +19,12 @@ from bidsdl.store.layouts import get_layout
 FORMAT_VERSION = 1
 MANIFEST = "bidsdl.json"
 RUN = "run.json"
-"""What marks a folder as a run, and not a store."""
+"""The file that marks a folder as a run, and not a store."""
 SCRATCH = "bidsdl-scratch"
-"""The folder of a conversion that has not finished."""
+"""The folder in which an unfinished conversion keeps its intermediate results."""
 SPLITS = ("train", "val", "test")
 POSITION = "position"
-"""In a store of simulated sources, the target that stands for all the columns of their coordinates."""
+"""In a store of simulated sources, the name of the target that stands for all the coordinate columns."""
 RESTORE = "Copy the store again, or convert again with --overwrite."
 
 _MAX_RECORD_OVERHEAD = 4 * 2**20
@@ -31,18 +35,22 @@ def restore_hint() -> str:
     return f"Copy the store again, or convert again with {option('overwrite', True)}."
 
 
-class _Entry(BaseModel):
+class _FrozenModel(BaseModel):
     model_config = ConfigDict(frozen=True, allow_inf_nan=False)
 
 
-class StoredChannel(_Entry):
+class StoredChannel(_FrozenModel):
+    """One channel of the stored epochs."""
+
     name: str
     type: str
     position: tuple[float, float, float] | None
-    """In metres from the head's centre: right, front, up."""
+    """The position in metres from the centre of the head. x points right, y to the front, and z up."""
 
 
-class FileDigest(_Entry):
+class FileDigest(_FrozenModel):
+    """The size and checksum of a file, against which it is checked when it is read."""
+
     bytes: int = Field(gt=0, le=limits.INDEX_BYTES)
     sha256: str = Field(pattern="^[0-9a-f]{64}$")
 
@@ -51,32 +59,39 @@ class FileDigest(_Entry):
         return cls(bytes=len(content), sha256=hashlib.sha256(content).hexdigest())
 
 
-class Splits(_Entry):
+class Splits(_FrozenModel):
+    """How the data was divided into training, validation and test splits."""
+
     by: Literal["subject", "session", "run"]
     seed: int
     assigned: dict[str, str]
     """The split of every subject, `subject/session` or recording of the dataset, selected or not."""
 
 
-class RecordingOutcome(_Entry):
-    """What became of one recording."""
+class RecordingOutcome(_FrozenModel):
+    """The result of converting one recording."""
 
     name: str
     status: Literal["converted", "empty", "failed"]
     reason: str | None = None
+    """Why the recording failed."""
     key: str | None = None
-    """Digests of all that its epochs depend on."""
+    """A digest of every input that the recording's epochs depend on."""
     epochs: int = 0
     reference: tuple[str, ...] = ()
     bad_channels: dict[str, str] = {}
+    """The reason why each bad channel is bad, by channel name."""
     filled_channels: tuple[str, ...] = ()
+    """The channels that were interpolated."""
     asr_changed: float | None = None
+    """The fraction of samples that ASR changed. None if ASR did not run."""
     dropped: dict[str, float] = {}
+    """The amount that was dropped, by reason."""
     notes: tuple[str, ...] = ()
 
 
-class StoreMetadata(_Entry):
-    """All of a manifest that is known before the epochs are packed."""
+class StoreMetadata(_FrozenModel):
+    """The part of a manifest that is known before the epochs are packed into shards."""
 
     format_version: int = FORMAT_VERSION
     format: str
@@ -95,7 +110,7 @@ class StoreMetadata(_Entry):
     versions: dict[str, str] = {}
     splits: Splits
     asked_channels: tuple[str, ...] = ()
-    """As they were asked for, which may be `own`. The pipeline spells them out."""
+    """The channels as they were requested, which may be `own`. `pipeline` lists the resulting names."""
     dropped: dict[str, float] = {}
     recordings: tuple[RecordingOutcome, ...] = ()
     position_columns: tuple[str, ...] = ()
@@ -107,21 +122,23 @@ class StoreMetadata(_Entry):
 
 
 class Manifest(StoreMetadata):
+    """The complete manifest, with the sizes of the shards and the checksums of the other files."""
+
     epochs: int = Field(gt=0)
     shard_epochs: int = Field(gt=0, le=2**20)
     record_bytes: int
-    """The bytes from one epoch's start to the next one's, in a shard."""
+    """The distance in bytes between the starts of consecutive epochs in a shard."""
     index: FileDigest
     statistics: FileDigest
     details: FileDigest | None = None
     lead_field: FileDigest | None = None
     metadata: tuple[FileDigest, ...] = ()
-    """Of the objects that the layout's own readers need, in the order of their names."""
+    """The digests of the layout's metadata files, such as `zarr.json`, sorted by file name."""
     sha256: str = ""
-    """Of the other fields."""
+    """The checksum of all the other fields."""
 
     @model_validator(mode="after")
-    def _has_sane_sizes(self) -> Self:
+    def _check_sizes(self) -> Self:
         if self.epoch_bytes > limits.EPOCH_BYTES:
             raise ValueError(f"an epoch is larger than the limit of {limits.EPOCH_BYTES // 2**20} MiB")
         if not 0 <= self.record_bytes - self.epoch_bytes <= _MAX_RECORD_OVERHEAD:
@@ -130,14 +147,23 @@ class Manifest(StoreMetadata):
 
     @property
     def shards(self) -> range:
+        """The shard numbers. The last shard may be only partly filled."""
         return range(-(-self.epochs // self.shard_epochs))
 
     def own_digest(self) -> str:
+        """Compute the checksum that the `sha256` field should have."""
         fields = self.model_dump(mode="json", exclude={"sha256"}, exclude_unset=True)
         return hashlib.sha256(json.dumps(fields, sort_keys=True).encode()).hexdigest()
 
 
 def read_manifest(location: Location) -> Manifest:
+    """Read and validate a store's manifest.
+
+    Raises:
+        MissingObjectError: If the location has no manifest.
+        CorruptedStoreError: If the manifest is invalid.
+        BidsdlError: If a newer version of bidsdl wrote it in a format that this one cannot read.
+    """
     url = location.url(MANIFEST)
     try:
         content = location.read(MANIFEST, 0, limits.MANIFEST_BYTES)
@@ -159,7 +185,7 @@ def read_manifest(location: Location) -> Manifest:
         cause = f"{'.'.join(map(str, first['loc']))}: {first['msg']}".lstrip(": ")
     except (ValueError, KeyError, TypeError, RecursionError):
         cause = "it is not a manifest in JSON"
-    raise CorruptedStoreError(f"{url} is damaged ({cause}). {RESTORE}")
+    raise CorruptedStoreError(f"{url} is corrupted ({cause}). {restore_hint()}")
 
 
 def _check_format(manifest: Manifest, url: str) -> Manifest:

@@ -63,11 +63,11 @@ def test_the_unit_does_not_matter():
 
 
 @pytest.mark.parametrize("x", [eeg(3), np.zeros((8, 5000)), eeg(30)[:1]], ids=["short", "flat", "one channel"])
-def test_without_enough_to_calibrate_on_the_signal_comes_back_with_a_warning(x):
+def test_without_enough_calibration_data_the_signal_is_returned_with_a_warning(x):
     with pytest.warns(BidsdlWarning, match="ASR could not run"):
         np.testing.assert_array_equal(asr(x, 128), x)
 
 
-def test_nan_is_refused():
+def test_nan_raises_an_error():
     with pytest.raises(BidsdlError, match="NaN"):
         asr(np.full((4, 100), np.nan), 128)

@@ -7,8 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from bidsdl.errors import BidsdlError, BidsdlWarning
-from bidsdl.preprocess.pipeline import STEPS
 from bidsdl.preprocess.pipeline_file import load_pipeline, presets
+from bidsdl.preprocess.registry import STEPS
 
 MANUAL = Path(__file__).parents[2] / "docs" / "pipelines.md"
 
@@ -20,7 +20,7 @@ def test_resting_is_the_chain_of_the_study():
 
 
 @pytest.mark.parametrize("name", presets())
-def test_a_stores_record_of_its_pipeline_is_a_pipeline_file(name, tmp_path):
+def test_the_pipeline_saved_in_a_store_loads_as_a_pipeline_file(name, tmp_path):
     (tmp_path / "p.json").write_text(json.dumps(load_pipeline(name).as_dict()))
     assert load_pipeline(tmp_path / "p.json") == load_pipeline(name)
 
@@ -42,7 +42,7 @@ def test_set_changes_or_adds_a_step_and_skip_removes_one():
         ({"resample.rate": "nan"}, "resample.rate cannot be"),
         ({"filter.highpass": 30}, "must be below lowpass"),
         ({"epochs.overlap": 2}, "shorter than length"),
-        ({"epochs.tmin": 0}, "both --tmin and --tmax"),
+        ({"epochs.tmin": 0}, "both tmin and tmax"),
         ({"epochs.tmin": 0, "epochs.tmax": 1, "epochs.baseline": "-1,0"}, "within the epoch"),
         ({"channels.names": "Cz,CZ"}, "twice"),
         ({"reject.min_amplitude": 300}, "must be below max_amplitude"),
@@ -59,6 +59,7 @@ def test_a_wrong_setting_is_explained(changes, cause):
         ("format_version: 2\nsteps: {}", "Upgrade bidsdl"),
         ("steps:\n  asr:\n  asr:\n", "line 3.*twice"),
         ("steps:\n  epochs:\n  asr:\n", "must be the last"),
+        ("steps:\n  reject:\n  epochs:\n", "must be the last"),
         ("steps:\n  channels:\n  bad_channels:\n", "must come before channels"),
         ("steps:\n  asr: 20\n", "option: value"),
         ("steps:\n\tasr:\n", "not valid YAML"),
@@ -67,21 +68,21 @@ def test_a_wrong_setting_is_explained(changes, cause):
         ("steps: {}\nasr: {}", "Indent steps"),
         ("#" * 70_000, "larger than the limit"),
     ],
-    ids=range(10),
+    ids=range(11),
 )
-def test_a_wrong_file_is_named_with_the_cause(tmp_path, text, cause):
+def test_the_error_for_an_invalid_file_names_the_file_and_the_cause(tmp_path, text, cause):
     (tmp_path / "mine.yaml").write_text(text)
     with pytest.raises(BidsdlError, match=f"mine.yaml.*{cause}"):
         load_pipeline(tmp_path / "mine.yaml")
 
 
 @pytest.mark.parametrize("name", ["restin", "~nobody-here/p.yaml", "x" * 5000, "a\0b"], ids=range(4))
-def test_a_name_that_is_no_pipeline_gets_the_presets(name):
+def test_an_unknown_pipeline_name_raises_an_error_that_lists_the_presets(name):
     with pytest.raises(BidsdlError, match=r"neither a file nor a preset.*motor-imagery"):
         load_pipeline(name)
 
 
-def test_a_tiling_option_that_locked_epochs_ignore_is_named():
+def test_a_tiling_option_that_locked_epochs_ignore_gives_a_warning():
     with pytest.warns(BidsdlWarning, match=r"epochs\.length has no effect"):
         load_pipeline("erp", {"epochs.length": 2})
 

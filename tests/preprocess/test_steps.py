@@ -22,20 +22,20 @@ def tiled(x):
 @pytest.mark.parametrize(
     ("to", "used"), [("mastoids", ["M1", "M2"]), ("average", CAP), ("cz", ["Cz"]), ("T3,T4", ["T7", "T8"])]
 )
-def test_each_reference_is_subtracted_and_named(ds, out, to, used):
+def test_each_reference_is_subtracted_and_recorded(ds, out, to, used):
     x = eeg(30)
     store = bidsdl.convert(ds.add(data=x), out, set={"reference.to": to}, **ONLY_CUT)
     np.testing.assert_allclose(store.read(), tiled(x[:24] - x[[CAP.index(name) for name in used]].mean(0)), atol=1e-3)
     assert outcome(store)["reference"] == (["average"] if to == "average" else used)
 
 
-def test_a_cap_without_mastoids_names_the_way_out(ds, out):
-    with pytest.raises(BidsdlError, match=r"--set reference\.to=average"):
+def test_a_cap_without_mastoids_raises_an_error_that_suggests_the_average(ds, out):
+    with pytest.raises(BidsdlError, match=r"set=.reference\.to=average"):
         bidsdl.convert(ds.add(data=True, names=CAP[:-2]), out, **FULL)
     assert not out.exists()
 
 
-def test_marked_flat_and_noisy_channels_are_bad_but_the_silent_reference_is_not(ds, out):
+def test_marked_flat_and_noisy_channels_are_bad_but_the_flat_reference_is_not(ds, out):
     x = eeg(60)
     x -= x[CAP.index("Cz")]
     x[CAP.index("F3"), 1000:1700] = 3
@@ -48,7 +48,7 @@ def test_marked_flat_and_noisy_channels_are_bad_but_the_silent_reference_is_not(
     assert 2 < store.read().std((0, 2)).min() < store.read().std((0, 2)).max() < 40
 
 
-def test_asr_keeps_the_reference_and_starts_afresh_after_a_discontinuity(ds, tmp_path):
+def test_asr_keeps_the_reference_and_restarts_after_a_discontinuity(ds, tmp_path):
     x = eeg(80)
     x[:3, 5000:5120] += 900 * np.sin(np.arange(120))
     ds.add([(40, None, "boundary")], data=x)
@@ -66,7 +66,7 @@ def test_a_recording_too_short_for_asr_gets_a_note(ds, out):
     assert np.isfinite(store.read()).all()
 
 
-def test_absent_channels_are_filled_in_with_a_warning_over_a_third_and_a_refusal_over_half(ds, tmp_path):
+def test_absent_channels_are_interpolated_with_a_warning_over_a_third_and_an_error_over_half(ds, tmp_path):
     x = eeg(30)
     whole = bidsdl.convert(ds.add(data=x), tmp_path / "a", **FAST).read()
     kept = [i for i in range(len(CAP)) if i not in range(2, 20, 2)]
@@ -78,7 +78,7 @@ def test_absent_channels_are_filled_in_with_a_warning_over_a_third_and_a_refusal
         bidsdl.convert(ds.add(data=x[13:], names=CAP[13:]), tmp_path / "c", **FAST)
 
 
-def test_other_kinds_of_channel_are_kept_on_request_and_passed_by(ds, tmp_path):
+def test_other_channel_types_are_kept_on_request_and_ignored_by_eeg_steps(ds, tmp_path):
     x = np.r_[eeg(30), 100 * np.sin(np.arange(30 * 128) / 9)[None]]
     ds.add(data=x, names=[*CAP, "eye"], channels=[*((name, "EEG", None) for name in CAP), ("eye", "VEOG", None)])
     store = bidsdl.convert(ds, tmp_path / "a", set="channels.types=eeg,eog", skip=["baseline", "filter"], **FULL)
@@ -87,7 +87,7 @@ def test_other_kinds_of_channel_are_kept_on_request_and_passed_by(ds, tmp_path):
     assert bidsdl.convert(ds, tmp_path / "b", pipeline="own-channels", **FULL).channels == CAP
 
 
-def test_a_cap_that_cannot_be_placed_is_refused_unless_its_own_channels_are_kept(ds, out):
+def test_a_cap_without_positions_is_an_error_unless_its_own_channels_are_kept(ds, out):
     names = [f"E{i}" for i in range(1, 33)]
     ds.add(data=eeg(30), names=names)
     with pytest.raises(BidsdlError, match=r"electrodes\.tsv.*channels\.names=own"):
@@ -96,7 +96,7 @@ def test_a_cap_that_cannot_be_placed_is_refused_unless_its_own_channels_are_kept
         assert bidsdl.convert(ds, out, pipeline="own-channels", **FULL).channels == names
 
 
-def test_a_notch_removes_hum_and_leaves_its_neighbour(ds, out):
+def test_a_notch_removes_line_noise_and_keeps_a_nearby_frequency(ds, out):
     time = np.arange(30 * 128) / 128
     hum, wanted = (20 * np.outer(np.arange(1, len(CAP) + 1), np.sin(2 * np.pi * hertz * time)) for hertz in (50, 45))
     options = {"skip": [*ONLY_CUT["skip"], "reference"], **FULL}
@@ -117,7 +117,7 @@ def test_a_baseline_interval_has_zero_mean(ds, out):
     assert np.abs(store.read()[:, :, 50:].mean(2)).max() > 0.1
 
 
-def test_loud_epochs_are_rejected_and_counted(ds, out):
+def test_high_amplitude_epochs_are_rejected_and_counted(ds, out):
     x = eeg(30)
     x[0, 1000:1010] += 900
     store = bidsdl.convert(ds.add(data=x), out, set="reject.max_amplitude=400", **FAST)
@@ -126,14 +126,14 @@ def test_loud_epochs_are_rejected_and_counted(ds, out):
 
 
 @pytest.mark.parametrize("factor", [1e-6, 1e6])
-def test_volts_taken_for_microvolts_and_the_reverse_are_corrected_and_named(ds, tmp_path, factor):
+def test_volts_taken_for_microvolts_and_the_reverse_are_corrected_with_a_warning(ds, tmp_path, factor):
     right = bidsdl.convert(ds.add(data=eeg(30), format="set"), tmp_path / "a", **FAST).read()
     with pytest.warns(BidsdlWarning, match="units are wrong.*sub-01_task-rest"):
         store = bidsdl.convert(ds.add(data=eeg(30) * factor, format="set"), tmp_path / "b", **FAST)
     np.testing.assert_allclose(store.read(), right, atol=1e-3)
 
 
-def test_other_odd_amplitudes_are_named_and_can_be_scaled(ds, tmp_path):
+def test_other_implausible_amplitudes_give_a_warning_and_can_be_scaled(ds, tmp_path):
     with pytest.warns(BidsdlWarning, match=r"scale\.factor.*sub-01_task-rest"):
         small = bidsdl.convert(ds.add(data=eeg(30) / 1000), tmp_path / "a", **FAST).read()
     np.testing.assert_allclose(
@@ -142,7 +142,7 @@ def test_other_odd_amplitudes_are_named_and_can_be_scaled(ds, tmp_path):
 
 
 @pytest.mark.parametrize("value", [np.nan, np.inf, 0])
-def test_a_stretch_without_signal_costs_only_its_epochs(ds, out, value):
+def test_a_span_without_signal_drops_only_the_epochs_in_it(ds, out, value):
     x = eeg(60)
     x[:, 20 * 128 : 26 * 128] = value
     x[3] = np.nan

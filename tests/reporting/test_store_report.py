@@ -61,7 +61,7 @@ def test_the_table_puts_failures_and_outliers_first_and_sorts(tmp_path, out):
 
 
 @pytest.mark.filterwarnings("ignore::bidsdl.BidsdlWarning")
-def test_other_peoples_text_stays_text(tmp_path, out):
+def test_text_from_the_dataset_is_escaped(tmp_path, out):
     labels, subject = [SCRIPT, "_$\\frac$ 目\x01"], "<script>alert(2)"
     ds = Bids(tmp_path / "ds", Name=f"</title>{SCRIPT}", License='"><img src=x>')
     ds.add(

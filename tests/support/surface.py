@@ -12,7 +12,7 @@ import bidsdl.preprocess
 from bidsdl.cli import bids_app
 from bidsdl.cli.app import app
 from bidsdl.core.bundled import ANNOTATIONS, PRESETS
-from bidsdl.preprocess.pipeline import STEPS
+from bidsdl.preprocess.registry import STEPS
 from bidsdl.stream.iterable import OPTIONS
 from bidsdl.stream.loader import TORCH_OPTIONS, Loader
 

@@ -1,7 +1,7 @@
 """Zero-phase FIR filtering and resampling of one continuous stretch, in float32.
 
-Low-pass and resampling are one polyphase pass, done as matrix products. Long filters run afterwards, at the
-new rate. The edges are padded as MNE pads them, by odd reflection.
+Low-pass filtering and resampling are out_start in one polyphase pass, as matrix products. Long filters, such as the
+high-pass, run afterwards at the new rate. The edges are padded by odd reflection, as in MNE.
 """
 
 import math
@@ -11,62 +11,68 @@ from functools import lru_cache
 import numpy as np
 from scipy import fft, special
 
-_BLOCK = 64
-"""Output samples per matrix product. At the usual rates, every block then has the same weights."""
+_BLOCK_SIZE = 64
+"""The number of output samples per matrix product. At common rates, every block then has the same weights."""
 _SINC_LOBES = 10
 _KAISER_BETA = 5.0
-_PHASES = 512
-_CACHED_BLOCKS = 16
+_N_PHASES = 512
+_MAX_CACHED_BLOCKS = 16
 
 
 @lru_cache(16)
-def design(rate: float, highpass: float | None, lowpass: float | None) -> np.ndarray:
-    """Return the taps of MNE's default filter."""
+def design(sfreq: float, highpass: float | None, lowpass: float | None) -> np.ndarray:
+    """Return the taps of MNE's default FIR filter with these passband edges, in Hz."""
     from mne.filter import create_filter
 
-    taps = create_filter(None, rate, highpass, lowpass, verbose="error")
+    taps = create_filter(None, sfreq, highpass, lowpass, verbose="error")
     taps.flags.writeable = False
     return taps
 
 
-def design_notch(rate: float, frequencies: list[float]) -> np.ndarray:
-    """Return the taps of MNE's default notch: a two-hundredth of the frequency wide, with 0.5 Hz to either side."""
+def design_notch(sfreq: float, frequencies: list[float]) -> np.ndarray:
+    """Return the taps of MNE's default notch filter. Its width is 1/200 of the frequency, with 0.5 Hz transitions."""
     from mne.filter import create_filter
 
     centres = np.array(frequencies)
-    reach = centres / 400 + 0.5
+    half_width = centres / 400 + 0.5
     return create_filter(
-        None, rate, centres + reach, centres - reach, l_trans_bandwidth=0.5, h_trans_bandwidth=0.5, verbose="error"
+        None,
+        sfreq,
+        centres + half_width,
+        centres - half_width,
+        l_trans_bandwidth=0.5,
+        h_trans_bandwidth=0.5,
+        verbose="error",
     )
 
 
 def padded(x: np.ndarray, start: int, stop: int, offset: np.ndarray) -> np.ndarray:
-    """Return `x[:, start:stop] - offset`, continued past the ends by odd reflection and then by zeros."""
+    """Return `x[:, start:stop] - offset`, extended beyond the ends of `x` by odd reflection, then by zeros."""
     n = x.shape[1]
     if start >= 0 and stop <= n:
         return x[:, start:stop] - offset
-    wanted = np.arange(start, stop)
-    edge = np.clip(wanted, 0, n - 1)
-    mirrored = 2 * edge - wanted
+    indices = np.arange(start, stop)
+    clipped = np.clip(indices, 0, n - 1)
+    mirrored = 2 * clipped - indices
     values = x[:, np.clip(mirrored, 0, n - 1)] - offset
-    values = np.where(wanted == edge, values, 2 * (x[:, edge] - offset) - values)
+    values = np.where(indices == clipped, values, 2 * (x[:, clipped] - offset) - values)
     return values * ((mirrored >= 0) & (mirrored < n))
 
 
 @dataclass
-class Polyphase:
-    """Filters with `taps` and reads the result off every `ratio` input samples."""
+class PolyphaseResampler:
+    """Filters a signal with `taps` and resamples it, giving one output sample for every `ratio` input samples."""
 
     taps: np.ndarray
     ratio: float
-    _weights: dict[float, np.ndarray] = field(default_factory=dict)
+    _weights_by_phase: dict[float, np.ndarray] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        # The kernel is tabulated between samples, so that any ratio works, fractional ones too.
+        # The kernel is tabulated at fractions of a sample, so that any ratio works, including non-integer ones.
         width = max(self.ratio, 1.0)
         lobes = math.ceil(_SINC_LOBES * width) if self.ratio != 1 else 1
-        self.reach = lobes + len(self.taps) // 2
-        times = np.arange(-lobes, lobes + 1) - np.arange(_PHASES + 1)[:, None] / _PHASES
+        self._half_length = lobes + len(self.taps) // 2
+        times = np.arange(-lobes, lobes + 1) - np.arange(_N_PHASES + 1)[:, None] / _N_PHASES
         inside = 1 - (times / (_SINC_LOBES * width)) ** 2
         sinc = np.sinc(times / width) * special.i0(_KAISER_BETA * np.sqrt(inside.clip(0))) * (inside >= 0)
         sinc /= sinc.sum(1, keepdims=True)
@@ -75,30 +81,33 @@ class Polyphase:
     def __call__(self, x: np.ndarray, first: float, count: int, offset: np.ndarray) -> np.ndarray:
         """Return `count` samples of `x - offset`, of which the first lies at input position `first`."""
         out = np.empty((len(x), count), np.float32)
-        for done in range(0, count, _BLOCK):
-            position = round(first + done * self.ratio, 6)
-            whole = math.floor(position)
-            weights = self._block(round(position - whole, 6))
-            start = whole - self.reach
-            out[:, done : done + _BLOCK] = (padded(x, start, start + len(weights), offset) @ weights)[:, : count - done]
+        for out_start in range(0, count, _BLOCK_SIZE):
+            position = round(first + out_start * self.ratio, 6)
+            sample = math.floor(position)
+            weights = self._block_weights(round(position - sample, 6))
+            start = sample - self._half_length
+            block = padded(x, start, start + len(weights), offset) @ weights
+            out[:, out_start : out_start + _BLOCK_SIZE] = block[:, : count - out_start]
         return out
 
-    def _block(self, phase: float) -> np.ndarray:
-        if phase not in self._weights:
-            if len(self._weights) >= _CACHED_BLOCKS:
-                self._weights.clear()
-            whole, part = np.divmod(phase + self.ratio * np.arange(_BLOCK), 1)
-            row, share = np.divmod(part * _PHASES, 1)
-            rows = row.astype(int)
-            kernels = self._table[rows] + share[:, None] * (self._table[rows + 1] - self._table[rows])
-            weights = np.zeros((int(whole[-1]) + kernels.shape[1], _BLOCK), np.float32)
-            weights[whole.astype(int)[:, None] + np.arange(kernels.shape[1]), np.arange(_BLOCK)[:, None]] = kernels
-            self._weights[phase] = weights
-        return self._weights[phase]
+    def _block_weights(self, phase: float) -> np.ndarray:
+        """Return the [input, output] weights of a block whose first output lies `phase` after an input sample."""
+        if phase not in self._weights_by_phase:
+            if len(self._weights_by_phase) >= _MAX_CACHED_BLOCKS:
+                self._weights_by_phase.clear()
+            samples, phases = np.divmod(phase + self.ratio * np.arange(_BLOCK_SIZE), 1)
+            rows, fractions = np.divmod(phases * _N_PHASES, 1)
+            rows = rows.astype(int)
+            kernels = self._table[rows] + fractions[:, None] * (self._table[rows + 1] - self._table[rows])
+            weights = np.zeros((int(samples[-1]) + kernels.shape[1], _BLOCK_SIZE), np.float32)
+            inputs = samples.astype(int)[:, None] + np.arange(kernels.shape[1])
+            weights[inputs, np.arange(_BLOCK_SIZE)[:, None]] = kernels
+            self._weights_by_phase[phase] = weights
+        return self._weights_by_phase[phase]
 
 
 def convolve(x: np.ndarray, taps: np.ndarray, out: np.ndarray) -> None:
-    """Filter `x`, which is already padded by half the taps at each end, into `out`."""
+    """Filter `x` into `out` by overlap-save. `x` must be padded by half the filter length at each end."""
     size = fft.next_fast_len(min(x.shape[1], max(8 * len(taps), 4096)), real=True)
     response = fft.rfft(taps, size).astype(np.complex64)
     step = size - len(taps) + 1

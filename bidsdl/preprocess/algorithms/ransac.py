@@ -1,4 +1,4 @@
-"""Finds channels that disagree with their neighbours, by random sample consensus.
+"""Finds channels that disagree with their neighbours, by random sample consensus (RANSAC).
 
 The method is that of the PREP pipeline (Bigdely-Shamlo, Mullen, Kothe, Su and Robbins, 2015).
 """
@@ -8,72 +8,97 @@ import numpy as np
 from bidsdl.montage import splines
 
 MIN_CHANNELS = 12
-_DRAWS = 301
-"""With the usual 50, chance decides for the sound channels at the rim of a cap."""
-_SCREENING_DRAWS = 21
-_SHARE_DRAWN = 0.25
-_MIN_DRAWN = 8
+_N_SUBSETS = 301
+"""With the usual 50 subsets, the result for good channels at the edge of the cap depends on chance."""
+_N_SCREENING_SUBSETS = 21
+_SUBSET_FRACTION = 0.25
+_MIN_SUBSET_SIZE = 8
 
 
-def disagreeing(
-    windows: list[np.ndarray], directions: np.ndarray, judged: np.ndarray, correlation: float, share: float, seed: int
+def find_bad_channels(
+    windows: list[np.ndarray],
+    directions: np.ndarray,
+    tested: np.ndarray,
+    min_correlation: float,
+    max_poor: float,
+    seed: int,
 ) -> np.ndarray:
-    """Return those of the `judged` rows that correlate poorly with their estimate in over `share` of the windows.
+    """Return the indices of the channels that correlate poorly with their estimate in too many windows.
 
-    Each window is [channel, time]. A channel's estimate is the median of interpolations from random subsets.
-    As published, a subset may hold the channel itself. That spares sound channels at the rim of the cap, but also
-    lets a very loud one pull its own estimate along. So one that fails at half the correlation, when estimated from
-    the others alone, is bad too. A few subsets clear most channels, and many judge the rest.
+    A channel's estimate is the median of its interpolations from random subsets of the channels. As published, a
+    subset may contain the channel itself. That protects good channels at the edge of the cap, but it also lets a
+    high-amplitude channel dominate its own estimate. So a channel is also bad if it fails at half the correlation when
+    it is estimated from the other channels only. A few subsets clear most channels, and the rest are tested with many.
+
+    Args:
+        windows: Windows of the signal, each [channel, time].
+        directions: The electrode positions as unit vectors, [channel, 3].
+        tested: The indices of the channels to test. The others only contribute to estimates.
+        min_correlation: A window is poor if the channel's correlation with its estimate is below this.
+        max_poor: The maximum fraction of poor windows in a good channel.
+        seed: The seed for the random subsets.
     """
     kernel = splines.kernel(directions, directions)
-    size = max(round(_SHARE_DRAWN * len(kernel)), _MIN_DRAWN)
-    orders = np.random.default_rng(seed).permuted(np.tile(np.arange(len(kernel)), (_DRAWS, 1)), axis=1)
+    n_channels = len(kernel)
+    subset_size = max(round(_SUBSET_FRACTION * n_channels), _MIN_SUBSET_SIZE)
+    permutations = np.random.default_rng(seed).permuted(np.tile(np.arange(n_channels), (_N_SUBSETS, 1)), axis=1)
 
-    def failing(targets: np.ndarray, bound: float, draws: int, without: np.ndarray, from_others: bool) -> np.ndarray:
-        if not len(targets) or len(kernel) - len(without) < _MIN_DRAWN:
+    def failing(
+        targets: np.ndarray, threshold: float, n_subsets: int, excluded: np.ndarray, leave_out_target: bool
+    ) -> np.ndarray:
+        if not len(targets) or n_channels - len(excluded) < _MIN_SUBSET_SIZE:
             return targets
-        subsets = orders[~np.isin(orders, without)].reshape(_DRAWS, -1)[:draws, :size]
-        return _vote(windows, _estimators(kernel, subsets, targets, from_others), targets, bound, share)
+        subsets = permutations[~np.isin(permutations, excluded)].reshape(_N_SUBSETS, -1)[:n_subsets, :subset_size]
+        weights = _interpolation_weights(kernel, subsets, targets, leave_out_target)
+        return _poorly_correlated(windows, weights, targets, threshold, max_poor)
 
-    nobody = np.empty(0, int)
-    suspects = failing(judged, correlation, _SCREENING_DRAWS, nobody, from_others=True)
-    # Broken channels drag down the estimates of their neighbours, so each is tried again without them.
-    broken = failing(suspects, correlation / 2, _SCREENING_DRAWS, nobody, from_others=True)
-    broken = failing(broken, correlation / 2, _SCREENING_DRAWS, broken, from_others=True)
-    return np.union1d(broken, failing(np.setdiff1d(suspects, broken), correlation, _DRAWS, broken, from_others=False))
-
-
-def _estimators(kernel: np.ndarray, subsets: np.ndarray, targets: np.ndarray, from_others: bool) -> np.ndarray:
-    """Return [source, target, draw] weights."""
-    estimators = np.zeros((len(kernel), len(targets), len(subsets)), np.float32)
-    for draw, drawn in enumerate(subsets):
-        if from_others:
-            weights = splines.weights_from_others(kernel, drawn, targets)
-        else:
-            weights = splines.weights(kernel[np.ix_(drawn, drawn)], kernel[np.ix_(targets, drawn)])
-        estimators[drawn, :, draw] = weights.T
-    return estimators
+    no_channels = np.empty(0, int)
+    suspects = failing(tested, min_correlation, _N_SCREENING_SUBSETS, no_channels, leave_out_target=True)
+    broken = failing(suspects, min_correlation / 2, _N_SCREENING_SUBSETS, no_channels, leave_out_target=True)
+    # Broken channels corrupt the estimates of their neighbours, so the remaining tests exclude them from the subsets.
+    broken = failing(broken, min_correlation / 2, _N_SCREENING_SUBSETS, broken, leave_out_target=True)
+    poor = failing(np.setdiff1d(suspects, broken), min_correlation, _N_SUBSETS, broken, leave_out_target=False)
+    return np.union1d(broken, poor)
 
 
-def _vote(
-    windows: list[np.ndarray], estimators: np.ndarray, targets: np.ndarray, correlation: float, share: float
+def _interpolation_weights(
+    kernel: np.ndarray, subsets: np.ndarray, targets: np.ndarray, leave_out_target: bool
 ) -> np.ndarray:
-    allowed, (sources, _, draws) = share * len(windows), estimators.shape
-    poor = np.zeros(len(targets), int)
-    undecided, matrix = np.arange(len(targets)), estimators.reshape(sources, -1)
-    for seen, window in enumerate(windows, 1):
-        estimates = (window.T @ matrix).reshape(window.shape[1], len(undecided), draws)
+    """Return the [source, target, subset] weights that interpolate each target from each subset."""
+    all_weights = np.zeros((len(kernel), len(targets), len(subsets)), np.float32)
+    for i, subset in enumerate(subsets):
+        if leave_out_target:
+            weights = splines.weights_from_others(kernel, subset, targets)
+        else:
+            weights = splines.weights(kernel[np.ix_(subset, subset)], kernel[np.ix_(targets, subset)])
+        all_weights[subset, :, i] = weights.T
+    return all_weights
+
+
+def _poorly_correlated(
+    windows: list[np.ndarray], weights: np.ndarray, targets: np.ndarray, min_correlation: float, max_poor: float
+) -> np.ndarray:
+    """Return the targets whose correlation with their median estimate is too low in too many windows."""
+    n_sources, _, n_subsets = weights.shape
+    max_poor_windows = max_poor * len(windows)
+    poor_counts = np.zeros(len(targets), int)
+    undecided, matrix = np.arange(len(targets)), weights.reshape(n_sources, -1)
+    for n_seen, window in enumerate(windows, 1):
+        estimates = (window.T @ matrix).reshape(window.shape[1], len(undecided), n_subsets)
         estimates.sort()
-        estimate, actual = estimates[:, :, draws // 2].T.astype(float), window[targets[undecided]].astype(float)
+        estimate = estimates[:, :, n_subsets // 2].T.astype(float)
+        actual = window[targets[undecided]].astype(float)
         estimate -= estimate.mean(1, keepdims=True)
         actual -= actual.mean(1, keepdims=True)
-        scale = np.linalg.norm(estimate, axis=1) * np.linalg.norm(actual, axis=1)
-        poor[undecided] += (estimate * actual).sum(1) < correlation * scale
-        # The remaining windows cannot change most verdicts, so they are not computed.
-        still_open = (poor[undecided] <= allowed) & (poor[undecided] + len(windows) - seen > allowed)
-        if not still_open.any():
+        norms = np.linalg.norm(estimate, axis=1) * np.linalg.norm(actual, axis=1)
+        poor_counts[undecided] += (estimate * actual).sum(1) < min_correlation * norms
+
+        # Stop testing a channel as soon as the remaining windows cannot change its result.
+        counts, n_remaining = poor_counts[undecided], len(windows) - n_seen
+        still_undecided = (counts <= max_poor_windows) & (counts + n_remaining > max_poor_windows)
+        if not still_undecided.any():
             break
-        if not still_open.all():
-            undecided = undecided[still_open]
-            matrix = estimators[:, undecided].reshape(sources, -1)
-    return targets[poor > allowed]
+        if not still_undecided.all():
+            undecided = undecided[still_undecided]
+            matrix = weights[:, undecided].reshape(n_sources, -1)
+    return targets[poor_counts > max_poor_windows]

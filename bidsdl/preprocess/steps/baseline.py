@@ -12,6 +12,7 @@ class RemoveMean(Step):
     """Subtract each channel's mean, in each continuous stretch."""
 
     def fuse(self, following: Step) -> Step | None:
+        # A high-pass filter removes the mean anyway.
         return following if isinstance(following, Filter) and following.highpass else None
 
     def apply(self, signal: Signal) -> Signal:

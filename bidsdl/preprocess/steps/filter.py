@@ -13,18 +13,19 @@ Hertz = Annotated[float, Field(ge=0.005, le=100_000)]
 
 
 class Filter(Step):
-    """Keep a band, with MNE's default zero-phase FIR design."""
+    """Band-pass filter the signal, with MNE's default zero-phase FIR design."""
 
-    highpass: Hertz | None = Field(0.25, description="The lower edge of the band, in Hz, or null for none.")
-    lowpass: Hertz | None = Field(25, description="The upper edge of the band, in Hz, or null for none.")
+    highpass: Hertz | None = Field(0.25, description="The lower edge of the passband, in Hz, or null for none.")
+    lowpass: Hertz | None = Field(25, description="The upper edge of the passband, in Hz, or null for none.")
 
     @model_validator(mode="after")
-    def _is_a_band(self) -> Self:
+    def _check_band(self) -> Self:
         if self.highpass and self.lowpass and self.highpass >= self.lowpass:
             raise ValueError(f"highpass ({self.highpass:g} Hz) must be below lowpass ({self.lowpass:g} Hz)")
         return self
 
     def fuse(self, following: Step) -> Step | None:
+        # The fused step high-pass filters at the new rate, so the edge must lie well below the new Nyquist frequency.
         if isinstance(following, Resample) and (self.highpass or 0) < following.rate / 8:
             return _FilterAndResample(highpass=self.highpass, lowpass=self.lowpass, rate=following.rate)
         return None
@@ -34,6 +35,8 @@ class Filter(Step):
 
 
 class _FilterAndResample(Filter):
+    """A `filter` step and the `resample` step that follows it, done in one pass."""
+
     rate: float
 
     def apply(self, signal: Signal) -> Signal:

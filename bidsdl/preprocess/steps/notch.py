@@ -12,22 +12,23 @@ from bidsdl.preprocess.step import CommaSeparated, Step
 
 
 class Notch(Step):
-    """Remove mains hum, with MNE's default notch."""
+    """Remove line noise, with MNE's default notch filter."""
 
     frequencies: Annotated[tuple[Annotated[float, Field(ge=2)], ...], CommaSeparated] = Field(
-        (50, 60), description="In Hz. Those at or above half the sampling rate are passed over."
+        (50, 60), description="The frequencies to remove, in Hz. Those at or above the Nyquist frequency are skipped."
     )
 
     def apply(self, signal: Signal) -> Signal:
         data = signal.data
         for frequency in self.frequencies:
+            # The upper transition band of the notch must end below the Nyquist frequency.
             if frequency * 1.0025 + 1 >= signal.rate / 2:
                 continue
             taps = fir.design_notch(signal.rate, [frequency])
             source, data = data, np.zeros_like(data)
             for part in nonempty(signal.stretches()):
-                x, reach = source[:, part], len(taps) // 2
+                x, padding = source[:, part], len(taps) // 2
                 mean = channel_means(x)
-                fir.convolve(fir.padded(x, -reach, x.shape[1] + reach, mean), taps, data[:, part])
+                fir.convolve(fir.padded(x, -padding, x.shape[1] + padding, mean), taps, data[:, part])
                 data[:, part] += mean
         return signal.with_(data=data)

@@ -9,13 +9,13 @@ from bidsdl.preprocess.step import StepConfig
 
 
 class Reject(StepConfig):
-    """Drop the epochs in which an EEG channel swings too far, or too little."""
+    """Drop the epochs in which the peak-to-peak amplitude of any EEG channel is too high or too low."""
 
-    max_amplitude: float = Field(200, gt=0, description="The largest swing allowed, peak to peak, in µV.")
-    min_amplitude: float = Field(0, ge=0, description="The smallest swing allowed, peak to peak, in µV.")
+    max_amplitude: float = Field(200, gt=0, description="The maximum peak-to-peak amplitude, in µV.")
+    min_amplitude: float = Field(0, ge=0, description="The minimum peak-to-peak amplitude, in µV.")
 
     @model_validator(mode="after")
-    def _leaves_room(self) -> Self:
+    def _check_range(self) -> Self:
         if self.min_amplitude >= self.max_amplitude:
             raise ValueError(
                 f"min_amplitude ({self.min_amplitude:g} µV) must be below max_amplitude ({self.max_amplitude:g} µV)"
@@ -23,6 +23,6 @@ class Reject(StepConfig):
         return self
 
     def keep_mask(self, epochs: np.ndarray) -> np.ndarray:
-        """Return a mask of the epochs of [epoch, channel, time] to keep."""
-        swings = np.ptp(epochs, axis=2)
-        return ((swings <= self.max_amplitude) & (swings >= self.min_amplitude)).all(1)
+        """Return a boolean mask that is True for each epoch of [epoch, channel, time] that is kept."""
+        peak_to_peak = np.ptp(epochs, axis=2)
+        return ((peak_to_peak <= self.max_amplitude) & (peak_to_peak >= self.min_amplitude)).all(1)

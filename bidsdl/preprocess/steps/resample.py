@@ -10,7 +10,7 @@ from bidsdl.preprocess.step import Step
 class Resample(Step):
     """Change the sampling rate."""
 
-    rate: float = Field(128, ge=1, le=100_000, description="The new rate, in Hz.")
+    rate: float = Field(128, ge=1, le=100_000, description="The new sampling rate, in Hz.")
 
     def apply(self, signal: Signal) -> Signal:
-        return filter_and_resample(signal, self.rate, None, None)
+        return filter_and_resample(signal, self.rate, highpass=None, lowpass=None)

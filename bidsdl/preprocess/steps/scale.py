@@ -10,9 +10,10 @@ from bidsdl.preprocess.step import Step
 class Scale(Step):
     """Multiply the recorded values, for files whose units are wrong."""
 
-    factor: float = Field(1, gt=0, le=1e12, description="What turns the values that are read into µV.")
+    factor: float = Field(1, gt=0, le=1e12, description="The factor that converts the values in the file to µV.")
 
     def screen(self, signal: Signal) -> Signal:
+        """Scale the signal before any other step sees it, wherever this step stands in the pipeline."""
         return signal.with_(data=signal.data * np.float32(self.factor))
 
     def apply(self, signal: Signal) -> Signal:

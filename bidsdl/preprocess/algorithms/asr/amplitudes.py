@@ -1,35 +1,36 @@
-"""The amplitude of clean EEG, estimated from data that are partly artifact.
+"""Estimates the amplitude distribution of clean EEG from data that contain artifacts.
 
-Artifacts are louder than EEG, and dropouts quieter. So a truncated generalised Gaussian is fitted to a range of
-the lower quantiles, searching over where that range starts, how wide it is, and the shape.
+Artifacts have a higher amplitude than EEG, and dropouts a lower one. So a truncated generalised Gaussian is fitted to
+a range of the lower quantiles, by a grid search over the start and width of that range and the distribution's shape.
 """
 
 import numpy as np
 from scipy import special
 
 _QUANTILES = np.array([0.022, 0.6])
-_MAX_DROPOUT = 0.1
-_MIN_CLEAN = 0.25
+_MAX_DROPOUT_FRACTION = 0.1
+_MIN_CLEAN_FRACTION = 0.25
 _SEARCH_STEP = 0.01
 _SHAPES = np.arange(1.7, 3.6, 0.15)
-_OVERLAP = 0.66
+_WINDOW_OVERLAP = 0.66
 
 _TAILS = 2 * _QUANTILES - 1
 _BOUNDS = np.sign(_TAILS) * special.gammaincinv(1 / _SHAPES[:, None], np.abs(_TAILS)) ** (1 / _SHAPES[:, None])
-"""[shape, 2]: where the quantiles lie in each standard distribution."""
+"""[shape, 2]: the values at `_QUANTILES` of the standard generalised Gaussian of each shape."""
 
 
 def nearest_int(value: np.ndarray | float) -> np.ndarray:
-    """Round halves up, as the original method does, not to the even number."""
+    """Round halves up, as the original MATLAB code does. NumPy rounds them to the nearest even number."""
     return np.floor(np.asarray(value) + 0.5).astype(int)
 
 
 def window_starts(n_times: int, size: int) -> np.ndarray:
-    return nearest_int(np.arange(0, n_times - size, size * (1 - _OVERLAP)))
+    """Return the first sample of each overlapping window of `size` samples."""
+    return nearest_int(np.arange(0, n_times - size, size * (1 - _WINDOW_OVERLAP)))
 
 
 def windowed_rms(x: np.ndarray, starts: np.ndarray, size: int) -> np.ndarray:
-    """Return [channel, window]."""
+    """Return the RMS amplitude of [channel, time] in each window, as [channel, window]."""
     rms = np.empty((len(x), len(starts)))
     energy = np.zeros(x.shape[1] + 1)
     for row, channel in enumerate(x):
@@ -38,32 +39,37 @@ def windowed_rms(x: np.ndarray, starts: np.ndarray, size: int) -> np.ndarray:
     return rms
 
 
-def clean_distribution(amplitudes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def fit_clean_distribution(amplitudes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the mean and standard deviation of the clean part of each row of [channel, window]."""
     ordered = np.sort(amplitudes)
     n, span = ordered.shape[1], _QUANTILES[1] - _QUANTILES[0]
-    starts = nearest_int(n * (_QUANTILES[0] + _SEARCH_STEP * np.arange(round(_MAX_DROPOUT / _SEARCH_STEP) + 1)))
-    widths = nearest_int(n * np.arange(span, _MIN_CLEAN * span, -_SEARCH_STEP))
+    starts = nearest_int(
+        n * (_QUANTILES[0] + _SEARCH_STEP * np.arange(round(_MAX_DROPOUT_FRACTION / _SEARCH_STEP) + 1))
+    )
+    widths = nearest_int(n * np.arange(span, _MIN_CLEAN_FRACTION * span, -_SEARCH_STEP))
     n_bins = nearest_int(3 * np.log2(1 + widths / 2))
 
-    # Histograms are padded to one length, with bins that the model gives no weight: [width, shape, bin].
+    # The expected histograms, [width, shape, bin]. They are padded to the same length with bins of zero weight.
     bins = np.arange(n_bins.max())
-    used = (bins < n_bins[:, None])[:, None]
+    is_used = (bins < n_bins[:, None])[:, None]
     centres = _BOUNDS[:, :1] + np.diff(_BOUNDS) * ((bins + 0.5) / n_bins[:, None])[:, None]
-    model = np.exp(-(np.abs(centres) ** _SHAPES[:, None])) * used
+    model = np.exp(-(np.abs(centres) ** _SHAPES[:, None])) * is_used
     model /= model.sum(2, keepdims=True)
     constant = (special.xlogy(model, model).sum(2) + np.log(widths)[:, None])[:, :, None]
 
+    # For each channel, find the width, shape and start whose histogram has the smallest KL divergence from the model.
     upper_edges = ((bins + 1) / n_bins[:, None])[:, None]  # [width, 1, bin]
-    stops = (starts + widths[:, None])[:, :, None]  # [width, start, 1]
-    firsts = np.broadcast_to(starts[:, None], stops.shape)
+    range_stops = (starts + widths[:, None])[:, :, None]  # [width, start, 1]
+    range_starts = np.broadcast_to(starts[:, None], range_stops.shape)
     log_counts = np.log(np.arange(n + 1) + 0.01)
     best = np.empty((len(ordered), 3), int)
     for row, values in enumerate(ordered):
-        low = values[firsts]
-        below = np.searchsorted(values, low + (values[stops - 1] - low) * upper_edges)
-        below = np.where(upper_edges >= 1, stops, np.clip(below, firsts, stops))
-        divergence = constant - model @ log_counts[np.diff(below, prepend=firsts)].transpose(0, 2, 1)
+        low = values[range_starts]
+        cumulative_counts = np.searchsorted(values, low + (values[range_stops - 1] - low) * upper_edges)
+        cumulative_counts = np.where(
+            upper_edges >= 1, range_stops, np.clip(cumulative_counts, range_starts, range_stops)
+        )
+        divergence = constant - model @ log_counts[np.diff(cumulative_counts, prepend=range_starts)].transpose(0, 2, 1)
         best[row] = np.unravel_index(divergence.argmin(), divergence.shape)
 
     rows, shape, start = np.arange(len(ordered)), _SHAPES[best[:, 1]], starts[best[:, 2]]
