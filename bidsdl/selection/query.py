@@ -152,15 +152,18 @@ class _TermExpression(expressions.Expression):
         self._term, self._vocabulary = term, vocabulary
 
     def handle_expr(self, hed_group: Any, exact: bool = False) -> list[Any]:
+        groups = hed_group.get_all_groups()
+        # hedtools compares groups by content, so equal groups are told apart by identity.
+        parents = {id(child): group for group in groups for child in group.groups()}
         results = []
-        for group in hed_group.get_all_groups():
+        for group in groups:
             for child in group.tags():
                 tag = self._vocabulary.resolve(child.org_tag)
                 if self._term.matches(tag):
                     holder, levels = group, 2 if tag.name == "def-expand" else 1
                     while holder is not None and (levels > 0 or not exact):
                         results.append(SearchResult(holder, child))
-                        holder, child, levels = holder._parent, holder, levels - 1
+                        holder, child, levels = parents.get(id(holder)), holder, levels - 1
         return results
 
 
