@@ -1,1 +1,1 @@
-"""HED without a selection: schemas, annotations, annotation files and the syntax of queries."""
+"""HED building blocks: schemas, annotations, annotation files and the query syntax."""

@@ -1,7 +1,7 @@
-"""Assembles each event's HED annotation, with its references filled in and its definitions expanded.
+"""Assembles the HED annotation of each event: substitutes column references and expands definitions.
 
-hedtools' own assembly goes through pandas for every table, which takes 25 ms a recording, and compares values
-as raw text. Here each distinct tag or group is expanded and parsed once for the whole dataset.
+hedtools can do this too, but it goes through pandas for every table, which takes 25 ms per recording, and it compares
+values as raw text. This module expands and parses each distinct tag or group once for the whole dataset.
 """
 
 import re
@@ -20,7 +20,8 @@ from bidsdl.hed.annotation_files import get_hed
 from bidsdl.hed.parsing import Tree
 from bidsdl.hed.schema import Tag, Vocabulary
 
-_REFERENCE = re.compile(r"\{([^{}]*)\}")
+_COLUMN_REFERENCE = re.compile(r"\{([^{}]*)\}")
+_TIMING_TAGS = ("onset", "offset", "delay", "duration")
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,118 +29,124 @@ class HedElement:
     """One top-level tag or group of an annotation."""
 
     expanded: Tree
-    """With its definitions filled in."""
+    """The tag or group, with its definitions expanded."""
     tags: tuple[Tag, ...]
+    """All tags in `expanded`, at any depth."""
     marker: str | None
-    """`onset` or `offset`, in a group that has one."""
+    """`onset` or `offset` if the group contains that tag, otherwise None."""
     anchor: str
-    """What an `Offset` must share with the `Onset` that it closes: the definition, and its value."""
+    """The definition's name and value. An `Offset` closes the `Onset` that has the same anchor."""
     delay: float
+    """The group's `Delay` in seconds, or 0."""
     duration: float | None
+    """The group's `Duration` in seconds, or None."""
 
 
 @dataclass(frozen=True)
 class RecordingAnnotations:
-    """A recording's annotations."""
+    """The HED annotations of one recording."""
 
     events: list[tuple[HedElement, ...]]
-    whole: tuple[HedElement, ...]
-    """What an annotation file says of the whole recording. Every event has these too."""
+    """The elements of each event. They include those of `whole_recording`."""
+    whole_recording: tuple[HedElement, ...]
+    """The elements that an annotation file attaches to the recording's entities, such as its task."""
 
 
 class Annotator:
-    """Annotates the recordings of one dataset, and remembers the definitions and tags that it met."""
+    """Annotates the recordings of one dataset, and keeps track of the definitions that they declare and use."""
 
     def __init__(self, vocabulary: Vocabulary) -> None:
         self.vocabulary = vocabulary
         self.definitions: set[str] = set()
+        """The names of all definitions seen so far."""
         self.undefined: set[str] = set()
-        """The names that a `Def` uses and nothing defines."""
+        """The names that a `Def` tag uses but that have no definition."""
         self._expanders: dict[frozenset[tuple[str, Tree]], _Expander] = {}
-        self._defined: dict[str, dict[str, Tree]] = {}
+        self._definitions_by_text: dict[str, dict[str, Tree]] = {}
 
     def annotate(self, events: Events, entities: dict[str, str]) -> RecordingAnnotations:
-        templates = {column: entry["hed"] for column, entry in events.sidecar.items() if entry.get("hed")}
+        """Return the annotations of a recording, given its events and the entities in its file name."""
+        entries = {column: entry["hed"] for column, entry in events.sidecar.items() if entry.get("hed")}
+        sidecar_texts = hed_strings(entries.values())
+        referenced = {normalize_name(name) for text in sidecar_texts for name in _COLUMN_REFERENCE.findall(text)}
+        # A column that another one refers to appears only in place of the reference.
+        top_level = (entries.keys() | {"hed"}) - referenced
+        entity_cells = {key: value for key, value in entities.items() if key not in events.columns}
+        get_template = cache(lambda column, cell: get_hed(entries.get(column), cell))
         try:
-            texts = [*hed_strings(templates.values()), *(event.cells.get("hed", "") for event in events.events)]
-            expander = self._expander(texts)
-            referenced = {
-                normalize_name(name) for text in hed_strings(templates.values()) for name in _REFERENCE.findall(text)
-            }
-            entity_cells = {key: value for key, value in entities.items() if key not in events.columns}
-            placed = (templates.keys() | {"hed"}) - referenced
-            template_of = cache(lambda column, cell: get_hed(templates.get(column), cell))
-            whole = expander.items(_assemble(entity_cells, placed, template_of))
+            expander = self._get_expander([*sidecar_texts, *(event.cells.get("hed", "") for event in events.events)])
+            whole_recording = expander.elements(_assemble_row(entity_cells, top_level, get_template))
             rows = (event.written or event.cells for event in events.events)
-            annotated = [expander.items(_assemble(row, placed, template_of)) for row in rows]
+            by_event = [expander.elements(_assemble_row(row, top_level, get_template)) for row in rows]
         except BidsdlError as error:
-            raise RecordingError(f"The HED of {events.path or 'a recording'}, or of its sidecar: {error}") from None
-        return RecordingAnnotations([own + whole for own in annotated], whole)
+            raise RecordingError(f"Invalid HED in {events.path or 'a recording'} or its sidecar: {error}") from None
+        return RecordingAnnotations([elements + whole_recording for elements in by_event], whole_recording)
 
-    def _expander(self, texts: Iterable[str]) -> "_Expander":
+    def _get_expander(self, texts: Iterable[str]) -> "_Expander":
+        """Return the expander for the definitions in these texts. Recordings with equal definitions share one."""
         definitions: dict[str, Tree] = {}
         for text in texts:
             if "definition/" in text.casefold():
-                if text not in self._defined:
-                    self._defined[text] = dict(filter(None, map(self._definition, parsing.parse(text))))
-                definitions |= self._defined[text]
+                if text not in self._definitions_by_text:
+                    parsed = map(self._parse_definition, parsing.parse(text))
+                    self._definitions_by_text[text] = dict(filter(None, parsed))
+                definitions |= self._definitions_by_text[text]
         key = frozenset(definitions.items())
         if key not in self._expanders:
             self._expanders[key] = _Expander(self.vocabulary, definitions, self.undefined)
         return self._expanders[key]
 
-    def _definition(self, tree: Tree) -> tuple[str, Tree] | None:
-        tag = _own_tag(tree, "definition", self.vocabulary)
-        if tag is None or not tag.rest:
+    def _parse_definition(self, tree: Tree) -> tuple[str, Tree] | None:
+        """Return the normalized name and the content of a `Definition` group, or None for anything else."""
+        tag = _find_direct_tag(tree, "definition", self.vocabulary)
+        if tag is None or not tag.suffix:
             return None
-        self.definitions.add(tag.rest[0])
-        content = tuple(
-            child for child in tree if not (isinstance(child, str) and self.vocabulary.resolve(child) == tag)
-        )
-        return normalize_name(tag.rest[0]), content
+        self.definitions.add(tag.suffix[0])
+        content = tuple(child for child in tree if not isinstance(child, str) or self.vocabulary.resolve(child) != tag)
+        return normalize_name(tag.suffix[0]), content
 
 
-def _own_tag(tree: Tree, name: str, vocabulary: Vocabulary) -> Tag | None:
-    """Return the tag with this name that stands directly in a group."""
+def hed_strings(entries: Iterable[Any]) -> list[str]:
+    """Return every annotation in the `HED` entries of a sidecar."""
+    texts_by_entry = (entry.values() if isinstance(entry, dict) else [entry] for entry in entries)
+    return [text for texts in texts_by_entry for text in texts if isinstance(text, str)]
+
+
+def _find_direct_tag(tree: Tree, name: str, vocabulary: Vocabulary) -> Tag | None:
+    """Return the first tag with this name among the direct children of a group."""
     children = () if isinstance(tree, str) else tree
     tags = (vocabulary.resolve(child) for child in children if isinstance(child, str))
     return next((tag for tag in tags if tag.name == name), None)
 
 
-def hed_strings(templates: Iterable[Any]) -> list[str]:
-    """Return every annotation in the `HED` entries of a sidecar."""
-    entries = (entry.values() if isinstance(entry, dict) else [entry] for entry in templates)
-    return [text for entry in entries for text in entry if isinstance(text, str)]
+def _assemble_row(row: Row, top_level: set[str], get_template: Callable[[str, str], str]) -> list[str]:
+    """Return the annotation of each cell in the `top_level` columns, with `#` and `{column}` substituted."""
+    assembled: dict[str, str] = {}
 
-
-def _assemble(row: Row, placed: set[str], template_of: Callable[[str, str], str]) -> list[str]:
-    """Return the annotation of each `placed` cell. A column that others refer to appears only where they put it."""
-
-    done: dict[str, str] = {}
-
-    def annotation(column: str, within: tuple[str, ...] = ()) -> str:
+    def assemble(column: str, referrers: tuple[str, ...] = ()) -> str:
         cell = row.get(column)
         if cell is None or column == "hed":
             return cell or ""
-        if column in within or len(within) > limits.DEFINITION_DEPTH:
+        if column in referrers or len(referrers) > limits.DEFINITION_DEPTH:
             raise BidsdlError(
-                f"{{{column}}} refers to itself, or through over {limits.DEFINITION_DEPTH} columns. Remove a reference."
+                f"{{{column}}} refers to itself, or is reached through more than {limits.DEFINITION_DEPTH} "
+                "references. Remove a reference."
             )
-        if column not in done:
-            text = template_of(column, cell)
-            # A definition's own `#` waits for the value of its `Def`.
+        if column not in assembled:
+            text = get_template(column, cell)
+            # The `#` in a definition is substituted later, with the value of the `Def` tag.
             if "#" in text and "definition/" not in text.casefold():
-                text = parsing.replaced(text, "#", parsing.as_value(cell))
-            for name in set(_REFERENCE.findall(text)):
-                text = parsing.replaced(text, f"{{{name}}}", annotation(normalize_name(name), (*within, column)))
-            done[column] = text
-        return done[column]
+                text = parsing.substitute(text, "#", parsing.escape_value(cell))
+            for name in set(_COLUMN_REFERENCE.findall(text)):
+                text = parsing.substitute(text, f"{{{name}}}", assemble(normalize_name(name), (*referrers, column)))
+            assembled[column] = text
+        return assembled[column]
 
-    return [annotation(column) for column in row if column in placed]
+    return [assemble(column) for column in row if column in top_level]
 
 
 class _Expander:
-    """Turns annotations into items, under one set of definitions."""
+    """Parses annotations into elements under one set of definitions, and caches the results."""
 
     def __init__(self, vocabulary: Vocabulary, definitions: dict[str, Tree], undefined: set[str]) -> None:
         self._vocabulary = vocabulary
@@ -147,61 +154,68 @@ class _Expander:
         self._definitions = definitions
         self._by_text: dict[str, tuple[HedElement, ...]] = {}
         self._by_tree: dict[Tree, HedElement] = {}
-        self._room = 0
+        self._characters_left = 0
 
-    def items(self, texts: list[str]) -> tuple[HedElement, ...]:
+    def elements(self, texts: list[str]) -> tuple[HedElement, ...]:
+        """Return the elements of these annotations, without their `Definition` groups."""
         for text in texts:
             if text not in self._by_text:
-                self._room = limits.ANNOTATION_CHARACTERS
-                trees = [tree for tree in parsing.parse(text) if not _own_tag(tree, "definition", self._vocabulary)]
-                self._by_text[text] = tuple(map(self._item, trees))
-        return tuple(item for text in texts for item in self._by_text[text])
+                self._characters_left = limits.ANNOTATION_CHARACTERS
+                trees = [tree for tree in parsing.parse(text) if not self._find_tag(tree, "definition")]
+                self._by_text[text] = tuple(map(self._make_element, trees))
+        return tuple(element for text in texts for element in self._by_text[text])
 
-    def _item(self, tree: Tree) -> HedElement:
+    def _find_tag(self, tree: Tree, name: str) -> Tag | None:
+        return _find_direct_tag(tree, name, self._vocabulary)
+
+    def _make_element(self, tree: Tree) -> HedElement:
         if tree not in self._by_tree:
             expanded = self._expand(tree, (), 0)
-            delay, duration = (_own_tag(tree, name, self._vocabulary) for name in ("delay", "duration"))
+            delay, duration = self._find_tag(tree, "delay"), self._find_tag(tree, "duration")
             self._by_tree[tree] = HedElement(
                 expanded=expanded,
-                tags=tuple(map(self._vocabulary.resolve, parsing.tags(expanded))),
-                marker=next((name for name in ("offset", "onset") if _own_tag(tree, name, self._vocabulary)), None),
-                anchor=self._anchor(expanded),
-                delay=parsing.seconds(delay.value) if delay and delay.rest else 0,
-                duration=parsing.seconds(duration.value) if duration and duration.rest else None,
+                tags=tuple(map(self._vocabulary.resolve, parsing.iter_tags(expanded))),
+                marker=next((name for name in ("offset", "onset") if self._find_tag(tree, name)), None),
+                anchor=self._get_anchor(expanded),
+                delay=parsing.parse_seconds(delay.value) if delay and delay.suffix else 0,
+                duration=parsing.parse_seconds(duration.value) if duration and duration.suffix else None,
             )
         return self._by_tree[tree]
 
-    def _anchor(self, expanded: Tree) -> str:
+    def _get_anchor(self, expanded: Tree) -> str:
         children = () if isinstance(expanded, str) else expanded
         for child in children:
-            if tag := _own_tag(child, "def-expand", self._vocabulary):
-                return "/".join(cells.clean(normalize_name(part)) or "" for part in tag.rest)
-        # HED wants a definition here. Without one, the group's other tags say what starts and ends.
-        tags = map(self._vocabulary.resolve, parsing.tags(expanded))
-        timing = ("onset", "offset", "delay", "duration")
-        return ",".join(sorted(normalize_name(f"{tag.name}/{tag.value}") for tag in tags if tag.name not in timing))
+            if tag := self._find_tag(child, "def-expand"):
+                return "/".join(cells.clean(normalize_name(part)) or "" for part in tag.suffix)
+        # HED requires a definition here. If there is none, the group's other tags identify what starts or ends.
+        tags = map(self._vocabulary.resolve, parsing.iter_tags(expanded))
+        names = [normalize_name(f"{tag.name}/{tag.value}") for tag in tags if tag.name not in _TIMING_TAGS]
+        return ",".join(sorted(names))
 
-    def _expand(self, tree: Tree, within: tuple[str, ...], depth: int) -> Tree:
+    def _expand(self, tree: Tree, enclosing: tuple[str, ...], depth: int) -> Tree:
+        """Replace each `Def` tag with a `Def-expand` group. `enclosing` lists the definitions being expanded."""
         if not isinstance(tree, str):
             if depth >= 2 * limits.ANNOTATION_NESTING:
                 raise BidsdlError(f"its definitions nest deeper than the limit of {depth} groups. Flatten them.")
-            return tuple(self._expand(child, within, depth + 1) for child in tree)
-        self._room -= len(tree)
-        if self._room < 0:
+            return tuple(self._expand(child, enclosing, depth + 1) for child in tree)
+
+        self._characters_left -= len(tree)
+        if self._characters_left < 0:
             raise BidsdlError(
                 f"its definitions expand past the limit of {limits.ANNOTATION_CHARACTERS:,} characters. Shorten them."
             )
         tag = self._vocabulary.resolve(tree)
-        if tag.name != "def" or not tag.rest:
+        if tag.name != "def" or not tag.suffix:
             return tree
-        name = normalize_name(tag.rest[0])
-        if name in within or len(within) >= limits.DEFINITION_DEPTH:
+
+        name = normalize_name(tag.suffix[0])
+        if name in enclosing or len(enclosing) >= limits.DEFINITION_DEPTH:
             raise BidsdlError(
-                f"Def/{tag.rest[0]} is defined by itself, or through more than the limit of "
-                f"{limits.DEFINITION_DEPTH} definitions. Write its tags out."
+                f"Def/{tag.suffix[0]} is defined by itself, or through more than the limit of "
+                f"{limits.DEFINITION_DEPTH} definitions. Replace it with its tags."
             )
         if name not in self._definitions:
-            self._undefined.add(tag.rest[0])
+            self._undefined.add(tag.suffix[0])
         content = parsing.unparse(self._definitions.get(name, ()))[1:-1]
-        children = parsing.parse(parsing.replaced(content, "#", "/".join(tag.rest[1:])))
-        return (f"Def-expand/{tag.value}", *(self._expand(child, (*within, name), depth + 1) for child in children))
+        children = parsing.parse(parsing.substitute(content, "#", "/".join(tag.suffix[1:])))
+        return (f"Def-expand/{tag.value}", *(self._expand(child, (*enclosing, name), depth + 1) for child in children))

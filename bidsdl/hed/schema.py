@@ -1,4 +1,4 @@
-"""The HED tags that a dataset may use, from the schemas that hedtools bundles. Nothing is fetched."""
+"""Resolves HED tags against the schemas that hedtools bundles. Nothing is downloaded."""
 
 import re
 from collections.abc import Iterator
@@ -7,11 +7,12 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+from bidsdl.core.hints import option
 from bidsdl.core.text import normalize_name
 from bidsdl.errors import BidsdlError, notify
 from bidsdl.hed.hedtools import hed
 
-_BUNDLED = Path(hed.__file__).parent / "schema" / "schema_data"
+_SCHEMA_FOLDER = Path(hed.__file__).parent / "schema" / "schema_data"
 _VERSION = re.compile(r"(?:([a-z]+):)?(?:hed_?)?(?:([a-z]+)_)?([0-9]{1,9}(?:\.[0-9]{1,9})*)\S*")
 _PREFIX = re.compile(r"[A-Za-z]+:")
 
@@ -20,12 +21,12 @@ Version = tuple[int, ...]
 
 @dataclass(frozen=True)
 class Tag:
-    """A tag in any of its spellings: short or long, with or without a library's prefix, in any letter case."""
+    """A resolved tag. Short and long forms, library prefixes and letter case all resolve to the same path."""
 
     path: tuple[str, ...]
-    """The folded names from the schema's root down to the tag. Empty for a tag that no schema has."""
-    rest: tuple[str, ...]
-    """What follows: a value or an extension, as it is written."""
+    """The normalized names from the schema's root down to the tag. Empty if the tag is in no schema."""
+    suffix: tuple[str, ...]
+    """The parts after the schema's tag, as written: a value or an extension."""
 
     @property
     def name(self) -> str:
@@ -33,68 +34,81 @@ class Tag:
 
     @property
     def value(self) -> str:
-        return "/".join(self.rest)
+        return "/".join(self.suffix)
 
 
 @dataclass(frozen=True)
 class _Schema:
-    loaded: Any
+    hedtools_schema: Any
     paths: dict[str, tuple[str, ...]]
+    """The path of each tag, by normalized name."""
     spellings: dict[str, str]
+    """The official spelling of each tag, by normalized name."""
 
 
 class Vocabulary:
-    """The schemas of a dataset's `HEDVersion`, after the user's own and before the newest standard one."""
+    """The HED tags that a dataset can use.
+
+    A tag is looked up first in the user's schema files, then in the schemas of the dataset's `HEDVersion`, and last in
+    the newest standard schema.
+    """
 
     def __init__(self, versions: object, files: list[Path]) -> None:
         listed = versions if isinstance(versions, list) else re.split(r"[,\s]+", str(versions or ""))
-        self._prefixed: dict[str, _Schema] = {}
-        self._schemas = [_load(path) for path in files]
+        self._by_prefix: dict[str, _Schema] = {}
+        self._schemas = [_load_schema(path) for path in files]
         for version in filter(None, map(str, listed)):
-            prefix, path = _bundled(version, quiet=bool(files))
+            prefix, path = _find_bundled_schema(version, quiet=bool(files))
             if path:
-                self._schemas.append(_load(path))
-                self._prefixed.setdefault(prefix, self._schemas[-1])
-        self._tags: dict[str, Tag] = {}
+                self._schemas.append(_load_schema(path))
+                self._by_prefix.setdefault(prefix, self._schemas[-1])
+        self._resolved: dict[str, Tag] = {}
 
     @property
     def schema(self) -> Any:
-        """A hedtools schema to parse with."""
-        return next(self._in_order("")).loaded
+        """The first schema, as the hedtools object that `HedString` needs."""
+        return next(self._search_order()).hedtools_schema
 
-    def _in_order(self, prefix: str) -> Iterator[_Schema]:
-        if prefix and prefix in self._prefixed:
-            yield self._prefixed[prefix]
+    def _search_order(self, prefix: str = "") -> Iterator[_Schema]:
+        if prefix and prefix in self._by_prefix:
+            yield self._by_prefix[prefix]
         yield from self._schemas
-        yield _load(_library("")[max(_library(""))])
+        standard = _bundled_versions("")
+        yield _load_schema(standard[max(standard)])
 
     def resolve(self, text: str) -> Tag:
-        if text not in self._tags:
-            self._tags[text] = self._resolve(text.strip())
-        return self._tags[text]
+        """Split the text of a tag into its schema path and its value or extension."""
+        if text not in self._resolved:
+            self._resolved[text] = self._resolve(text.strip())
+        return self._resolved[text]
 
     def _resolve(self, text: str) -> Tag:
-        prefix = _PREFIX.match(text)
-        parts = [part.strip() for part in text[prefix.end() if prefix else 0 :].strip("/").split("/")]
+        prefix = ""
+        if match := _PREFIX.match(text):
+            prefix, text = normalize_name(match[0][:-1]), text[match.end() :]
+        parts = [part.strip() for part in text.strip("/").split("/")]
         names = [normalize_name(part) for part in parts]
-        for schema in self._in_order(normalize_name(prefix[0][:-1]) if prefix else ""):
+        for schema in self._search_order(prefix):
             if names[0] in schema.paths:
                 path, used = schema.paths[names[0]], 1
-                # A long form may leave out levels, which differ between versions. What follows a value tag is a value.
+                # Levels differ between schema versions, so a long form may skip some. The first part that is not a
+                # descendant starts the suffix.
                 while used < len(names) and schema.paths.get(names[used], ())[: len(path)] == path:
                     path, used = schema.paths[names[used]], used + 1
                 return Tag(path, tuple(parts[used:]))
         return Tag((), tuple(parts))
 
     def spelling(self, name: str) -> str:
-        return next((schema.spellings[name] for schema in self._in_order("") if name in schema.spellings), name)
+        """Return the official spelling of a normalized tag name."""
+        return next((schema.spellings[name] for schema in self._search_order() if name in schema.spellings), name)
 
     def names(self) -> set[str]:
-        return {name for schema in self._in_order("") for name in schema.spellings.values()}
+        """Return the short names of all tags, in their official spelling."""
+        return {name for schema in self._search_order() for name in schema.spellings.values()}
 
 
 @cache
-def _load(path: Path) -> _Schema:
+def _load_schema(path: Path) -> _Schema:
     try:
         loaded = hed.load_schema(str(path))
     except Exception as error:
@@ -103,33 +117,42 @@ def _load(path: Path) -> _Schema:
     long_forms = [entry.name.split("/") for entry in loaded.tags.values() if not entry.name.endswith("#")]
     return _Schema(
         loaded,
-        {normalize_name(parts[-1]): tuple(map(normalize_name, parts)) for parts in long_forms},
-        {normalize_name(parts[-1]): parts[-1] for parts in long_forms},
+        paths={normalize_name(parts[-1]): tuple(map(normalize_name, parts)) for parts in long_forms},
+        spellings={normalize_name(parts[-1]): parts[-1] for parts in long_forms},
     )
 
 
 @cache
-def _library(name: str) -> dict[Version, Path]:
-    """Return the bundled files of a library, or with no name of the standard schema."""
-    matches = ((_VERSION.fullmatch(normalize_name(path.stem)), path) for path in _BUNDLED.glob("HED*.xml"))
-    return {_numbers(match[3]): path for match, path in matches if match and (match[2] or "") == name}
+def _bundled_versions(library: str) -> dict[Version, Path]:
+    """Return the bundled files of a library schema, by version. The standard schema has the empty name."""
+    files = {}
+    for path in _SCHEMA_FOLDER.glob("HED*.xml"):
+        match = _VERSION.fullmatch(normalize_name(path.stem))
+        if match and (match[2] or "") == library:
+            files[_parse_version(match[3])] = path
+    return files
 
 
-def _numbers(version: str) -> Version:
+def _parse_version(version: str) -> Version:
+    """Return the major, minor and patch numbers. Missing ones are 0."""
     return (*map(int, version.split(".")), 0, 0)[:3]
 
 
-def _bundled(version: str, quiet: bool) -> tuple[str, Path | None]:
-    """Return a version's prefix, and its bundled file or the nearest one: the next newer, else the newest."""
-    match = _VERSION.fullmatch(normalize_name(version))
-    files = _library(match[2] or "") if match else {}
-    path = None
-    if match and files:
-        wanted = _numbers(match[3])
-        path = files[min((known for known in files if known >= wanted), default=max(files))]
-        if wanted in files:
-            return match[1] or "", path
+def _find_bundled_schema(version: str, quiet: bool) -> tuple[str, Path | None]:
+    """Return the prefix and the schema file for one `HEDVersion` entry.
+
+    If that version is not bundled, the next newer one is used, or else the newest. If the library is not bundled at
+    all, the file is None.
+    """
+    prefix, path = "", None
+    if match := _VERSION.fullmatch(normalize_name(version)):
+        prefix = match[1] or ""
+        if files := _bundled_versions(match[2] or ""):
+            wanted = _parse_version(match[3])
+            if wanted in files:
+                return prefix, files[wanted]
+            path = files[min((known for known in files if known > wanted), default=max(files))]
     if not quiet:
-        instead = f"using the nearest, {path.stem}" if path else "its own tags match by name only"
-        notify(f"The HED schema {version} is not bundled: {instead}. --schema FILE names the schema's own file.")
-    return (match[1] or "" if match else ""), path
+        fallback = f"using the nearest version, {path.stem}" if path else "its tags match by name only"
+        notify(f"The HED schema {version} is not bundled: {fallback}. Pass its file with {option('schema', 'FILE')}.")
+    return prefix, path

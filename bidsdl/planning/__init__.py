@@ -1,1 +1,1 @@
-"""Works out from sidecars which epochs a request gives. Nothing here writes a store."""
+"""Computes from sidecars which epochs a request will produce. This package does not write stores."""

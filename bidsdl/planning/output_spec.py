@@ -1,4 +1,4 @@
-"""Settles the one rate and the one list of channels that all of a store's epochs have."""
+"""Determines the sampling rate and the channels that all epochs of a store share."""
 
 from collections import Counter
 from dataclasses import dataclass
@@ -7,6 +7,7 @@ from bidsdl.bids.channels import read_channels
 from bidsdl.bids.signal_files import signal_files
 from bidsdl.core import limits
 from bidsdl.core.formatting import join_truncated
+from bidsdl.core.hints import option
 from bidsdl.errors import BidsdlError, StorageError, notify
 from bidsdl.montage import standard
 from bidsdl.montage.channel import Channel
@@ -15,32 +16,44 @@ from bidsdl.preprocess.pipeline import Pipeline
 from bidsdl.preprocess.steps.channels import Channels
 
 Cap = tuple[Channel, ...]
+"""The channels of a recording."""
 
 
 @dataclass(frozen=True)
 class OutputSpec:
+    """The sampling rate and channels of a store, and the pipeline that produces them."""
+
     pipeline: Pipeline
-    """With its channels spelt out."""
+    """The pipeline, with an explicit list of channel names."""
     rate: float
+    """The sampling rate of the epochs, in Hz."""
     channels: list[Channel]
     failures: dict[str, str]
-    """The recordings that are already known not to fit, or to be absent."""
+    """The error message of each recording whose files are missing or whose cap does not fit the pipeline."""
     caps: dict[Cap, list[str]]
-    """The recordings that have each cap."""
+    """The names of the recordings that have each cap."""
 
 
 def resolve_output_spec(
     recordings: list[RecordingPlan], pipeline: Pipeline, need_signals: bool = True, stored: list[str] | None = None
 ) -> OutputSpec:
-    """Check each recording's cap against the pipeline. If none passes, that is an error before any signal is read.
+    """Choose the store's rate and channels, and check each recording's cap against the pipeline.
 
-    `stored` are the channels of a store that grows, which stay whatever the new recordings have.
+    Args:
+        recordings: The recordings to convert.
+        pipeline: The requested pipeline.
+        need_signals: Whether a recording without signal files counts as a failure.
+        stored: The channel names of an existing store that is being extended. They override the pipeline's.
+
+    Raises:
+        BidsdlError: If the rates differ, no recording fits the pipeline, or an epoch would be too large.
     """
     rates = sorted({planned.rate for planned in recordings})
     if len(rates) > 1:
+        listed = join_truncated(f"{rate:g}" for rate in rates)
         raise BidsdlError(
-            f"The recordings have different rates ({join_truncated(f'{rate:g}' for rate in rates)} Hz), and a store has "
-            f"one. Resample them, with --set resample.rate={rates[0]:g}."
+            f"The recordings have different rates ({listed} Hz), but a store can have only one. "
+            f"Resample them with {option('set', f'resample.rate={rates[0]:g}')}."
         )
     failures: dict[str, str] = {}
     caps: dict[Cap, list[str]] = {}
@@ -54,7 +67,7 @@ def resolve_output_spec(
         except BidsdlError as error:
             failures[planned.recording.name] = str(error)
 
-    pipeline = pipeline.with_channels(stored or _names(pipeline.channels, caps))
+    pipeline = pipeline.with_channels(stored or _resolve_channel_names(pipeline.channels, caps))
     usable = []
     for cap, names in caps.items():
         try:
@@ -64,42 +77,60 @@ def resolve_output_spec(
             failures |= dict.fromkeys(names, str(error))
     if not usable:
         raise all_failed_error(failures)
-    if 4 * len(pipeline.channels.names) * pipeline.epochs.n_times(rates[0]) > limits.EPOCH_BYTES:
+    epoch_bytes = 4 * len(pipeline.channels.names) * pipeline.epochs.n_times(rates[0])  # Samples are float32.
+    if epoch_bytes > limits.EPOCH_BYTES:
         raise BidsdlError(f"An epoch would be larger than the limit of {limits.EPOCH_BYTES // 2**20} MiB. Shorten it.")
-    commonest = max(usable, key=lambda cap: len(caps[cap]))
-    return OutputSpec(pipeline, rates[0], pipeline.channels.describe(commonest), failures, caps)
+    most_common_cap = max(usable, key=lambda cap: len(caps[cap]))
+    return OutputSpec(pipeline, rates[0], pipeline.channels.describe(most_common_cap), failures, caps)
 
 
 def all_failed_error(failures: dict[str, str]) -> BidsdlError:
+    """Return the error for a conversion in which every recording failed. It quotes the first failure."""
     name, reason = next(iter(failures.items()))
     others = f" The other {len(failures) - 1} recordings fail too." if len(failures) > 1 else ""
     return BidsdlError(f"No recording converts, so no store is written. {name}: {reason}{others}")
 
 
-def _names(step: Channels, caps: dict[Cap, list[str]]) -> list[str]:
-    """Return the step's channels. `own` and `types` mean those that at least half of the recordings have."""
-    counts: Counter[str] = Counter()
-    first: dict[str, Channel] = {}
+def _resolve_channel_names(step: Channels, caps: dict[Cap, list[str]]) -> list[str]:
+    """Return the names of the channels that the step keeps.
+
+    Channels that are selected by type or with `own` are kept if at least half of the recordings have them.
+    """
+    n_recordings: Counter[str] = Counter()
+    first_seen: dict[str, Channel] = {}
     for cap, recordings in caps.items():
-        # T3 and T7 are one channel, but only where names are standard.
-        keys = {
-            (channel.site and standard.standard_site(channel.name)) or standard.name_key(channel.name): channel
-            for channel in cap
-        }
-        counts.update(dict.fromkeys(keys, len(recordings)))
-        first |= {key: channel for key, channel in keys.items() if key not in first}
+        for key, channel in {_channel_key(channel): channel for channel in cap}.items():
+            n_recordings[key] += len(recordings)
+            first_seen.setdefault(key, channel)
+
+    types = {kind for kind in step.types if kind != "eeg"}
+    if step.keeps_own:
+        types.add("eeg")
     half = sum(map(len, caps.values())) / 2
-    types = {kind for kind in step.types if kind != "eeg"} | ({"eeg"} if step.keeps_own else set())
-    common = [channel for key, channel in first.items() if channel.type in types and counts[key] >= half]
-    if rare := [channel.name for key, channel in first.items() if channel.type in types and counts[key] < half]:
+    common, rare = [], []
+    for key, channel in first_seen.items():
+        if channel.type not in types:
+            continue
+        if n_recordings[key] >= half:
+            common.append(channel)
+        else:
+            rare.append(channel.name)
+    if rare:
         notify(f"Leaving out the channels that most recordings lack: {join_truncated(rare)}.")
-    if caps and (absent := sorted(types - {channel.type for channel in common})):
+    if caps and (missing_types := sorted(types - {channel.type for channel in common})):
+        available = join_truncated(sorted({channel.type for channel in first_seen.values()}))
         raise BidsdlError(
-            f"Most recordings share no channel of type {absent[0]}. Their types are "
-            f"{join_truncated(sorted({channel.type for channel in first.values()}))}; change --set channels.types, "
-            "name channels with --set channels.names=A,B, or pick recordings of one cap with --where."
+            f"Most recordings share no channel of type {missing_types[0]}. Their types are {available}. Choose other "
+            f"types with {option('set', 'channels.types=TYPE')}, name channels with "
+            f"{option('set', 'channels.names=A,B')}, or select the recordings of one cap with {option('where')}."
         )
+
     named = [] if step.keeps_own else list(step.names)
-    known = set(map(standard.name_key, named))
-    others = sorted(common, key=lambda channel: channel.type != "eeg")
-    return named + [channel.name for channel in others if standard.name_key(channel.name) not in known]
+    named_keys = set(map(standard.name_key, named))
+    eeg_first = sorted(common, key=lambda channel: channel.type != "eeg")
+    return named + [channel.name for channel in eeg_first if standard.name_key(channel.name) not in named_keys]
+
+
+def _channel_key(channel: Channel) -> str:
+    """Return a key that identifies a channel across caps. T3 and T7 share a key, but only on standard caps."""
+    return (channel.site and standard.standard_site(channel.name)) or standard.name_key(channel.name)

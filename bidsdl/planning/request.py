@@ -1,4 +1,4 @@
-"""The arguments that `select` and `convert` share, checked before the dataset is touched."""
+"""The arguments that `select` and `convert` share, validated before the dataset is opened."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -8,6 +8,7 @@ from typing import Any, TypedDict
 
 from bidsdl.core.arguments import as_list, check_keywords
 from bidsdl.core.conditions import Conditions, parse_conditions
+from bidsdl.core.hints import option
 from bidsdl.errors import BidsdlError
 from bidsdl.preprocess.pipeline import Pipeline
 from bidsdl.preprocess.pipeline_file import load_pipeline
@@ -15,7 +16,7 @@ from bidsdl.selection.criteria import Files, Queries, Selection, parse_queries
 
 
 class SelectionOptions(TypedDict, total=False):
-    """The keyword arguments that say which epochs to make. Each is the flag of the same name."""
+    """The keyword arguments that define which epochs to make. `bidsdl.select` documents each of them."""
 
     hed: Queries
     during: str | None
@@ -35,6 +36,8 @@ class SelectionOptions(TypedDict, total=False):
 
 @dataclass(frozen=True)
 class Request:
+    """What to select from a dataset, and how to preprocess it."""
+
     selection: Selection
     pipeline: Pipeline
 
@@ -51,17 +54,21 @@ class Request:
             auto_annotate=options.get("auto_annotate", True),
             schemas=tuple(Path(expanduser(path)) for path in as_list(options.get("schema"))),
         )
-        window = {f"epochs.{name}": options.get(name) for name in ("tmin", "tmax", "baseline")}
-        changes = _changes(options.get("set")) | {name: value for name, value in window.items() if value is not None}
+        overrides = _parse_overrides(options.get("set"))
+        for name in ("tmin", "tmax", "baseline"):
+            if options.get(name) is not None:
+                overrides[f"epochs.{name}"] = options.get(name)
         pipeline = options.get("pipeline")
         skip = as_list(options.get("skip"))
-        return cls(selection, load_pipeline("resting" if pipeline is None else pipeline, changes, skip))
+        return cls(selection, load_pipeline("resting" if pipeline is None else pipeline, overrides, skip))
 
 
-def _changes(settings: str | Iterable[str] | Mapping[str, Any] | None) -> dict[str, Any]:
+def _parse_overrides(settings: str | Iterable[str] | Mapping[str, Any] | None) -> dict[str, Any]:
+    """Convert the `set` argument to a dictionary from `STEP.OPTION` to its value."""
     if isinstance(settings, Mapping):
         return dict(settings)
     for text in as_list(settings):
         if "=" not in text:
-            raise BidsdlError(f'--set "{text}" has no value. Write STEP.OPTION=VALUE, as in asr.cutoff=10.')
-    return {name.strip(): value.strip() for name, _, value in (text.partition("=") for text in as_list(settings))}
+            raise BidsdlError(f"{option('set', text)} has no value. Write STEP.OPTION=VALUE, as in asr.cutoff=10.")
+    pairs = (text.split("=", 1) for text in as_list(settings))
+    return {name.strip(): value.strip() for name, value in pairs}

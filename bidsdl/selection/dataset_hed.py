@@ -1,9 +1,10 @@
-"""The HED of one dataset: annotates its recordings, and checks queries against the tags that it has."""
+"""Annotates the recordings of a dataset with HED, and validates queries against the tags that occur in it."""
 
 from collections import Counter
 
 from bidsdl.bids.dataset import Recording
 from bidsdl.core.formatting import close_matches, join_truncated, pluralize
+from bidsdl.core.hints import command
 from bidsdl.core.text import get_entry
 from bidsdl.errors import BidsdlError, warn
 from bidsdl.hed import parsing
@@ -15,44 +16,59 @@ from bidsdl.selection.criteria import Selection
 from bidsdl.selection.metadata import DatasetMetadata
 from bidsdl.selection.query import Query, Term
 
-_STRUCTURE = ("onset", "offset", "inset", "delay", "duration", "description")
-_NAMED_BY_VALUE = ("def-expand", "condition-variable", "label")
+_STRUCTURAL_TAGS = ("onset", "offset", "inset", "delay", "duration", "description")
+_TAGS_LISTED_WITH_VALUE = ("def-expand", "condition-variable", "label")
 
 
 class DatasetHed:
+    """The HED of one dataset: its vocabulary, its parsed queries, and the tags of the recordings annotated so far."""
+
     def __init__(self, metadata: DatasetMetadata, selection: Selection) -> None:
+        self.vocabulary = Vocabulary(get_entry(metadata.dataset.description, "HEDVersion"), list(selection.schemas))
         self._metadata = metadata
-        self._vocabulary = Vocabulary(get_entry(metadata.dataset.description, "HEDVersion"), list(selection.schemas))
-        self._annotator = Annotator(self._vocabulary)
+        self._annotator = Annotator(self.vocabulary)
         self._queries: dict[str, Query] = {}
         self._tags: set[Tag] = set()
-        self._recordings: Counter[str] = Counter()
-        """How many recordings have each tag, by its title."""
-        for annotation in metadata.annotations:
-            self._check_annotation(annotation)
+        self._recording_counts: Counter[str] = Counter()
+        """The number of recordings that contain each tag, by display name."""
+        for file in metadata.annotations:
+            self._validate_annotation_file(file)
 
     def query(self, text: str) -> Query:
+        """Return the parsed query for a text."""
         if text not in self._queries:
-            self._queries[text] = Query(text, self._vocabulary)
+            self._queries[text] = Query(text, self.vocabulary)
         return self._queries[text]
 
     def annotate(self, recording: Recording) -> RecordingAnnotations:
-        annotated = self._annotator.annotate(self._metadata.events[recording.name], recording.entities)
-        items = {item for items in (*annotated.events, annotated.whole) for item in items if item.marker != "offset"}
-        tags = {tag for item in items for tag in item.tags}
+        """Return the annotations of a recording, and record its tags for `validate_queries`."""
+        annotations = self._annotator.annotate(self._metadata.events[recording.name], recording.entities)
+        elements = set(annotations.whole_recording).union(*annotations.events)
+        tags = {tag for element in elements if element.marker != "offset" for tag in element.tags}
         self._tags |= tags
-        self._recordings.update(sorted(filter(None, {self.title(tag) for tag in tags})))
-        return annotated
+        self._recording_counts.update(sorted(filter(None, {self.display_name(tag) for tag in tags})))
+        return annotations
 
-    def title(self, tag: Tag) -> str | None:
-        """Return the query that selects a tag, or None for the tags that only give an annotation its structure."""
-        if not tag.path or tag.name in _STRUCTURE:
-            return None if tag.path else tag.value
-        name = "Def" if tag.name == "def-expand" else self._vocabulary.spelling(tag.name)
-        return "/".join((name, *tag.rest[:1])) if tag.name in _NAMED_BY_VALUE else name
+    def display_name(self, tag: Tag) -> str | None:
+        """Return the name under which a tag is listed, which is also a query for it. None for structural tags."""
+        if not tag.path:
+            return tag.value
+        if tag.name in _STRUCTURAL_TAGS:
+            return None
+        name = "Def" if tag.name == "def-expand" else self.vocabulary.spelling(tag.name)
+        return "/".join((name, *tag.suffix[:1])) if tag.name in _TAGS_LISTED_WITH_VALUE else name
 
-    def check(self, queries: list[str], unmatched: list[str]) -> None:
-        """Once every recording is annotated: refuse a misspelt term, and a query that matched nothing."""
+    def validate_queries(self, queries: list[str], unmatched: list[str]) -> None:
+        """Check the queries against the dataset's tags. Call this after every recording has been annotated.
+
+        Args:
+            queries: All queries of the selection.
+            unmatched: The queries that matched nothing.
+
+        Raises:
+            BidsdlError: If a term is misspelled or a query matched nothing. A valid term that does not occur in the
+                dataset only gives a warning.
+        """
         if undefined := sorted(self._annotator.undefined):
             warn(f"Nothing defines {join_truncated(f'Def/{name}' for name in undefined)}, so only the name can match.")
         absent = [
@@ -62,56 +78,59 @@ class DatasetHed:
             if not any(map(term.matches, self._tags))
         ]
         for text, term in absent:
-            if cause := self._misspelling(term):
-                which = "it" if term.text == text.strip() else f'"{term.text}"'
-                start = f'No event matches "{text}"' if text in unmatched else f'In the query "{text}"'
-                raise BidsdlError(f"{start}: {which} {cause}. {self._guess(term)}")
+            if problem := self._spelling_problem(term):
+                context = f'No event matches "{text}"' if text in unmatched else f'In the query "{text}"'
+                subject = "it" if term.text == text.strip() else f'"{term.text}"'
+                raise BidsdlError(f"{context}: {subject} {problem}. {self._suggest_tag(term)}")
         if unmatched:
-            lacking = [term.text for text, term in absent if text == unmatched[0]]
-            cause = (
-                f"none has {join_truncated(lacking)}" if lacking else "its tags occur, but never in that combination"
-            )
-            raise BidsdlError(
-                f'No event of {self._metadata.dataset.root} matches "{unmatched[0]}": {cause}.\n'
-                + advice.what_exists(self._metadata, dict(self._recordings.most_common()), lacking)
-            )
+            missing = [term.text for text, term in absent if text == unmatched[0]]
+            raise self._no_match_error(unmatched[0], missing)
         for text, term in absent:
-            warn(f'No event has {term.text}, which the query "{text}" names.')
+            warn(f'No event has {term.text}, which appears in the query "{text}".')
 
-    def _misspelling(self, term: Term) -> str | None:
+    def _no_match_error(self, query: str, missing: list[str]) -> BidsdlError:
+        cause = f"none has {join_truncated(missing)}" if missing else "its tags occur, but never in that combination"
+        alternatives = advice.describe_alternatives(self._metadata, self._tags_by_frequency(), missing)
+        return BidsdlError(f'No event of {self._metadata.dataset.root} matches "{query}": {cause}.\n{alternatives}')
+
+    def _tags_by_frequency(self) -> list[str]:
+        return [name for name, _ in self._recording_counts.most_common()]
+
+    def _spelling_problem(self, term: Term) -> str | None:
+        """Return why a term is invalid, or None if it is valid."""
         if term.is_pattern:
             return None
         if not term.tag.path:
             return "is not a HED tag"
         defined = {name.casefold() for name in self._annotator.definitions}
-        if term.tag.name in ("def", "def-expand") and term.tag.rest and term.tag.rest[0].casefold() not in defined:
+        if term.tag.name in ("def", "def-expand") and term.tag.suffix and term.tag.suffix[0].casefold() not in defined:
             return "is not a definition of this dataset"
         return None
 
-    def _guess(self, term: Term) -> str:
-        word = term.tag.rest[0] if term.tag.path else term.tag.value
-        here = {title.rpartition("/")[2]: title for title in self._recordings}
-        here |= {name: f"Def/{name}" for name in self._annotator.definitions}
-        guesses = close_matches(word, here) or close_matches(word, self._vocabulary.names())
+    def _suggest_tag(self, term: Term) -> str:
+        """Suggest a tag for a misspelled term, preferably one that the dataset uses."""
+        word = term.tag.suffix[0] if term.tag.path else term.tag.value
+        in_dataset = {name.rpartition("/")[2]: name for name in self._recording_counts}
+        in_dataset |= {name: f"Def/{name}" for name in self._annotator.definitions}
+        guesses = close_matches(word, in_dataset) or close_matches(word, self.vocabulary.names())
         if not guesses:
-            return f"The dataset's tags are: {join_truncated(dict(self._recordings.most_common()), 20)}. See `bidsdl inspect`."
-        title = here.get(guesses[0], guesses[0])
-        count = self._recordings[title]
-        return (
-            f"Did you mean {title} ({pluralize(count, 'recording') if count else 'which this dataset does not use'})?"
-        )
+            tags = join_truncated(self._tags_by_frequency(), 20)
+            return f"The dataset's tags are: {tags}. See `{command('inspect', self._metadata.dataset.url)}`."
+        name = in_dataset.get(guesses[0], guesses[0])
+        count = self._recording_counts[name]
+        usage = pluralize(count, "recording") if count else "which this dataset does not use"
+        return f"Did you mean {name} ({usage})?"
 
-    def _check_annotation(self, annotation: AnnotationFile) -> None:
-        for text in hed_strings(entry.get("hed") for entry in annotation.sidecar.values()):
+    def _validate_annotation_file(self, file: AnnotationFile) -> None:
+        for text in hed_strings(entry.get("hed") for entry in file.sidecar.values()):
             try:
-                tags = [tag for tag in parsing.tags(parsing.parse(text)) if not tag.startswith("{")]
+                tags = [tag for tag in parsing.iter_tags(parsing.parse(text)) if not tag.startswith("{")]
             except BidsdlError as error:
-                raise BidsdlError(f"{annotation.path}: {error}") from None
+                raise BidsdlError(f"{file.path}: {error}") from None
             for tag in tags:
-                if not self._vocabulary.resolve(tag).path:
-                    guess = "".join(
-                        f"Did you mean {name}? " for name in close_matches(tag, self._vocabulary.names())[:1]
-                    )
+                if not self.vocabulary.resolve(tag).path:
+                    guesses = close_matches(tag, self.vocabulary.names())
+                    guess = f"Did you mean {guesses[0]}? " if guesses else ""
                     raise BidsdlError(
-                        f'{annotation.path}: "{tag}" is not a HED tag. {guess}For a word of your own, write Label/word.'
+                        f'{file.path}: "{tag}" is not a HED tag. {guess}For a word of your own, write Label/word.'
                     )

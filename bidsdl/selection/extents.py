@@ -1,4 +1,4 @@
-"""How long events and their timed groups last."""
+"""Works out how long events last, from their HED timing tags, their durations or the next event."""
 
 from bisect import bisect_right
 from collections import defaultdict
@@ -13,69 +13,80 @@ if TYPE_CHECKING:
 
 
 class Extents:
-    """The extents in one recording. It notes the doubtful ones that were asked for."""
+    """Computes extents in one recording, and records those that may need a warning.
+
+    A *timed group* is a HED group with an `Onset`, `Duration` or `Delay` tag.
+
+    Args:
+        events: The recording's events.
+        annotations: The HED elements of each event. Empty if the selection uses no HED.
+        use_durations: Whether to use the `duration` column. If False, an event lasts until the next one.
+    """
 
     def __init__(self, events: Events, annotations: list[tuple["HedElement", ...]], use_durations: bool) -> None:
         self._events = events.events
         self._length = events.timeline.length
         self._onsets = [event.onset for event in events.events]
         self._use_durations = use_durations
-        self.durations_used: set[Extent] = set()
-        """The extents that came from the `duration` column."""
+        self.from_durations: set[Extent] = set()
+        """The extents returned so far that came from the `duration` column."""
         self.never_closed: dict[Extent, str] = {}
-        """The extents of an `Onset` that nothing closes, with its definition."""
-        self._closes: dict[tuple[str, float], float] = {}
-        self.stray_offsets = self._pair(annotations)
+        """The extents returned so far whose `Onset` is never closed, each with its anchor."""
+        self._end_times: dict[tuple[str, float], float] = {}
+        """The time at which each `Onset` is closed, by its anchor and its start time."""
+        self.n_stray_offsets = self._pair_markers(annotations)
 
-    def _pair(self, annotations: list[tuple["HedElement", ...]]) -> int:
-        """Find what closes each `Onset`, and count the `Offset`s that close nothing."""
+    def _pair_markers(self, annotations: list[tuple["HedElement", ...]]) -> int:
+        """Find the marker that closes each `Onset`, and return the number of `Offset` groups that close nothing."""
         markers: dict[str, dict[float, set[str]]] = defaultdict(lambda: defaultdict(set))
-        for onset, items in zip(self._onsets, annotations, strict=False):
-            for item in items:
-                if item.marker:
-                    markers[item.anchor][round(onset + item.delay, 6)].add(item.marker)
-        stray = 0
-        for anchor, times in markers.items():
-            opened = None
-            # Markers at one time are taken together, so that the order of rows cannot matter.
-            for time, kinds in sorted(times.items()):
-                if opened is not None:
-                    self._closes[anchor, opened] = time
-                elif len(kinds) == 2:
-                    self._closes[anchor, time] = time
+        for onset, elements in zip(self._onsets, annotations, strict=False):
+            for element in elements:
+                if element.marker:
+                    markers[element.anchor][round(onset + element.delay, 6)].add(element.marker)
+
+        n_stray = 0
+        for anchor, kinds_by_time in markers.items():
+            opened_at = None
+            # Simultaneous markers are handled together, so that the order of rows does not matter.
+            for time, kinds in sorted(kinds_by_time.items()):
+                if opened_at is not None:
+                    self._end_times[anchor, opened_at] = time
+                elif kinds == {"onset", "offset"}:
+                    self._end_times[anchor, time] = time
                     continue
                 elif "offset" in kinds:
-                    stray += 1
-                opened = time if "onset" in kinds else None
-        return stray
+                    n_stray += 1
+                opened_at = time if "onset" in kinds else None
+        return n_stray
 
-    def of_event(self, number: int, delay: float = 0) -> Extent:
-        event = self._events[number]
+    def event_extent(self, index: int, delay: float = 0) -> Extent:
+        """Return an event's extent without regard to HED: its duration, or else the time until the next event."""
+        event = self._events[index]
         start = event.onset + delay
         if event.duration and (self._use_durations or event.is_run):
             extent = Extent(start, start + event.duration)
-            self.durations_used.add(extent)
+            self.from_durations.add(extent)
             return extent
         following = bisect_right(self._onsets, start + INSTANT)
         stop = self._onsets[following] if following < len(self._onsets) else max(self._length, start)
-        return Extent(start, stop, min(start, event.onset))
+        return Extent(start, stop, open_since=min(start, event.onset))
 
-    def of_items(self, number: int, items: tuple["HedElement", ...]) -> list[Extent]:
-        """Return all the time of an event: that of its timed groups, or else its own."""
-        timed = (self.of_group(number, item) for item in items if item.marker != "offset")
-        return list(filter(None, timed)) or [self.of_event(number)]
+    def all_extents(self, index: int, elements: tuple["HedElement", ...]) -> list[Extent]:
+        """Return the extents of an event's timed groups, or the event's extent if it has none."""
+        extents = (self.group_extent(index, element) for element in elements if element.marker != "offset")
+        return list(filter(None, extents)) or [self.event_extent(index)]
 
-    def of_group(self, number: int, item: "HedElement") -> Extent | None:
-        """Return the extent that a group states, or None for one that is not timed."""
-        start = self._events[number].onset + item.delay
-        close = self._closes.get((item.anchor, round(start, 6))) if item.marker else None
-        if item.duration is not None:
-            stop = start + max(item.duration, 0)
-            return Extent(start, stop if close is None else min(close, stop))
-        if close is not None:
-            return Extent(start, max(close, start))
-        if item.marker:
-            extent = Extent(start, max(self._length, start), start)
-            self.never_closed[extent] = item.anchor
+    def group_extent(self, index: int, element: "HedElement") -> Extent | None:
+        """Return the extent of one of an event's HED elements, or None if the element is not a timed group."""
+        start = self._events[index].onset + element.delay
+        closed_at = self._end_times.get((element.anchor, round(start, 6))) if element.marker else None
+        if element.duration is not None:
+            stop = start + max(element.duration, 0)
+            return Extent(start, stop if closed_at is None else min(closed_at, stop))
+        if closed_at is not None:
+            return Extent(start, max(closed_at, start))
+        if element.marker:
+            extent = Extent(start, max(self._length, start), open_since=start)
+            self.never_closed[extent] = element.anchor
             return extent
-        return self.of_event(number, item.delay) if item.delay else None
+        return self.event_extent(index, element.delay) if element.delay else None

@@ -1,4 +1,4 @@
-"""Joins a run of repeated markers into one event that lasts as long as the run."""
+"""Joins each run of repeated markers into one event that lasts as long as the run."""
 
 from dataclasses import replace
 from itertools import pairwise
@@ -10,41 +10,52 @@ from bidsdl.core.timeline import INSTANT, Timeline
 
 
 def join_markers(events: Events) -> Events:
-    """Apply the `Join` entries of the sidecar, which give the longest pause within a run of each value."""
+    """Apply the sidecar's `Join` entries, which give the longest pause allowed within a run of each value."""
     for column, entry in events.sidecar.items():
         if isinstance(entry.get("join"), dict):
-            events = replace(events, events=_join(events.events, column, entry["join"], events.timeline))
+            events = replace(events, events=_join_column(events.events, column, entry["join"], events.timeline))
     return events
 
 
-def _join(events: list[Event], column: str, pauses: dict[str, object], timeline: Timeline) -> list[Event]:
-    others: list[Event] = []
+def _join_column(events: list[Event], column: str, max_pauses: dict[str, object], timeline: Timeline) -> list[Event]:
+    def get_max_pause(event: Event) -> float | None:
+        return cells.number(cells.level(max_pauses, event.cells.get(column, "")))
+
+    def continues(previous: Event, event: Event, max_pause: float) -> bool:
+        return (
+            previous.cells[column] == event.cells[column]
+            and event.onset - previous.onset <= max_pause + INSTANT
+            and timeline.stretch_at(previous.onset) == timeline.stretch_at(event.onset)
+        )
+
+    result: list[Event] = []
     runs: list[list[Event]] = []
     for event in events:
-        pause = cells.number(cells.level(pauses, event.cells.get(column, "")))
-        if pause is None:
-            others.append(event)
-            continue
-        last = runs[-1][-1] if runs else None
-        if (
-            last
-            and last.cells[column] == event.cells[column]
-            and event.onset - last.onset <= pause + INSTANT
-            and timeline.stretch_at(last.onset) == timeline.stretch_at(event.onset)
-        ):
+        max_pause = get_max_pause(event)
+        if max_pause is None:
+            result.append(event)
+        elif runs and continues(runs[-1][-1], event, max_pause):
             runs[-1].append(event)
         else:
             runs.append([event])
 
     for i, run in enumerate(runs):
-        first, last = run[0], run[-1]
-        # The last marker stands for as long as the others do, unless another state or a break comes first.
+        # The last marker lasts one typical period, unless the next run or a discontinuity comes first.
         periods = [after.onset - before.onset for before, after in pairwise(run) if after.onset > before.onset]
-        period = median(periods) if periods else cells.number(cells.level(pauses, first.cells[column])) or 0
-        following = [later[0].onset for later in runs[i + 1 : i + 2] if later[0].onset > first.onset]
-        stretch = timeline.stretch_at(last.onset)
-        duration = min([last.onset + period, *following, *(stretch[1:] if stretch else ())]) - first.onset
-        shared = {key: cell for key, cell in first.cells.items() if all(e.cells.get(key) == cell for e in run)}
-        timing = {"onset": first.cells["onset"], "duration": repr(duration)}
-        others.append(Event(first.onset, duration, shared | timing, is_run=True))
-    return sorted(others, key=lambda event: event.onset)
+        period = median(periods) if periods else get_max_pause(run[0]) or 0
+        stop = run[-1].onset + period
+        if i + 1 < len(runs) and runs[i + 1][0].onset > run[0].onset:
+            stop = min(stop, runs[i + 1][0].onset)
+        if stretch := timeline.stretch_at(run[-1].onset):
+            stop = min(stop, stretch[1])
+        result.append(_merge_run(run, stop))
+    return sorted(result, key=lambda event: event.onset)
+
+
+def _merge_run(run: list[Event], stop: float) -> Event:
+    """Return one event for a run. It keeps the cells that are equal in all of the run's markers."""
+    first = run[0]
+    duration = stop - first.onset
+    shared = {key: cell for key, cell in first.cells.items() if all(event.cells.get(key) == cell for event in run)}
+    timing = {"onset": first.cells["onset"], "duration": repr(duration)}
+    return Event(first.onset, duration, shared | timing, is_run=True)

@@ -1,13 +1,14 @@
-"""Matches a selection against the recordings of a survey."""
+"""Matches a selection against the events of each recording, and labels the matches."""
 
 from collections import Counter
 from dataclasses import dataclass, field
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 from bidsdl.bids.dataset import Recording
 from bidsdl.bids.events import Events
 from bidsdl.core.formatting import GroupedWarnings, join_truncated, pluralize
+from bidsdl.core.hints import option
 from bidsdl.core.timeline import complement
 from bidsdl.errors import BidsdlError, RecordingError, notify, warn
 from bidsdl.selection.columns import Column, find_column
@@ -20,139 +21,200 @@ if TYPE_CHECKING:
     from bidsdl.hed.annotator import RecordingAnnotations
     from bidsdl.selection.dataset_hed import DatasetHed
 
+# Stores save these reasons, so their text must not change.
 UNLABELLED = "events or recordings with no value for the label"
 UNTIMED = "events with no onset"
 STRAY_OFFSETS = "Offset groups with no Onset"
 
-Picks = list[tuple[int | None, tuple[Extent, ...]]]
-"""Each picked event's number, or None for the whole recording, with its extents."""
-
 
 @dataclass
 class DatasetMatches:
+    """The result of matching a selection against a dataset."""
+
     by_recording: dict[str, RecordingMatches] = field(default_factory=dict)
-    """By recording, for those in which something matched."""
+    """The matches of each recording that has any, by recording name."""
     failures: dict[str, str] = field(default_factory=dict)
+    """The error message of each recording that failed, by recording name."""
     dropped: Counter[str] = field(default_factory=Counter)
+    """How much was dropped, by reason."""
+
+
+class _Hit(NamedTuple):
+    """A match that has not been filtered or labeled yet."""
+
+    event: int | None
+    """The event's index, or None for the whole recording."""
+    extents: tuple[Extent, ...]
 
 
 def match_dataset(
     metadata: DatasetMetadata, selection: Selection, hed: "DatasetHed | None", locked: bool
 ) -> DatasetMatches:
-    """Match every recording. `locked` says that epochs are locked to events, so that extents' ends do not matter."""
+    """Match a selection against every recording.
+
+    Args:
+        metadata: The recordings and their events.
+        selection: What to select.
+        hed: The dataset's HED, or None if the selection has no query.
+        locked: Whether epochs are locked to events. If so, it does not matter how long a match lasts.
+
+    Raises:
+        BidsdlError: If a query is misspelled or matches nothing.
+    """
     matcher = _Matcher(metadata, selection, hed, locked)
-    dataset_matches = matcher.dataset_matches
+    result = DatasetMatches(failures=dict(metadata.failures), dropped=matcher.dropped)
     for recording in metadata.recordings:
         try:
             matches = matcher.match_recording(recording)
         except RecordingError as error:
-            dataset_matches.failures[recording.name] = str(error)
+            result.failures[recording.name] = str(error)
             continue
         if matches.matches and matches.during != ():
-            dataset_matches.by_recording[recording.name] = matches
+            result.by_recording[recording.name] = matches
 
-    queries = [query for _, query in selection.hed] + ([selection.during] if selection.during else [])
-    unmatched = [query for query in queries if query not in matcher.matched]
-    if dataset_matches.failures and (unmatched or not dataset_matches.by_recording):
-        raise BidsdlError(next(iter(dataset_matches.failures.values())))
+    queries = [query for _, query in selection.hed]
+    if selection.during:
+        queries.append(selection.during)
+    unmatched = [query for query in queries if query not in matcher.matched_queries]
+    # The matches may be in the recordings that failed, so their error is the more useful one.
+    if result.failures and (unmatched or not result.by_recording):
+        raise BidsdlError(next(iter(result.failures.values())))
     if hed:
-        hed.check(queries, unmatched)
-    for sentence in matcher.remarks.sentences():
+        hed.validate_queries(queries, unmatched)
+
+    for sentence in matcher.warnings.sentences():
         warn(sentence)
-    if stray := dataset_matches.dropped[STRAY_OFFSETS]:
-        warn(f"Skipped {pluralize(stray, 'Offset')} with no Onset.")
-    if odd := _odd_ones_out(metadata.recordings, dataset_matches):
+    if n_stray := result.dropped[STRAY_OFFSETS]:
+        warn(f"Skipped {pluralize(n_stray, 'Offset')} with no Onset.")
+    if empty := _find_unexpectedly_empty(metadata.recordings, result):
         notify(
-            f"Nothing is selected in {pluralize(len(odd), 'recording')} ({join_truncated(odd, 2)}), unlike in the same task and "
-            "run of other subjects. If that is a surprise, compare their events tables."
+            f"Nothing is selected in {pluralize(len(empty), 'recording')} ({join_truncated(empty, 2)}), unlike in the "
+            "same task and run of other subjects. If that is unexpected, compare their events tables."
         )
-    return dataset_matches
+    return result
 
 
-def _odd_ones_out(recordings: list[Recording], dataset_matches: DatasetMatches) -> list[str]:
-    """Return the recordings that gave nothing where their like did: a table may be empty, or lack a column."""
+def _find_unexpectedly_empty(recordings: list[Recording], matches: DatasetMatches) -> list[str]:
+    """Return the recordings that have no match although the corresponding recording of another subject has one."""
 
-    def kind(recording: Recording) -> frozenset[tuple[str, str]]:
-        return frozenset(pair for pair in recording.entities.items() if pair[0] != "subject")
+    def entities_without_subject(recording: Recording) -> frozenset[tuple[str, str]]:
+        return frozenset((key, value) for key, value in recording.entities.items() if key != "subject")
 
-    giving = {kind(recording) for recording in recordings if recording.name in dataset_matches.by_recording}
-    told = dataset_matches.by_recording.keys() | dataset_matches.failures.keys()
-    return [recording.name for recording in recordings if recording.name not in told and kind(recording) in giving]
+    with_matches = {entities_without_subject(each) for each in recordings if each.name in matches.by_recording}
+    accounted_for = matches.by_recording.keys() | matches.failures.keys()
+    return [
+        recording.name
+        for recording in recordings
+        if recording.name not in accounted_for and entities_without_subject(recording) in with_matches
+    ]
 
 
 class _Matcher:
+    """Matches one recording at a time, and accumulates the drop counts and warnings of all of them."""
+
     def __init__(self, metadata: DatasetMetadata, selection: Selection, hed: "DatasetHed | None", locked: bool) -> None:
-        self._metadata, self._selection, self._hed, self._locked = metadata, selection, hed, locked
-        self._label: Column | None = None
+        self._metadata = metadata
+        self._selection = selection
+        self._hed = hed
+        self._locked = locked
+        self._label_column: Column | None = None
         if selection.label or not selection.hed:
-            self._label = find_column(metadata.columns, selection.label or "task", "--label")
-        self._by_event = bool(metadata.event_tests) or (self._label is not None and self._label.source == "event")
-        self.dataset_matches = DatasetMatches(failures=dict(metadata.failures))
-        self.matched: set[str] = set()
-        self.remarks = GroupedWarnings()
+            self._label_column = find_column(metadata.columns, selection.label or "task", option("label"))
+        labels_by_event = self._label_column is not None and self._label_column.source == "event"
+        self._uses_event_columns = bool(metadata.event_filters) or labels_by_event
+        self.dropped: Counter[str] = Counter()
+        self.matched_queries: set[str] = set()
+        self.warnings = GroupedWarnings()
 
     def match_recording(self, recording: Recording) -> RecordingMatches:
         events, selection = self._metadata.events[recording.name], self._selection
-        annotated = self._hed.annotate(recording) if self._hed else None
-        extents = Extents(events, annotated.events if annotated else [], selection.extent != "next")
-        self.dataset_matches.dropped += {UNTIMED: events.untimed, STRAY_OFFSETS: extents.stray_offsets}
+        annotations = self._hed.annotate(recording) if self._hed else None
+        extents = Extents(events, annotations.events if annotations else [], use_durations=selection.extent != "next")
+        self.dropped += Counter({UNTIMED: events.untimed, STRAY_OFFSETS: extents.n_stray_offsets})
 
-        by_event = self._by_event or self._locked
-        picked = [(label, self._search(query, events, annotated, extents, by_event)) for label, query in selection.hed]
-        if not selection.hed:
-            each: Picks = [(number, (extents.of_event(number),)) for number in range(len(events.events))]
-            picked = [("", each if self._by_event else [(None, (Extent(0, events.timeline.length),))])]
         matches = []
-        for label, picks in picked:
-            for number, lasting in picks:
-                cells = {} if number is None else events.events[number].cells
-                if self._by_event and (number is None or not self._metadata.passes(cells)):
-                    continue
-                if given := self._metadata.cell(self._label, recording, cells) if self._label else label:
-                    matches.append(LabeledMatch(given, lasting, number, cells))
-                else:
-                    self.dataset_matches.dropped[UNLABELLED] += 1
+        for label, query in selection.hed:
+            hits = self._search(query, events, annotations, extents, by_event=self._uses_event_columns or self._locked)
+            matches += self._filter_and_label(hits, label, recording)
+        if not selection.hed:
+            matches = self._filter_and_label(self._select_everything(events, extents), "", recording)
 
         during = None
         if selection.during is not None:
-            picks = self._search(selection.during, events, annotated, extents, by_event=False)
-            during = tuple(extent for _, lasting in picks for extent in lasting)
-        used = set(during or ()) | {extent for match in matches for extent in match.extents if not self._locked}
-        self._check(used if matches else set(), extents, events, recording)
+            hits = self._search(selection.during, events, annotations, extents, by_event=False)
+            during = tuple(extent for hit in hits for extent in hit.extents)
+
+        if matches:
+            used = set(during or ())
+            if not self._locked:
+                used.update(extent for match in matches for extent in match.extents)
+            self._check_extents(used, extents, events, recording)
         return RecordingMatches(tuple(matches), during)
 
-    def _search(
-        self, text: str, events: Events, annotated: "RecordingAnnotations | None", extents: Extents, by_event: bool
-    ) -> Picks:
-        """Return what a query picks. Unless `by_event`, a recording that matches as a whole is one pick."""
-        assert self._hed is not None and annotated is not None  # noqa: PT018
-        query = self._hed.query(text)
-        hits = [query.match(items, partial(extents.of_group, n)) for n, items in enumerate(annotated.events)]
-        picks: Picks = [(n, match.extents or (extents.of_event(n),)) for n, match in enumerate(hits) if match]
-        whole = query.match(annotated.whole, lambda item: None)
-        if whole and whole.by_tag and not by_event:
-            # Every event has the recording's tags, so one that does not match has what the query negates.
-            against = [
-                extent
-                for n, items in enumerate(annotated.events)
-                if not hits[n]
-                for extent in extents.of_items(n, items)
-            ]
-            left = complement(((extent.start, extent.stop) for extent in against), events.timeline.length)
-            picks = [(None, tuple(Extent(*span) for span in left))] if left else []
-        elif whole and whole.by_tag and not picks:
-            picks = [(None, (Extent(0, events.timeline.length),))]
-        if picks or (whole and whole.by_tag):
-            self.matched.add(text)
-        return picks
+    def _select_everything(self, events: Events, extents: Extents) -> list[_Hit]:
+        """Return the hits of a selection without a query: every event, or else the whole recording."""
+        if self._uses_event_columns:
+            return [_Hit(index, (extents.event_extent(index),)) for index in range(len(events.events))]
+        return [_Hit(None, (Extent(0, events.timeline.length),))]
 
-    def _check(self, used: set[Extent], extents: Extents, events: Events, recording: Recording) -> None:
+    def _filter_and_label(self, hits: list[_Hit], query_label: str, recording: Recording) -> list[LabeledMatch]:
+        """Apply the filters on event columns, and label each hit from the label column or else with `query_label`."""
+        events = self._metadata.events[recording.name].events
+        matches = []
+        for hit in hits:
+            cells = {} if hit.event is None else events[hit.event].cells
+            if self._uses_event_columns and (hit.event is None or not self._metadata.passes_event_filters(cells)):
+                continue
+            label = self._metadata.cell(self._label_column, recording, cells) if self._label_column else query_label
+            if label:
+                matches.append(LabeledMatch(label, hit.extents, hit.event, cells))
+            else:
+                self.dropped[UNLABELLED] += 1
+        return matches
+
+    def _search(
+        self, text: str, events: Events, annotations: "RecordingAnnotations | None", extents: Extents, by_event: bool
+    ) -> list[_Hit]:
+        """Return the hits of a query. A recording that matches as a whole is a single hit, unless `by_event` is set."""
+        assert self._hed is not None and annotations is not None  # noqa: PT018
+        query, length = self._hed.query(text), events.timeline.length
+        event_matches = [
+            query.match(elements, partial(extents.group_extent, index))
+            for index, elements in enumerate(annotations.events)
+        ]
+        hits = [
+            _Hit(index, match.extents or (extents.event_extent(index),))
+            for index, match in enumerate(event_matches)
+            if match
+        ]
+
+        recording_match = query.match(annotations.whole_recording, lambda element: None)
+        matches_whole_recording = recording_match is not None and recording_match.by_tag
+        if matches_whole_recording and not by_event:
+            # Every event has the recording's tags, so an event that does not match has a tag that the query negates.
+            excluded = [
+                (extent.start, extent.stop)
+                for index, elements in enumerate(annotations.events)
+                if not event_matches[index]
+                for extent in extents.all_extents(index, elements)
+            ]
+            remaining = tuple(Extent(*span) for span in complement(excluded, length))
+            hits = [_Hit(None, remaining)] if remaining else []
+        elif matches_whole_recording and not hits:
+            hits = [_Hit(None, (Extent(0, length),))]
+
+        if hits or matches_whole_recording:
+            self.matched_queries.add(text)
+        return hits
+
+    def _check_extents(self, used: set[Extent], extents: Extents, events: Events, recording: Recording) -> None:
+        """Warn if the selection relies on an unclosed `Onset`, and raise if it relies on implausible durations."""
         for anchor in sorted({extents.never_closed[extent] for extent in used & extents.never_closed.keys()}):
-            remark = f"An Onset of {anchor} is never closed, so it runs to the next discontinuity or the end"
-            self.remarks.add(remark, recording.name)
-        if self._selection.extent is None and used & extents.durations_used and events.durations_look_wrong:
+            message = f"An Onset of {anchor} is never closed, so it runs to the next discontinuity or the end"
+            self.warnings.add(message, recording.name)
+        if self._selection.extent is None and used & extents.from_durations and events.durations_look_wrong:
             raise BidsdlError(
                 f"{events.path}: most durations run past later events, and some far past the recording's end at "
-                f"{events.timeline.length:g} s. They may be samples or ms, not seconds. Use --extent next to make "
-                "each event last until the next one, or --extent duration to believe them."
+                f"{events.timeline.length:g} s. They may be samples or ms, not seconds. Use {option('extent', 'next')} "
+                f"to make each event last until the next one, or {option('extent', 'duration')} to keep them as given."
             )

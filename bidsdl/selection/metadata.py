@@ -1,4 +1,4 @@
-"""Reads the sidecars of a dataset's recordings, and narrows them down by `--where`."""
+"""Reads the sidecars of a dataset, and filters its recordings by the `where` conditions."""
 
 from collections import defaultdict
 from collections.abc import Iterable
@@ -11,12 +11,13 @@ from bidsdl.bids.tables import Row
 from bidsdl.core import cells
 from bidsdl.core.conditions import Condition, Test, compile_test
 from bidsdl.core.formatting import GroupedWarnings, join_truncated, pluralize, suggest_choices
+from bidsdl.core.hints import option
 from bidsdl.errors import BidsdlError, StorageError, notify, warn
-from bidsdl.hed.annotation_files import AnnotationFile, annotation_files
-from bidsdl.selection.columns import Column, entity_cells, entity_columns, find_column, lookup, name_columns
+from bidsdl.hed.annotation_files import AnnotationFile, load_annotation_files
+from bidsdl.selection.columns import Column, entity_cells, entity_columns, find_column, lookup_column, name_columns
 from bidsdl.selection.criteria import Selection
 from bidsdl.selection.markers import join_markers
-from bidsdl.selection.spellings import settle_spellings
+from bidsdl.selection.spellings import unify_spellings
 
 
 @dataclass(frozen=True)
@@ -29,129 +30,146 @@ class DatasetMetadata:
     columns: list[Column]
     recordings: list[Recording]
     events: dict[str, Events]
+    """The events of each recording that was read, by recording name."""
     failures: dict[str, str]
-    """Why the other such recordings could not be read."""
-    event_tests: dict[Column, Test]
+    """The error message of each recording that passes the conditions but could not be read."""
+    event_filters: dict[Column, Test]
+    """The conditions on event columns, as one predicate per column."""
 
     def cell(self, column: Column, recording: Recording, event: Row) -> str | None:
+        """Return the value of a column for an event of a recording, or None if it is missing."""
         if column.source == "participant":
             return self.participants.rows.get(recording.entities["subject"], {}).get(column.key)
         return (event if column.source == "event" else entity_cells(recording)).get(column.key)
 
-    def passes(self, event: Row) -> bool:
-        return all(test(event.get(column.key)) for column, test in self.event_tests.items())
+    def passes_event_filters(self, event: Row) -> bool:
+        return all(accepts(event.get(column.key)) for column, accepts in self.event_filters.items())
 
 
 def read_metadata(dataset: Dataset, selection: Selection) -> DatasetMetadata:
-    participants = read_participants(dataset)
-    annotations = annotation_files(dataset, list(selection.annotate), selection.auto_annotate)
-    entities = entity_columns(dataset.recordings)
-    metadata = DatasetMetadata(dataset, participants, annotations, entities, dataset.recordings, {}, {}, {})
+    """Read the participants and events of a dataset, with annotation files applied, and filter its recordings.
 
-    # Entities are known from the names, so the tables of the recordings that they rule out are never read.
-    on_entities = [condition for condition in selection.where if lookup(entities, condition.column)]
-    metadata = _read_events(_narrow(metadata, _by_column(entities, on_entities)))
+    Raises:
+        BidsdlError: If a condition is invalid, no recording meets the conditions, or no recording can be read.
+    """
+    participants = read_participants(dataset)
+    annotations = load_annotation_files(dataset, list(selection.annotate), selection.auto_annotate)
+    entities = entity_columns(dataset.recordings)
+    metadata = DatasetMetadata(
+        dataset, participants, annotations, entities, dataset.recordings, events={}, failures={}, event_filters={}
+    )
+
+    # Entities come from file names. Filtering by them first avoids reading the tables of excluded recordings.
+    on_entities = [condition for condition in selection.where if lookup_column(entities, condition.column)]
+    metadata = _read_events(_filter_recordings(metadata, _group_by_column(entities, on_entities)))
     if metadata.failures and not metadata.events:
         raise BidsdlError(next(iter(metadata.failures.values())))
     metadata = replace(metadata, columns=name_columns(entities, metadata.events.values(), participants))
-    others = _by_column(metadata.columns, [condition for condition in selection.where if condition not in on_entities])
+
+    remaining = _group_by_column(metadata.columns, [each for each in selection.where if each not in on_entities])
     rows = [event.cells for events in metadata.events.values() for event in events.events]
-    event_tests = {
+    event_filters = {
         column: compile_test(conditions, (row.get(column.key) for row in rows), is_entity=False)
-        for column, conditions in others.items()
+        for column, conditions in remaining.items()
         if column.source == "event"
     }
-    metadata = _narrow(
-        metadata, {column: conditions for column, conditions in others.items() if column not in event_tests}
-    )
+    on_participants = {column: conditions for column, conditions in remaining.items() if column not in event_filters}
+    metadata = _filter_recordings(metadata, on_participants)
     if not metadata.recordings:
         raise BidsdlError(
-            f"No recording of {dataset.root} meets all of {join_truncated(selection.where)}. Loosen --where."
+            f"No recording of {dataset.root} meets all of {join_truncated(selection.where)}. Loosen the "
+            f"{option('where')} conditions."
         )
+
     names = {recording.name for recording in metadata.recordings}
     metadata = replace(
         metadata,
         recordings=[recording for recording in metadata.recordings if recording.name in metadata.events],
         failures={name: reason for name, reason in metadata.failures.items() if name in names},
-        event_tests=event_tests,
+        event_filters=event_filters,
     )
-    _report(metadata)
+    _report_notes(metadata)
     return metadata
 
 
-def _by_column(columns: list[Column], conditions: Iterable[Condition]) -> dict[Column, list[Condition]]:
+def _group_by_column(columns: list[Column], conditions: Iterable[Condition]) -> dict[Column, list[Condition]]:
     grouped: dict[Column, list[Condition]] = defaultdict(list)
     for condition in conditions:
-        grouped[find_column(columns, condition.column, f"--where {condition}")].append(condition)
+        grouped[find_column(columns, condition.column, option("where", str(condition)))].append(condition)
     return grouped
 
 
-def _narrow(metadata: DatasetMetadata, conditions: dict[Column, list[Condition]]) -> DatasetMetadata:
+def _filter_recordings(metadata: DatasetMetadata, by_column: dict[Column, list[Condition]]) -> DatasetMetadata:
     kept = metadata.recordings
-    for column, on_column in conditions.items():
+    for column, conditions in by_column.items():
         values = {metadata.cell(column, recording, {}) for recording in metadata.dataset.recordings}
         if column.source == "entity" and values == {None}:
             raise BidsdlError(
-                f"--where {on_column[0]}: no recording has a {column.name} in its name. For a column of that name, "
-                f"write event_{column.name} or participant_{column.name}."
+                f"{option('where', str(conditions[0]))}: no recording has a {column.name} in its name. For a column "
+                f"of that name, write event_{column.name} or participant_{column.name}."
             )
-        test = compile_test(on_column, values, is_entity=column.source == "entity")
-        kept = [recording for recording in kept if test(metadata.cell(column, recording, {}))]
+        accepts = compile_test(conditions, values, is_entity=column.source == "entity")
+        kept = [recording for recording in kept if accepts(metadata.cell(column, recording, {}))]
     return replace(metadata, recordings=kept)
 
 
 def _read_events(metadata: DatasetMetadata) -> DatasetMetadata:
-    def overlay(sidecar: Sidecar) -> Sidecar:
-        for annotation in metadata.annotations:
-            sidecar = annotation.apply_to(sidecar)
+    def apply_annotations(sidecar: Sidecar) -> Sidecar:
+        for file in metadata.annotations:
+            sidecar = file.apply_to(sidecar)
         return sidecar
 
-    tables, failures = {}, metadata.dataset.fetch_sidecars(metadata.recordings)
-    for recording in [recording for recording in metadata.recordings if recording.name not in failures]:
+    failures = metadata.dataset.fetch_sidecars(metadata.recordings)
+    tables = {}
+    for recording in metadata.recordings:
+        if recording.name in failures:
+            continue
         try:
-            tables[recording.name] = read_events(recording, overlay)
+            tables[recording.name] = read_events(recording, apply_annotations)
         except StorageError:
             raise
         except BidsdlError as error:
             failures[recording.name] = str(error)
-    process_group = {name: join_markers(events) for name, events in settle_spellings(tables).items()}
-    return replace(metadata, events=process_group, failures=failures)
+    joined = {name: join_markers(events) for name, events in unify_spellings(tables).items()}
+    return replace(metadata, events=joined, failures=failures)
 
 
-def _report(metadata: DatasetMetadata) -> None:
-    remarks = GroupedWarnings()
+def _report_notes(metadata: DatasetMetadata) -> None:
+    """Tell the user how the tables were interpreted, and which annotation files were applied."""
+    notes = GroupedWarnings()
     for recording in metadata.recordings:
         for note in metadata.events[recording.name].notes:
-            remarks.add(note, recording.name)
-    for sentence in remarks.sentences():
+            notes.add(note, recording.name)
+    for sentence in notes.sentences():
         notify(sentence)
-    if untimed := sum(metadata.events[recording.name].untimed for recording in metadata.recordings):
-        warn(f"Skipped {pluralize(untimed, 'event')} with no onset.")
-    for annotation in metadata.annotations:
-        if annotation.title:
-            notify(f"Using the {annotation.title}; --no-auto-annotate turns it off.")
-        # What the tables that were not read hold is not known.
-        elif len(metadata.events) == len(metadata.dataset.recordings):
-            _report_unused(metadata, annotation)
+    if n_untimed := sum(metadata.events[recording.name].untimed for recording in metadata.recordings):
+        warn(f"Skipped {pluralize(n_untimed, 'event')} with no onset.")
+
+    read_all_tables = len(metadata.events) == len(metadata.dataset.recordings)
+    for file in metadata.annotations:
+        if file.title:
+            notify(f"Using the {file.title}; {option('auto_annotate', False)} turns it off.")
+        elif read_all_tables:
+            _warn_about_unused_entries(metadata, file)
 
 
-def _report_unused(metadata: DatasetMetadata, annotation: AnnotationFile) -> None:
-    """Name the columns and values that an annotation file tags and the dataset lacks: they may be misspelt."""
+def _warn_about_unused_entries(metadata: DatasetMetadata, file: AnnotationFile) -> None:
+    """Warn about the columns and values in an annotation file that the dataset lacks. They may be misspelled."""
     rows = [entity_cells(recording) for recording in metadata.dataset.recordings]
     rows += [event.cells for events in metadata.events.values() for event in events.events]
     keys = {column.key for column in metadata.columns if column.source != "participant"}
-    for column, entry in annotation.sidecar.items():
+    for column, entry in file.sidecar.items():
         hed = entry.get("hed")
-        if "definition/" in str(hed).casefold() and column not in keys:
-            continue
         if column not in keys:
-            warn(f'{annotation.path} describes "{column}", which is neither an event column nor an entity here.')
+            # By convention, definitions are listed under a key that is not a column.
+            if "definition/" not in str(hed).casefold():
+                warn(f'{file.path} describes "{column}", which is neither an event column nor an entity here.')
             continue
-        listed = {value: value for value, text in (hed if isinstance(hed, dict) else {}).items() if text}
+        listed = {value: value for value, text in hed.items() if text} if isinstance(hed, dict) else {}
         listed |= {value: value for value in entry.get("join", {})}
         present = {row[column] for row in rows if column in row}
         if unused := listed.keys() - {cells.level(listed, cell) for cell in present}:
             warn(
-                f"{annotation.path} tags {join_truncated(sorted(unused))}, which {column} never is. "
+                f"{file.path} tags values that do not occur in {column}: {join_truncated(sorted(unused))}. "
                 f"{suggest_choices(min(unused), sorted(present))}"
             )

@@ -1,5 +1,10 @@
-"""Turns matched time into segments: split at discontinuities, merged within a label, contested time dropped."""
+"""Turns matches into segments.
 
+Matches are split at discontinuities, and overlapping matches with the same label are merged. Time that has two labels
+is a *conflict*, and is dropped.
+"""
+
+import math
 from bisect import bisect_left
 from collections import Counter, defaultdict
 from dataclasses import dataclass, replace
@@ -7,26 +12,27 @@ from dataclasses import dataclass, replace
 from bidsdl.bids.tables import Row
 from bidsdl.core.timeline import INSTANT, Span, Timeline, clip, complement, union
 
+# Stores save these reasons, so their text must not change.
 OUTSIDE = "events that lie outside the recorded time"
-CONTESTED_SECONDS = "seconds claimed by two labels"
-CONTESTED_EVENTS = "events that two labels match"
+CONFLICTING_SECONDS = "seconds claimed by two labels"
+CONFLICTING_EVENTS = "events that two labels match"
 
 
 @dataclass(frozen=True)
 class Extent:
-    """How long a match lasts."""
+    """The time that a match covers, in seconds from the start of the recording."""
 
     start: float
     stop: float
     open_since: float | None = None
-    """Where no end is stated: the time after which a discontinuity ends it for good."""
+    """Set if the dataset states no end. The first discontinuity after this time then ends the extent."""
 
-    def shared_with(self, other: "Extent") -> "Extent":
-        since = [extent.open_since for extent in (self, other) if extent.open_since is not None]
-        return Extent(max(self.start, other.start), min(self.stop, other.stop), min(since, default=None))
+    def intersection(self, other: "Extent") -> "Extent":
+        open_times = [extent.open_since for extent in (self, other) if extent.open_since is not None]
+        return Extent(max(self.start, other.start), min(self.stop, other.stop), min(open_times, default=None))
 
     def parts(self, timeline: Timeline) -> list[Span]:
-        """Return the continuous parts of the recording that it covers."""
+        """Return the spans of recorded time that the extent covers, split at discontinuities."""
         if self.open_since is None:
             return clip((self.start, self.stop), timeline.stretches)
         stretch = timeline.stretch_at(max(self.open_since, 0))
@@ -35,49 +41,56 @@ class Extent:
 
 @dataclass(frozen=True)
 class LabeledMatch:
-    """An event, or a whole recording, and the label that it gives to some time."""
+    """A selected event or whole recording, with its label and the time that it covers."""
 
     label: str
     extents: tuple[Extent, ...]
     event: int | None
-    """Its number among the recording's events. None for a whole recording."""
+    """The index among the recording's events. None for a whole recording."""
     cells: Row
 
 
 @dataclass(frozen=True)
 class RecordingMatches:
-    """All that a selection says of one recording."""
+    """The result of matching a selection against one recording."""
 
     matches: tuple[LabeledMatch, ...]
     during: tuple[Extent, ...] | None = None
+    """The extents that the `during` query matched. None if the selection has no such query."""
 
-    def allowed(self, timeline: Timeline) -> list[Span] | None:
-        return None if self.during is None else union(part for span in self.during for part in span.parts(timeline))
+    def allowed_spans(self, timeline: Timeline) -> list[Span] | None:
+        """Return the spans to which `during` restricts the selection, or None if it is unrestricted."""
+        if self.during is None:
+            return None
+        return union(part for extent in self.during for part in extent.parts(timeline))
 
 
 @dataclass(frozen=True)
 class Segment:
+    """A labeled span of a recording from which epochs are cut. Times are in seconds."""
+
     label: str
     onset: float
     stop: float
     cells: Row
-    """The event's cells; of merged events, those in which they agree."""
+    """The event's row. For merged events, the first onset and the cells that are equal in all of them."""
     limit: float = 0
-    """For tiling: the time that no epoch may pass."""
+    """For tiled epochs: the time that no epoch may pass, even within the tolerance for clock jitter."""
     locked_to: float | None = None
-    """For an epoch that is locked to an event: the event's time, with any `Delay`."""
+    """For a locked epoch: the time of the event, including any `Delay`."""
 
     @property
     def event_onset(self) -> float | None:
+        """The time of the event that the segment comes from. None for a whole recording."""
         if self.locked_to is not None:
             return self.locked_to
         return float(self.cells["onset"]) if "onset" in self.cells else None
 
 
 def tiled_segments(matches: RecordingMatches, timeline: Timeline) -> tuple[list[Segment], Counter[str]]:
-    """Return the segments in order, and counts of what was dropped."""
+    """Return the segments for tiled epochs, sorted by onset, and the counts of what was dropped."""
     dropped: Counter[str] = Counter()
-    allowed = matches.allowed(timeline)
+    allowed = matches.allowed_spans(timeline)
     by_label: dict[str, list[Segment]] = defaultdict(list)
     for match in matches.matches:
         parts = [part for extent in match.extents for part in extent.parts(timeline)]
@@ -89,21 +102,21 @@ def tiled_segments(matches: RecordingMatches, timeline: Timeline) -> tuple[list[
             parts = [piece for part in parts for piece in clip(part, allowed)]
         by_label[match.label] += [Segment(match.label, *part, match.cells) for part in parts]
 
-    merged = {label: _merge(segments) for label, segments in by_label.items()}
-    contested = _contested([segment for segments in merged.values() for segment in segments])
-    if seconds := sum(stop - start for start, stop in contested if stop < float("inf")):
-        dropped[CONTESTED_SECONDS] = round(seconds, 3)  # type: ignore[assignment]
-    free = complement(contested, timeline.length)
+    merged = [segment for segments in by_label.values() for segment in _merge_overlapping(segments)]
+    conflicts = _find_conflicts(merged)
+    if seconds := sum(stop - start for start, stop in conflicts if stop < math.inf):
+        dropped[CONFLICTING_SECONDS] = round(seconds, 3)  # type: ignore[assignment]
+    conflict_free = complement(conflicts, timeline.length)
     pieces = [
         replace(segment, onset=start, stop=stop)
-        for segments in merged.values()
-        for segment in segments
-        for start, stop in clip((segment.onset, segment.stop), free)
+        for segment in merged
+        for start, stop in clip((segment.onset, segment.stop), conflict_free)
     ]
-    return _with_limits(sorted(pieces, key=lambda segment: segment.onset), contested, timeline), dropped
+    return _set_limits(sorted(pieces, key=lambda segment: segment.onset), conflicts, timeline), dropped
 
 
-def _merge(segments: list[Segment]) -> list[Segment]:
+def _merge_overlapping(segments: list[Segment]) -> list[Segment]:
+    """Merge the segments of one label that overlap. Those that only touch stay separate."""
     merged: list[Segment] = []
     for segment in sorted(segments, key=lambda segment: (segment.onset, segment.stop)):
         if merged and segment.onset < merged[-1].stop - INSTANT:
@@ -115,45 +128,50 @@ def _merge(segments: list[Segment]) -> list[Segment]:
     return merged
 
 
-def _contested(segments: list[Segment]) -> list[Span]:
-    """Return the time in two or more segments, which after merging have different labels."""
-    overlaps, reach = [], -float("inf")
-    for segment in sorted(segments, key=lambda segment: segment.onset):
-        if segment.onset < reach - INSTANT:
-            overlaps.append((segment.onset, min(reach, segment.stop)))
-        reach = max(reach, segment.stop)
+def _find_conflicts(merged: list[Segment]) -> list[Span]:
+    """Return the spans in which segments overlap. After merging, overlapping segments have different labels."""
+    overlaps = []
+    latest_stop = -math.inf
+    for segment in sorted(merged, key=lambda segment: segment.onset):
+        if segment.onset < latest_stop - INSTANT:
+            overlaps.append((segment.onset, min(latest_stop, segment.stop)))
+        latest_stop = max(latest_stop, segment.stop)
     return union(overlaps)
 
 
-def _with_limits(segments: list[Segment], contested: list[Span], timeline: Timeline) -> list[Segment]:
-    """Note how far each segment's last epoch may overrun: not past a discontinuity, nor into another label."""
-    starts = [start for start, _ in contested] + [float("inf")]
+def _set_limits(segments: list[Segment], conflicts: list[Span], timeline: Timeline) -> list[Segment]:
+    """Set each segment's limit to the next discontinuity, other label or conflict, whichever comes first."""
+    conflict_starts = [start for start, _ in conflicts] + [math.inf]
     limited: list[Segment] = []
-    other_label = float("inf")
+    next_other_label = math.inf
     for segment in reversed(segments):
         if limited and limited[-1].label != segment.label:
-            other_label = limited[-1].onset
-        stretch = timeline.stretch_at(segment.onset) or (segment.onset, segment.stop)
-        limit = min(stretch[1], other_label, starts[bisect_left(starts, segment.stop - INSTANT)])
-        limited.append(replace(segment, limit=limit))
+            next_other_label = limited[-1].onset
+        _, stretch_stop = timeline.stretch_at(segment.onset) or (segment.onset, segment.stop)
+        next_conflict = conflict_starts[bisect_left(conflict_starts, segment.stop - INSTANT)]
+        limited.append(replace(segment, limit=min(stretch_stop, next_other_label, next_conflict)))
     return limited[::-1]
 
 
 def locked_segments(matches: RecordingMatches, timeline: Timeline, window: Span) -> tuple[list[Segment], Counter[str]]:
-    """Return one segment, `window` around it, for each event that has one label, and counts of what was dropped."""
-    allowed = matches.allowed(timeline)
-    by_event: dict[int | None, list[LabeledMatch]] = defaultdict(list)
+    """Return a segment that spans `window` around each event with exactly one label, and the drop counts."""
+    allowed = matches.allowed_spans(timeline)
+    by_event: dict[int, list[LabeledMatch]] = defaultdict(list)
     for match in matches.matches:
-        by_event[match.event].append(match)
-    by_event.pop(None, None)
+        if match.event is not None:
+            by_event[match.event].append(match)
+
+    tmin, tmax = window
     segments = []
     dropped: Counter[str] = Counter()
-    for rivals in by_event.values():
-        time = min(extent.start for match in rivals for extent in match.extents)
+    for event_matches in by_event.values():
+        time = min(extent.start for match in event_matches for extent in match.extents)
+        # `clip` ignores overlaps of up to an instant at either end, so the probe has to be longer than two.
         if allowed is not None and not clip((time, time + 3 * INSTANT), allowed):
             continue
-        if len({match.label for match in rivals}) > 1:
-            dropped[CONTESTED_EVENTS] += 1
+        if len({match.label for match in event_matches}) > 1:
+            dropped[CONFLICTING_EVENTS] += 1
         else:
-            segments.append(Segment(rivals[0].label, time + window[0], time + window[1], rivals[0].cells, 0, time))
+            match = event_matches[0]
+            segments.append(Segment(match.label, time + tmin, time + tmax, match.cells, locked_to=time))
     return sorted(segments, key=lambda segment: segment.onset), dropped

@@ -100,8 +100,8 @@ def test_a_wrong_file_is_named_with_the_cause(ds, annotation, content, cause):
     ("content", "remark"),
     [
         ({"valu": {"HED": {"open": "Red"}}}, '"valu", which is neither an event column nor an entity'),
-        ({"value": {"HED": {"opn": "Red"}}}, "tags opn, which value never is. Did you mean open"),
-        ({"task": {"HED": {"task-rest": "Red"}}}, "tags task-rest, which task never is"),
+        ({"value": {"HED": {"opn": "Red"}}}, "do not occur in value: opn. Did you mean open"),
+        ({"task": {"HED": {"task-rest": "Red"}}}, "do not occur in task: task-rest"),
     ],
 )
 def test_what_it_tags_and_the_dataset_lacks_is_named(ds, annotation, content, remark):

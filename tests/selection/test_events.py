@@ -41,7 +41,7 @@ def test_a_number_matches_however_it_is_spelt(tagged, spans, cell, key):
 def test_values_that_one_table_spells_in_two_cases_are_kept_apart_and_named(tagged, spans, caplog):
     ds = tagged([(10, 5, "a"), (20, 5, "A")], {"a": "Red"})
     assert spans(ds, "Red") == [(10, 15)]
-    assert 'The value "A" is taken to differ from "a"' in caplog.text
+    assert 'The value "A" is treated as different from "a"' in caplog.text
     with pytest.warns(BidsdlWarning, match='does not cover "A".* Add "value=A"'):
         assert spans(ds, where="value=a") == [(10, 15)]
 
@@ -49,7 +49,7 @@ def test_values_that_one_table_spells_in_two_cases_are_kept_apart_and_named(tagg
 def test_a_word_that_the_sidecar_lists_once_is_one_value_in_any_case_and_a_near_miss_is_named(ds, caplog):
     ds.add([(10, 5, "Open"), (20, 5, "open"), (30, 5, "open.")])
     assert bidsdl.select(ds, hed="Eyes-open", label="value")["label"].tolist() == ["open", "open"]
-    assert 'The value "open." has no HED, where "open" has' in caplog.text
+    assert 'The value "open." has no HED, but "open" does' in caplog.text
 
 
 def test_a_cell_that_is_not_a_number_is_named_when_numbers_are_compared(ds):

@@ -145,7 +145,7 @@ def test_random_text_is_a_query_or_a_clear_error(surveyed, text):
         query, negated = dataset.query(text), dataset.query(f"~({text})")
         matches = [bool(query.match(items, lambda item: None)) for items in events]
         assert matches == [not negated.match(items, lambda item: None) for items in events]
-        dataset.check([text], [] if any(matches) else [text])
+        dataset.validate_queries([text], [] if any(matches) else [text])
 
 
 @settings(max_examples=40)

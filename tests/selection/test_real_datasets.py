@@ -33,7 +33,7 @@ def test_every_known_answer_is_met(shared):
 def test_hbn_gives_five_closed_blocks_of_17_epochs_and_five_open_ones_of_7(hbn_sidecars, caplog):
     closed = bidsdl.select(hbn_sidecars, hed="Eyes-closed")
     assert (len(closed), closed["epochs"].sum()) == (680, 11_560)
-    assert caplog.text.count("bundled annotation hbn (model-labelled); --no-auto-annotate") == 1
+    assert caplog.text.count("bundled annotation hbn (model-labelled); auto_annotate=False") == 1
     assert bidsdl.select(hbn_sidecars, hed="Eyes-open")["epochs"].sum() == 4_760
 
     tables = [pd.read_csv(path, sep="\t") for path in sorted(hbn_sidecars.glob("sub-*/eeg/*events.tsv"))]
@@ -92,7 +92,7 @@ def test_annotations_are_assembled_and_searched_as_hedtools_does_it(shared, hbn_
     events = found.events[recording.name].events
     assembled = ours.annotate(recording).events
 
-    vocabulary = ours._vocabulary
+    vocabulary = ours.vocabulary
     table = hed.TabularInput(str(recording.nearest("events.tsv")), sidecar=str(recording.nearest("events.json")))
     definitions = table.get_def_dict(vocabulary.schema)
     # Breaks are no events here, and events at one time may come in another order.

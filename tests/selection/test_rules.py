@@ -244,7 +244,7 @@ class TestTiling:
 
     def test_markers_one_sample_long_are_told_of_extent_next(self, ds, out):
         ds.add([(0, 0.002, "open"), (15, 0.002, "closed")], data=True, seconds=30)
-        with pytest.raises(BidsdlError, match=r"Use --extent next to .* the next one, or lock"):
+        with pytest.raises(BidsdlError, match=r'Use extent="next" to .* the next one, or lock'):
             bidsdl.convert(ds, out, hed=BOTH, **FAST)
 
 
@@ -300,7 +300,7 @@ class TestWithoutHed:
             ({"where": ["age>10", "task=oddball"]}, "No recording .* meets all of"),
             ({"where": ["value=open", "rt>1"]}, "No time .* meets all of"),
             ({"where": "session=1"}, "no recording has a session.*event_session"),
-            ({"label": ""}, "--label is empty"),
+            ({"label": ""}, "label is empty"),
             ({"pipeline": ""}, "neither a file nor a preset"),
             ({"label": "valu"}, "Did you mean value"),
             ({"label": "session"}, "has a value for session"),
