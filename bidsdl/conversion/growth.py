@@ -12,7 +12,7 @@ from bidsdl.errors import BidsdlError, CorruptedStoreError
 from bidsdl.fs.location import Location
 from bidsdl.planning.request import Request
 from bidsdl.store.manifest import Manifest, Splits, restore_hint
-from bidsdl.store.writer import expected_objects, own_objects
+from bidsdl.store.writer import expected_objects, list_store_objects
 
 _MAX_DIFFERENCES = 10
 
@@ -37,7 +37,7 @@ def check_request(location: Location, old: Manifest, request: Request, format: s
     if not differences and list(old_steps) != list(new_steps):
         differences.append(f"the pipeline's steps were in the order {join_truncated(old_steps, 20)}")
     _raise_if_different(location, differences)
-    if missing := sorted(set(expected_objects(old)) - set(own_objects(location))):
+    if missing := sorted(set(expected_objects(old)) - set(list_store_objects(location))):
         raise CorruptedStoreError(f"{location.url(missing[0])} is missing. {restore_hint()}")
 
 

@@ -15,8 +15,8 @@ from bidsdl.core.progress import progress_bar
 from bidsdl.errors import BidsdlError, CorruptedStoreError
 from bidsdl.store.layouts import get_layout
 from bidsdl.store.manifest import SCRATCH, Manifest, restore_hint
-from bidsdl.store.tables import INDEX, replaced_name, table_content
-from bidsdl.store.writer import Contents, expected_objects, own_objects, pack_shard, remove_store, stored_tables
+from bidsdl.store.tables import INDEX, backup_name, table_content
+from bidsdl.store.writer import Contents, expected_objects, list_store_objects, pack_shard, remove_store, stored_tables
 
 _CONCURRENT_READS = 8
 _IGNORED_FIELDS = {"versions", "sha256", "metadata"}
@@ -85,9 +85,9 @@ class Packer:
         self.output.mark_changing(sorted(shards))
         # Readers of the old manifest fall back on these copies of its tables until the new manifest is written.
         for name, table in stored_tables(old).items():
-            self.lease.write(replaced_name(table), table_content(location, name, table))
+            self.lease.write(backup_name(table), table_content(location, name, table))
         self._write(contents, store.blocks() + added, shards)
-        location.delete(sorted(set(own_objects(location)) - set(expected_objects(new))))
+        location.delete(sorted(set(list_store_objects(location)) - set(expected_objects(new))))
         return True
 
     def _write(self, contents: Contents, blocks: list[Block], shards: set[int]) -> None:

@@ -1,4 +1,4 @@
-"""A folder on any fsspec file system, whose objects are read and written with retries and clear errors."""
+"""`Location`: a folder on any fsspec file system, with retries and clear errors."""
 
 import contextlib
 import os
@@ -12,22 +12,23 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
 
+from bidsdl.core.hints import option
 from bidsdl.errors import BidsdlError, MissingObjectError, StorageError
 from bidsdl.fs import http
-from bidsdl.fs.retry import PastEndError, retrying, without_secrets
-from bidsdl.fs.s3_session import give_session
+from bidsdl.fs.retry import PastEndError, call_with_retries, without_secrets
+from bidsdl.fs.s3_session import ensure_session
 
 CONCURRENT_READS = 32
 PARTIAL = ".partial"
-"""Ends the name of a local file while it is being written."""
+"""The suffix of a local file while it is being written."""
 
-_PARTIAL = re.compile(rf"\.[0-9a-f]{{32}}{re.escape(PARTIAL)}$")
-_LITTER = {".DS_Store", "Thumbs.db", "desktop.ini"}
-_WEB = ("http", "https")
-_STALL_SECONDS = 10
-_LARGEST_PUT = 5 * 2**30
-_VERSION_KEYS = ("ETag", "etag", "generation", "sha", "CRC", "mtime", "LastModified", "last_modified", "created")
-"""What the file systems call that which changes when an object does."""
+_PARTIAL_SUFFIX = re.compile(rf"\.[0-9a-f]{{32}}{re.escape(PARTIAL)}$")
+_SYSTEM_FILES = {".DS_Store", "Thumbs.db", "desktop.ini"}
+_HTTP_PROTOCOLS = ("http", "https")
+_TIMEOUT_SECONDS = 10
+_MAX_PUT_BYTES = 5 * 2**30
+_VERSION_FIELDS = ("ETag", "etag", "generation", "sha", "CRC", "mtime", "LastModified", "last_modified", "created")
+"""The fields of fsspec's file information that change when an object changes, in order of preference."""
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -35,12 +36,17 @@ R = TypeVar("R")
 
 @dataclass(frozen=True)
 class Stat:
+    """An object's size in bytes, and a string that changes with its content, such as an ETag or a time stamp."""
+
     size: int
     version: str
 
 
 class Location:
-    """Safe to pickle, and to use after a fork: each process makes its own client."""
+    """A folder, given as a path or an fsspec URL. Its methods take object names relative to the folder.
+
+    It can be pickled and used after a fork, because each process creates its own client.
+    """
 
     def __init__(self, url: str | Path, storage_options: dict[str, Any] | None = None) -> None:
         text = str(url).removeprefix("file://")
@@ -49,15 +55,16 @@ class Location:
         self.protocol = text.partition("://")[0] if "://" in text else "file"
         self._url = str(Path(text).expanduser().absolute()) if self.protocol == "file" else text.rstrip("/")
         self.storage_options = dict(storage_options or {})
+        # Both are keyed by process ID.
         self._clients: dict[int, tuple[Any, str]] = {}
         self._locks: dict[int, threading.Lock] = {}
 
     @classmethod
     def for_file(cls, url: str | Path, storage_options: dict[str, Any] | None = None) -> tuple["Location", str]:
-        """Return a file's folder, and its name."""
+        """Split the path or URL of a file into its folder and its name."""
         folder, _, name = cls(url)._url.replace(os.sep, "/").rpartition("/")
         if folder.endswith(":/"):
-            raise BidsdlError(f"{cls(url)} names no file. Add a name, as in {cls(url)}/report.html.")
+            raise BidsdlError(f"{cls(url)} has no file name. Add one, as in {cls(url)}/report.html.")
         return cls(folder or "/", storage_options), name
 
     def __getstate__(self) -> dict[str, Any]:
@@ -75,15 +82,17 @@ class Location:
         return self.protocol in ("s3", "s3a")
 
     def url(self, name: str) -> str:
+        """Return the path or URL of an object for use in messages, without passwords or signatures."""
         return f"{self}/{name}".rstrip("/")
 
     def _client(self) -> tuple[Any, str]:
-        # A parent's client stays referenced: finalising it in a child would wait on a thread that is not there.
-        process = os.getpid()
-        with self._locks.setdefault(process, threading.Lock()):
-            if process not in self._clients:
-                self._clients[process] = self._connect()
-            return self._clients[process]
+        """Return this process's fsspec file system, and the folder's path in it."""
+        # A forked child keeps its parent's client. Finalizing it would wait for a thread that the child lacks.
+        pid = os.getpid()
+        with self._locks.setdefault(pid, threading.Lock()):
+            if pid not in self._clients:
+                self._clients[pid] = self._connect()
+            return self._clients[pid]
 
     def _connect(self) -> tuple[Any, str]:
         import fsspec
@@ -92,143 +101,163 @@ class Location:
             return fsspec.filesystem("file"), self._url
         options = dict(self.storage_options)
         if self._is_s3:
-            ours: dict[str, Any] = {"max_pool_connections": CONCURRENT_READS, "retries": {"total_max_attempts": 1}}
-            ours["read_timeout"] = _STALL_SECONDS
+            defaults: dict[str, Any] = {
+                "max_pool_connections": CONCURRENT_READS,
+                "retries": {"total_max_attempts": 1},  # `call_with_retries` does the retrying.
+                "read_timeout": _TIMEOUT_SECONDS,
+            }
             if not options.get("anon"):
-                # For signed URLs botocore still prefers version 2, which new buckets refuse.
-                ours["signature_version"] = "s3v4"
-            options["config_kwargs"] = ours | options.get("config_kwargs", {})
+                # botocore still defaults to version 2 for presigned URLs, which new buckets reject.
+                defaults["signature_version"] = "s3v4"
+            options["config_kwargs"] = defaults | options.get("config_kwargs", {})
             options |= {"use_listings_cache": False, "skip_instance_cache": True}
-        elif self.protocol in _WEB:
+        elif self.protocol in _HTTP_PROTOCOLS:
             import aiohttp
 
-            timeout = aiohttp.ClientTimeout(sock_connect=_STALL_SECONDS, sock_read=_STALL_SECONDS)
+            timeout = aiohttp.ClientTimeout(sock_connect=_TIMEOUT_SECONDS, sock_read=_TIMEOUT_SECONDS)
             options["client_kwargs"] = {"timeout": timeout, "trust_env": True} | options.get("client_kwargs", {})
         try:
             filesystem, root = fsspec.core.url_to_fs(self._url, **options)
         except (ImportError, ValueError, TypeError) as error:
-            raise StorageError(f"Cannot open {self}: {error}. Check the URL and storage_options.") from None
+            raise StorageError(f"Cannot open {self}: {error}. Check the URL and {option('storage_options')}.") from None
         if self._is_s3:
             filesystem.retries = 1
         return filesystem, root.rstrip("/")
 
-    def _request(self, doing: str, name: str, call: Any) -> Any:
-        self._client()
+    def _request(self, action: str, name: str, operation: Callable[[Any, str], Any]) -> Any:
+        """Call `operation(filesystem, path)` for an object, with retries. `action` is a verb for error messages."""
+        self._client()  # An invalid URL or option raises its own error here, outside the retries.
 
         def attempt() -> Any:
             filesystem, root = self._client()
             try:
                 if self._is_s3:
                     with self._locks[os.getpid()]:
-                        give_session(filesystem)
-                return call(filesystem, f"{root}/{name}".rstrip("/") or "/")
+                        ensure_session(filesystem)
+                return operation(filesystem, f"{root}/{name}".rstrip("/") or "/")
             except Exception as error:
                 if type(error).__name__ != "NoCredentialsError" or self.storage_options.get("anon"):
                     raise
-            # With no keys to be found, the bucket may be public.
+            # There are no credentials, so try anonymous access: the bucket may be public.
             self.storage_options["anon"] = True
             self._clients.pop(os.getpid(), None)
             return attempt()
 
-        return retrying(attempt, doing, self.url(name))
+        return call_with_retries(attempt, action, self.url(name))
 
     def read(self, name: str, start: int, stop: int) -> bytes:
-        """Return a range of an object, or as much of it as the object has."""
+        """Return an object's bytes from `start` up to `stop`. The result is shorter if the object ends earlier."""
 
-        def get(filesystem: Any, path: str) -> bytes:
+        def read_range(filesystem: Any, path: str) -> bytes:
             if self.is_local:
                 return _read_file(path, start, stop)
-            if self.protocol in _WEB:
+            if self.protocol in _HTTP_PROTOCOLS:
                 return http.read_range(filesystem, path, start, stop)
             return filesystem.cat_file(path, start=start, end=stop)
 
         try:
-            return self._request("read", name, get)
+            return self._request("read", name, read_range)
         except PastEndError:
             return b""
 
-    def read_if_present(self, name: str, most: int) -> bytes | None:
+    def read_if_present(self, name: str, max_bytes: int) -> bytes | None:
+        """Return up to `max_bytes` from the start of an object, or None if it does not exist."""
         try:
-            return self.read(name, 0, most)
+            return self.read(name, 0, max_bytes)
         except MissingObjectError:
             return None
 
     def size(self, name: str) -> int | None:
+        """Return an object's size in bytes, or None if it does not exist."""
         try:
             return self._request("read", name, lambda filesystem, path: filesystem.size(path))
         except MissingObjectError:
             return None
 
     def write(self, name: str, content: bytes) -> None:
-        """Write an object whole: a reader sees the old one or the new one."""
+        """Write an object atomically: a reader sees either the old content or the new content."""
 
         def put(filesystem: Any, path: str) -> None:
             if self._is_s3:
-                # In one request: the parts of an upload that is killed would stay, unseen and paid for.
-                filesystem.pipe_file(path, content, chunksize=_LARGEST_PUT)
+                # Use one request. An interrupted multipart upload leaves hidden parts, which cost money.
+                filesystem.pipe_file(path, content, chunksize=_MAX_PUT_BYTES)
                 return
             filesystem.makedirs(path.rpartition("/")[0], exist_ok=True)
-            (_write_file if self.is_local else filesystem.pipe_file)(path, content)
+            if self.is_local:
+                _write_file(path, content)
+            else:
+                filesystem.pipe_file(path, content)
 
         self._request("write", name, put)
 
     def entries(self) -> list[str]:
-        """Return the names of the files and folders directly here. Fails if the bucket is missing or refuses us."""
+        """Return the names of the files and folders at the top level.
 
-        def look(filesystem: Any, path: str) -> list[str]:
+        A folder that does not exist has no entries. A missing bucket or denied access raises a `StorageError`.
+        """
+
+        def list_names(filesystem: Any, path: str) -> list[str]:
             self._check_bucket(filesystem, path)
             listed = filesystem.ls(path, detail=True)
-            if any(entry["name"].rstrip("/") == path and entry["type"] == "file" for entry in listed[:1]) and (
-                self.is_local or listed[0]["size"]
-            ):
+            lists_itself = bool(listed) and listed[0]["name"].rstrip("/") == path and listed[0]["type"] == "file"
+            # Object stores may mark a folder with an empty object of the same name.
+            if lists_itself and (self.is_local or listed[0]["size"]):
                 raise FileExistsError("it is a file, not a folder")
-            return [name for entry in listed if (name := entry["name"].removeprefix(path).strip("/"))]
+            names = (entry["name"].removeprefix(path).strip("/") for entry in listed)
+            return [name for name in names if name]
 
         try:
-            return self._request("list", "", look)
+            return self._request("list", "", list_names)
         except MissingObjectError:
             return []
 
     def list_nonempty(self) -> list[str]:
-        """Return the entries that someone may care about."""
-        # Some S3 servers go on listing a folder after its last object is deleted.
-        return [name for name in self.entries() if name not in _LITTER and (self.is_local or self.listing(name))]
+        """Return `entries()` without system files such as `.DS_Store`, and without empty remote folders."""
+        # Some S3 servers keep listing a folder after its last object is deleted.
+        return [name for name in self.entries() if name not in _SYSTEM_FILES and (self.is_local or self.listing(name))]
 
     def _check_bucket(self, filesystem: Any, path: str) -> None:
-        """s3fs lists a missing bucket as it does a missing folder."""
+        """Raise an error if the S3 bucket does not exist. s3fs reports that just as it does a missing folder."""
         if self._is_s3:
             bucket, _, key = path.partition("/")
             filesystem.call_s3("list_objects_v2", Bucket=bucket, Prefix=key, MaxKeys=1)
 
     def listing(self, folder: str) -> dict[str, Stat]:
-        """Return all the objects below a folder, by name."""
+        """Return the size and version of every object in a subfolder, at any depth, by the object's name."""
 
-        def look(filesystem: Any, path: str) -> dict[str, Any]:
-            found = filesystem.find(path, detail=True)
-            if not found:
+        def find_objects(filesystem: Any, path: str) -> dict[str, Any]:
+            listed = filesystem.find(path, detail=True)
+            if not listed:
                 self._check_bucket(filesystem, path)
-            return {key: entry for key, entry in found.items() if entry["type"] != "directory" and key[-1:] != "/"}
+            return {key: entry for key, entry in listed.items() if entry["type"] != "directory" and key[-1:] != "/"}
 
         def stat(name: str) -> Stat:
             entry = entries[name]
             if entry.get("size") is None:  # A web server's index page gives only names.
                 entry = self._request("read", name, lambda filesystem, path: filesystem.info(path))
-            return Stat(entry["size"] or 0, next((str(entry[key]) for key in _VERSION_KEYS if entry.get(key)), ""))
+            version = next((str(entry[field]) for field in _VERSION_FIELDS if entry.get(field)), "")
+            return Stat(entry["size"] or 0, version)
 
-        found = self._request("list", folder, look)
-        entries = {path.removeprefix(self._client()[1]).lstrip("/"): entry for path, entry in found.items()}
-        sized = all(entry.get("size") is not None for entry in entries.values())
-        return dict(zip(entries, (map if sized else self.concurrently)(stat, entries), strict=True))
+        by_path = self._request("list", folder, find_objects)
+        _, root = self._client()
+        entries = {path.removeprefix(root).lstrip("/"): entry for path, entry in by_path.items()}
+        has_sizes = all(entry.get("size") is not None for entry in entries.values())
+        stats = map(stat, entries) if has_sizes else self.concurrently(stat, entries)
+        return dict(zip(entries, stats, strict=True))
 
-    def concurrently(self, request: Callable[[T], R], items: Iterable[T], most: int = CONCURRENT_READS) -> Iterator[R]:
-        """Like `map`, with several requests under way where the file system is made for that."""
-        if not self._client()[0].async_impl:
+    def concurrently(
+        self, request: Callable[[T], R], items: Iterable[T], max_pending: int = CONCURRENT_READS
+    ) -> Iterator[R]:
+        """Work like `map`, with up to `max_pending` requests at once if the file system is asynchronous."""
+        filesystem, _ = self._client()
+        if not filesystem.async_impl:
             yield from map(request, items)
             return
-        pool, pending = ThreadPoolExecutor(most, "bidsdl-request"), deque[Future[R]]()
+        pool = ThreadPoolExecutor(max_pending, "bidsdl-request")
+        pending: deque[Future[R]] = deque()
         try:
             for item in items:
-                if len(pending) == most:
+                if len(pending) == max_pending:
                     yield pending.popleft().result()
                 pending.append(pool.submit(request, item))
             while pending:
@@ -237,7 +266,7 @@ class Location:
             pool.shutdown(wait=False, cancel_futures=True)
 
     def delete(self, names: list[str]) -> None:
-        """Delete objects, and the local folders that this leaves empty."""
+        """Delete objects, and any local subfolders that this leaves empty. Missing objects are ignored."""
 
         def remove(name: str) -> None:
             with contextlib.suppress(MissingObjectError):
@@ -245,20 +274,21 @@ class Location:
 
         list(self.concurrently(remove, names))
         if self.is_local:
-            for folder in sorted({parent for name in names for parent in Path(name).parents}, reverse=True):
+            folders = {parent for name in names for parent in Path(name).parents if parent.name}
+            for folder in sorted(folders, reverse=True):  # Children come before their parents.
                 with contextlib.suppress(OSError):
-                    if folder.name:
-                        (Path(self._url) / folder).rmdir()
+                    (Path(self._url) / folder).rmdir()
 
     def remove_if_empty(self) -> None:
+        """Remove the folder itself, if it is local and empty."""
         if self.is_local:
             with contextlib.suppress(OSError):
                 Path(self._url).rmdir()
 
 
 def without_partial(name: str) -> str:
-    """Return the name that a half-written local file was meant to get."""
-    return _PARTIAL.sub("", name)
+    """Return the final name of a partly written local file. Any other name is returned unchanged."""
+    return _PARTIAL_SUFFIX.sub("", name)
 
 
 def _write_file(path: str, content: bytes) -> None:
@@ -267,7 +297,7 @@ def _write_file(path: str, content: bytes) -> None:
         with partial.open("wb") as file:
             file.write(content)
             file.flush()
-            # Otherwise a machine that is switched off may keep the new name and lose the content.
+            # Without fsync, a power failure could keep the new name but lose the content.
             os.fsync(file.fileno())
         partial.replace(path)
     finally:
@@ -276,5 +306,7 @@ def _write_file(path: str, content: bytes) -> None:
 
 def _read_file(path: str, start: int, stop: int) -> bytes:
     with open(path, "rb") as file:
+        # `read(n)` allocates n bytes first, so never ask for more than the file has.
+        stop = min(stop, os.fstat(file.fileno()).st_size)
         file.seek(start)
-        return file.read(max(min(stop, os.fstat(file.fileno()).st_size) - start, 0))
+        return file.read(max(stop - start, 0))

@@ -1,4 +1,4 @@
-"""Tries a storage request again where that may help, and otherwise says what failed."""
+"""Retries storage requests after transient errors, and turns other errors into clear messages."""
 
 import errno
 import random
@@ -8,56 +8,64 @@ from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from typing import TypeVar
 
+from bidsdl.core.hints import option
 from bidsdl.errors import MissingObjectError, StorageError
 
 T = TypeVar("T")
 
 ATTEMPTS = 10
 _FIRST_PAUSE = 0.05
-_LONGEST_PAUSE = 4.0
-_PASSING_STATUS = {408, 429, 500, 502, 503, 504}
-_PASSING_ERRORS = re.compile(r"Timeout|Connect|Disconnected|Payload|Incomplete|Protocol|HTTPClient|ClientOS|Parser")
-_BAD_TOKEN = ("ExpiredToken", "InvalidToken")
-_SECRETS = re.compile(r"(?<=://)[^/\s]*@|\?[^\s'\"]*=[^\s'\"]*")
-# Its own generator, so that a retry does not move the random state of a user's program.
+_MAX_PAUSE = 4.0
+_TRANSIENT_STATUSES = {408, 429, 500, 502, 503, 504}
+_TRANSIENT_ERRORS = re.compile(r"Timeout|Connect|Disconnected|Payload|Incomplete|Protocol|HTTPClient|ClientOS|Parser")
+"""Matches the class names of network errors, so that the libraries that raise them need not be imported."""
+_BAD_TOKEN_CODES = ("ExpiredToken", "InvalidToken")
+_URL_SECRETS = re.compile(r"(?<=://)[^/\s]*@|\?[^\s'\"]*=[^\s'\"]*")
+# A separate generator, so that a retry does not change the random state of the user's program.
 _JITTER = random.SystemRandom()
-_UNWANTED: ContextVar[threading.Event] = ContextVar("unwanted")
+_STOP_EVENT: ContextVar[threading.Event] = ContextVar("stop_event")
 
 
 class PastEndError(StorageError):
-    """A range starts after the end of its object."""
+    """A requested range starts after the end of the object."""
 
 
 def without_secrets(text: str) -> str:
-    """Remove the password and the query, which may be a signature, from any URL in a text."""
-    return _SECRETS.sub("", text)
+    """Remove the password and the query string, which may hold a signature, from every URL in a text."""
+    return _URL_SECRETS.sub("", text)
 
 
 def stop_retrying_on(event: threading.Event) -> None:
-    """Let this thread's requests fail once the event is set. Python cannot exit while a thread keeps trying."""
-    _UNWANTED.set(event)
+    """Make the current thread stop retrying once `event` is set. Python cannot exit while a thread keeps retrying."""
+    _STOP_EVENT.set(event)
 
 
-def retrying(request: Callable[[], T], doing: str, url: str) -> T:
-    """Make a request, with growing pauses after time-outs, resets and overload. `doing` is a verb for the message."""
-    attempt = 0
+def call_with_retries(request: Callable[[], T], action: str, url: str) -> T:
+    """Call `request`, and retry with exponential backoff after timeouts, connection resets and server overload.
+
+    A failure raises a `StorageError` whose message starts with "Cannot {action} {url}".
+    """
+    attempts = 0
     while True:
         try:
             return request()
         except Exception as error:
-            attempt += 1
-            pause = min(_FIRST_PAUSE * 2**attempt, _LONGEST_PAUSE) * _JITTER.uniform(0.5, 1)
-            if attempt == ATTEMPTS or not _is_transient(error) or _UNWANTED.get(threading.Event()).wait(pause):
-                raise to_storage_error(error, f"Cannot {doing} {url}", attempt) from None
+            attempts += 1
+            pause = min(_FIRST_PAUSE * 2**attempts, _MAX_PAUSE) * _JITTER.uniform(0.5, 1)
+            can_retry = attempts != ATTEMPTS and _is_transient(error)
+            stop_event = _STOP_EVENT.get(threading.Event())
+            if not can_retry or stop_event.wait(pause):
+                raise to_storage_error(error, f"Cannot {action} {url}", attempts) from None
 
 
 def _causes(error: BaseException | None) -> Iterator[BaseException]:
+    """Yield an error, then its cause, and so on."""
     while error is not None:
         yield error
         error = error.__cause__
 
 
-def _status(error: Exception) -> int | None:
+def _http_status(error: Exception) -> int | None:
     for cause in _causes(error):
         response = getattr(cause, "response", None)
         if isinstance(response, dict):
@@ -67,40 +75,51 @@ def _status(error: Exception) -> int | None:
     return None
 
 
-def _code(error: Exception) -> str | None:
-    """Return S3's name for an error. It answers 400 for some that are not the request's fault."""
-    responses = (getattr(cause, "response", None) for cause in _causes(error))
-    return next((each.get("Error", {}).get("Code") for each in responses if isinstance(each, dict)), None)
+def _s3_error_code(error: Exception) -> str | None:
+    """Return S3's error code. The status is not enough: S3 answers 400 for timeouts and expired tokens too."""
+    for cause in _causes(error):
+        if isinstance(response := getattr(cause, "response", None), dict):
+            return response.get("Error", {}).get("Code")
+    return None
 
 
 def _is_transient(error: Exception) -> bool:
-    if (status := _status(error)) and status >= 400:
-        return status in _PASSING_STATUS or _code(error) == "RequestTimeout"
-    kinds = [kind.__name__ for cause in _causes(error) for kind in type(cause).__mro__]
-    if any("Certificate" in kind for kind in kinds):
+    if (status := _http_status(error)) and status >= 400:
+        return status in _TRANSIENT_STATUSES or _s3_error_code(error) == "RequestTimeout"
+    class_names = [base.__name__ for cause in _causes(error) for base in type(cause).__mro__]
+    if any("Certificate" in name for name in class_names):
         return False
-    return any(map(_PASSING_ERRORS.search, kinds))
+    return any(_TRANSIENT_ERRORS.search(name) for name in class_names)
 
 
-def to_storage_error(error: Exception, start: str, attempts: int = 1) -> StorageError:
-    """Return the error to show a user, with a message that begins with `start`."""
-    status, cause = _status(error), without_secrets(" ".join(str(error).split())).rstrip(".") or type(error).__name__
+def _is_access_denied(error: Exception) -> bool:
+    return (
+        _http_status(error) in (401, 403)
+        or _s3_error_code(error) in _BAD_TOKEN_CODES
+        or type(error).__name__.endswith("CredentialsError")
+    )
+
+
+def to_storage_error(error: Exception, prefix: str, attempts: int = 1) -> StorageError:
+    """Convert a library's error into one for the user, whose message starts with `prefix` and ends with the fix."""
+    status = _http_status(error)
+    cause = without_secrets(" ".join(str(error).split())).rstrip(".") or type(error).__name__
     if "NoSuchBucket" in " ".join(map(str, _causes(error))):
-        return StorageError(f"{start}: the bucket does not exist. Create it, or check its name and AWS_ENDPOINT_URL.")
+        return StorageError(f"{prefix}: the bucket does not exist. Create it, or check its name and AWS_ENDPOINT_URL.")
     if status == 404 or isinstance(error, FileNotFoundError | NotADirectoryError):
-        return MissingObjectError(f"{start}: it does not exist.")
+        return MissingObjectError(f"{prefix}: it does not exist.")
     if status == 416:
-        return PastEndError(f"{start}: it is shorter than it should be. Copy it again.")
-    if status in (401, 403) or _code(error) in _BAD_TOKEN or type(error).__name__.endswith("CredentialsError"):
+        return PastEndError(f"{prefix}: it is shorter than it should be. Copy it again.")
+    if _is_access_denied(error):
         return StorageError(
-            f"{start}: access is refused ({cause}). Check the keys (AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, "
-            "AWS_PROFILE, or storage_options) and what they are allowed to do. "
-            'To read a public bucket without them, give storage_options={"anon": True}.'
+            f"{prefix}: access is refused ({cause}). Check the credentials (AWS_ACCESS_KEY_ID and "
+            f"AWS_SECRET_ACCESS_KEY, AWS_PROFILE, or {option('storage_options')}) and their permissions. "
+            f"To read a public bucket without credentials, use {option('storage_options', {'anon': True})}."
         )
     if attempts > 1:
         return StorageError(
-            f"{start}: {attempts} tries failed ({cause}). Check the network and the server, and try again."
+            f"{prefix}: {attempts} attempts failed ({cause}). Check the network and the server, and try again."
         )
     if getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT):
-        return StorageError(f"{start}: the disk is full. Free some space, and run the same command again.")
-    return StorageError(f"{start}: {cause}. Check the path and its permissions.")
+        return StorageError(f"{prefix}: the disk is full. Free some space, and run the same command again.")
+    return StorageError(f"{prefix}: {cause}. Check the path and its permissions.")

@@ -1,8 +1,8 @@
-"""Reads ranges of S3 objects straight from the socket.
+"""Reads byte ranges of S3 objects straight from the socket, using presigned URLs.
 
-s3fs passes each byte through its one event loop and several copies, which takes twice the processor time and holds
-a stream a quarter below what the server can give. So these requests go to signed URLs. Whatever is out of the
-ordinary, from a proxy to a redirect to a reset, is still left to s3fs.
+s3fs passes every byte through its single event loop and copies it several times. That takes twice the CPU time, and
+keeps a stream a quarter below the speed of the server. Anything unusual, such as a proxy, a redirect or a connection
+reset, still falls back to s3fs.
 """
 
 import http.client
@@ -23,20 +23,22 @@ import numpy as np
 
 from bidsdl.fs.location import Location
 from bidsdl.fs.retry import to_storage_error
-from bidsdl.fs.s3_signing import SIGNATURE_SECONDS, plain_signer
+from bidsdl.fs.s3_signing import SIGNATURE_SECONDS, make_signer
 
 T = TypeVar("T")
-Take = Callable[[http.client.HTTPResponse], T]
+BodyReader = Callable[[http.client.HTTPResponse], T]
 
-_UNDERSTOOD = {
+_SUPPORTED_OPTIONS = {
     *("anon", "key", "secret", "token", "profile", "endpoint_url", "use_ssl"),
     *("aws_access_key_id", "aws_secret_access_key", "aws_session_token", "region_name"),
     *("signature_version", "read_timeout"),
 }
-"""The storage options that a signed URL and a time-out honour in full."""
+"""The storage options that direct reads honour in full. With any other option, all reads go through s3fs."""
 
 
-class _StatusError(Exception):
+class _HttpStatusError(Exception):
+    """A response with an unexpected status. The message includes S3's error code, if the body has one."""
+
     def __init__(self, response: http.client.HTTPResponse) -> None:
         code = re.search(rb"<Code>(\w+)</Code>", response.read(1024))
         super().__init__(f"{response.status} {code[1].decode() if code else response.reason}")
@@ -44,133 +46,150 @@ class _StatusError(Exception):
 
 
 class DirectLocation(Location):
-    """The same folder, with faster reads if it is on S3. Each process makes its own connections."""
+    """A `Location` with faster reads on S3. Each process opens its own connections."""
 
-    def __init__(self, location: Location, readable: str) -> None:
-        """`readable` names an object that must be so, if any is."""
+    def __init__(self, location: Location, probe_name: str) -> None:
+        """Wrap a location. `probe_name` is an object that is known to be readable if anything in the folder is."""
         super().__init__(location._url, location.storage_options)
-        self._readable, self._usable = readable, self._is_s3 and _is_understood(self.storage_options)
+        self._probe_name = probe_name
+        self._direct_enabled = self._is_s3 and _supports_options(self.storage_options)
+        # This is empty until the first request, and then holds the result of `make_signer`.
         self._signers: list[Callable[[str], str] | None] = []
-        self._idle: dict[int, deque[http.client.HTTPConnection]] = defaultdict(deque)
-        weakref.finalize(self, _close_all, self._idle)
+        self._idle_connections: dict[int, deque[http.client.HTTPConnection]] = defaultdict(deque)
+        weakref.finalize(self, _close_connections, self._idle_connections)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return DirectLocation, (Location(self._url, self.storage_options), self._readable)
+        return DirectLocation, (Location(self._url, self.storage_options), self._probe_name)
 
     def read(self, name: str, start: int, stop: int) -> bytes:
-        content = self._directly(name, start, stop, http.client.HTTPResponse.read)
+        content = self._try_direct_read(name, start, stop, http.client.HTTPResponse.read)
         return super().read(name, start, stop) if content is None else content
 
-    def read_into(self, name: str, start: int, room: np.ndarray) -> np.ndarray:
-        """Return as many bytes as `room` holds, or as the object has. They may or may not be in `room`."""
+    def read_into(self, name: str, start: int, buffer: np.ndarray) -> np.ndarray:
+        """Read `len(buffer)` bytes from `start`, or fewer if the object ends earlier.
 
-        def fill(response: http.client.HTTPResponse) -> np.ndarray:
-            return room[: response.readinto(room.data)]
+        Always use the returned array: it is a view of `buffer` only after a direct read.
+        """
 
-        stop = start + len(room)
-        content = self._directly(name, start, stop, fill)
+        def fill_buffer(response: http.client.HTTPResponse) -> np.ndarray:
+            return buffer[: response.readinto(buffer.data)]
+
+        stop = start + len(buffer)
+        content = self._try_direct_read(name, start, stop, fill_buffer)
         return np.frombuffer(super().read(name, start, stop), np.uint8) if content is None else content
 
-    def prefetch_during(self, name: str, most: int, work: Callable[[], T]) -> tuple[bytes | None, T]:
-        """Try once for the start of an object while `work` runs, to save a round trip. Return both results."""
-        if not self._usable:
-            return None, work()
-        with suppress(Exception):  # Or both threads would look for the keys.
-            self._signed(name)
-        with ThreadPoolExecutor(1, "bidsdl-request") as pool:
-            early, result = pool.submit(self._get, name, 0, most, http.client.HTTPResponse.read), work()
-            return None if early.exception() else early.result(), result
+    def prefetch_during(self, name: str, max_bytes: int, work: Callable[[], T]) -> tuple[bytes | None, T]:
+        """Read the start of an object while `work()` runs, which saves a round trip.
 
-    def _directly(self, name: str, start: int, stop: int, take: Take[T]) -> T | None:
-        if self._usable:
-            try:
-                return self._get(name, start, stop, take)
-            except _StatusError as error:
-                if error.status == 404 or (error.status == 403 and name != self._readable and self._is_accepted()):
-                    raise to_storage_error(error, f"Cannot read {self.url(name)}") from None
-                if error.status < 500 and error.status not in (408, 416, 429):
-                    self._usable = False
-            except Exception:
-                # The ordinary path tries again, or says what is wrong.
-                pass
+        Return the bytes and the result of `work()`. The bytes are None unless one direct read succeeds.
+        """
+        if not self._direct_enabled:
+            return None, work()
+        with suppress(Exception):  # Look up the credentials now, so that the two threads do not both do it.
+            self._presigned_url(name)
+        with ThreadPoolExecutor(1, "bidsdl-request") as pool:
+            prefetch = pool.submit(self._get, name, 0, max_bytes, http.client.HTTPResponse.read)
+            result = work()
+            content = None if prefetch.exception() else prefetch.result()
+        return content, result
+
+    def _try_direct_read(self, name: str, start: int, stop: int, read_body: BodyReader[T]) -> T | None:
+        """Return the result of a direct read, or None if the caller should fall back to s3fs."""
+        if not self._direct_enabled:
+            return None
+        try:
+            return self._get(name, start, stop, read_body)
+        except _HttpStatusError as error:
+            is_forbidden = error.status == 403 and name != self._probe_name and self._accepts_presigned_urls()
+            if error.status == 404 or is_forbidden:
+                raise to_storage_error(error, f"Cannot read {self.url(name)}") from None
+            # Any other redirect or client error would come back for every direct read.
+            if error.status < 500 and error.status not in (408, 416, 429):
+                self._direct_enabled = False
+        except Exception:
+            pass  # The read through s3fs retries, or reports the error.
         return None
 
-    def _is_accepted(self) -> bool:
-        """Tell a refused object from a server that refuses all signed URLs."""
+    def _accepts_presigned_urls(self) -> bool:
+        """Read the probe object, to distinguish one forbidden object from a server that rejects presigned URLs."""
         with suppress(Exception):
-            return len(self._get(self._readable, 0, 1, http.client.HTTPResponse.read)) == 1
+            return len(self._get(self._probe_name, 0, 1, http.client.HTTPResponse.read)) == 1
         return False
 
-    def _signed(self, name: str) -> str:
+    def _presigned_url(self, name: str) -> str:
         filesystem, root = self._client()
         if not self._signers:
-            self._signers.append(plain_signer(filesystem, root))
+            self._signers.append(make_signer(filesystem, root))
         sign = self._signers[0]
         return sign(name) if sign else filesystem.url(f"{root}/{name}", expires=SIGNATURE_SECONDS)
 
-    def _get(self, name: str, start: int, stop: int, take: Take[T]) -> T:
-        url = urlsplit(self._signed(name))
-        idle = self._idle[os.getpid()]
+    def _get(self, name: str, start: int, stop: int, read_body: BodyReader[T]) -> T:
+        """Make one range request, without retries, on an idle connection if there is one."""
+        url = urlsplit(self._presigned_url(name))
+        idle = self._idle_connections[os.getpid()]
         try:
             connection = idle.pop()
         except IndexError:
-            connection = self._open(url, self._client()[0].config_kwargs["read_timeout"])
+            filesystem, _ = self._client()
+            connection = self._open_connection(url, filesystem.config_kwargs["read_timeout"])
         try:
-            connection.request(
-                "GET", f"{url.path}?{url.query}".rstrip("?"), None, {"Range": f"bytes={start}-{stop - 1}"}
-            )
+            target = f"{url.path}?{url.query}".rstrip("?")
+            connection.request("GET", target, headers={"Range": f"bytes={start}-{stop - 1}"})
             with connection.getresponse() as response:
-                _check(response, start, stop)
-                content = take(response)
+                _check_range(response, start, stop)
+                content = read_body(response)
                 if response.length:
-                    raise ConnectionError("the response is cut short")
+                    raise ConnectionError("the response is truncated")
         except BaseException:
             connection.close()
             raise
         idle.append(connection)
         return content
 
-    def _open(self, url: SplitResult, timeout: float) -> http.client.HTTPConnection:
+    def _open_connection(self, url: SplitResult, timeout: float) -> http.client.HTTPConnection:
+        connection: http.client.HTTPConnection
         try:
             if url.scheme in urllib.request.getproxies() and not urllib.request.proxy_bypass(url.netloc):
                 raise ConnectionError("requests must go through a proxy")
-            connection = (
-                http.client.HTTPSConnection(url.netloc, timeout=timeout, context=_tls(os.environ.get("AWS_CA_BUNDLE")))
-                if url.scheme == "https"
-                else http.client.HTTPConnection(url.netloc, timeout=timeout)
-            )
+            if url.scheme == "https":
+                context = _ssl_context(os.environ.get("AWS_CA_BUNDLE"))
+                connection = http.client.HTTPSConnection(url.netloc, timeout=timeout, context=context)
+            else:
+                connection = http.client.HTTPConnection(url.netloc, timeout=timeout)
             connection.connect()
         except OSError:
-            self._usable = False
+            self._direct_enabled = False
             raise
         return connection
 
 
-def _is_understood(given: dict[str, Any]) -> bool:
+def _supports_options(storage_options: dict[str, Any]) -> bool:
+    """Return whether direct reads honour all of the options, including those in fsspec's own configuration."""
     from fsspec.config import conf
 
-    options = conf.get("s3", {}) | conf.get("s3a", {}) | given
+    options = conf.get("s3", {}) | conf.get("s3a", {}) | storage_options
     options |= options.pop("client_kwargs", None) or {}
     options |= options.pop("config_kwargs", None) or {}
-    return options.keys() <= _UNDERSTOOD
+    return options.keys() <= _SUPPORTED_OPTIONS
 
 
-def _check(response: http.client.HTTPResponse, start: int, stop: int) -> None:
-    """Accept the range, or as much of it as the object has."""
-    if response.status == 200 and not start and response.length is not None and response.length <= stop:
+def _check_range(response: http.client.HTTPResponse, start: int, stop: int) -> None:
+    """Raise an error unless the response holds the requested range, or as much of it as the object has."""
+    whole_object_requested = start == 0 and response.length is not None and response.length <= stop
+    if response.status == 200 and whole_object_requested:
         return
     if response.status != 206:
-        raise _StatusError(response)
-    given = re.fullmatch(rf"bytes {start}-\d+/(\d+)", response.headers.get("Content-Range", ""))
-    if not given or response.length != min(stop, int(given[1])) - start:
-        raise ConnectionError("the response is not the range")
+        raise _HttpStatusError(response)
+    content_range = re.fullmatch(rf"bytes {start}-\d+/(?P<size>\d+)", response.headers.get("Content-Range", ""))
+    if not content_range or response.length != min(stop, int(content_range["size"])) - start:
+        raise ConnectionError("the response does not hold the requested range")
 
 
 @cache
-def _tls(authorities: str | None) -> ssl.SSLContext:
-    return ssl.create_default_context(cafile=authorities)
+def _ssl_context(ca_bundle: str | None) -> ssl.SSLContext:
+    return ssl.create_default_context(cafile=ca_bundle)
 
 
-def _close_all(idle: dict[int, deque[http.client.HTTPConnection]]) -> None:
-    for connection in list(idle.get(os.getpid(), ())):
+def _close_connections(connections_by_pid: dict[int, deque[http.client.HTTPConnection]]) -> None:
+    for connection in list(connections_by_pid.get(os.getpid(), ())):
         connection.close()

@@ -1,25 +1,25 @@
-"""Lets the S3 clients of a process share botocore's description of S3.
+"""Lets all S3 clients in a process share botocore's parsed service model.
 
-Each session would parse it anew, which is most of the time that a client takes to build, and a worker builds
-clients for every recording. Keys and settings stay with each session.
+Parsing the model takes most of the time needed to build a client, and a conversion worker builds clients for every
+recording. Credentials and settings are not shared: each client still has its own session.
 """
 
 from functools import cache
 from typing import Any
 
 
-def give_session(filesystem: Any) -> None:
-    """Give an s3fs file system the session that it would make, unless it has one."""
+def ensure_session(filesystem: Any) -> None:
+    """Give an s3fs file system a session that uses the shared service model, unless it has a session already."""
     if filesystem.session is None:
         from aiobotocore.session import AioSession
 
         session = AioSession(**filesystem.kwargs)
-        session.register_component("data_loader", _loader(session.get_config_variable("data_path")))
+        session.register_component("data_loader", _shared_loader(session.get_config_variable("data_path")))
         filesystem.session = session
 
 
 @cache
-def _loader(data_path: str | None) -> Any:
+def _shared_loader(data_path: str | None) -> Any:
     from botocore.loaders import create_loader
 
     return create_loader(data_path)

@@ -1,7 +1,7 @@
-"""Signs the URLs of S3 objects without a client, where the settings are plain.
+"""Presigns S3 URLs without building a botocore client, when the settings are simple enough.
 
-botocore takes as long as five round trips to build a client, in each process, and none of it is needed to sign with
-fixed keys for a known address. The URLs are those that the client would give.
+Building a client takes as long as five round trips, in every process. It is not needed to sign with static
+credentials for a known endpoint. The URLs are identical to those that the client would return.
 """
 
 import os
@@ -12,72 +12,76 @@ from urllib.parse import quote
 
 SIGNATURE_SECONDS = 300
 
-_PLAIN_PROFILE = {"aws_access_key_id", "aws_secret_access_key", "aws_session_token", "region", "output"}
+_SIMPLE_PROFILE_SETTINGS = {"aws_access_key_id", "aws_secret_access_key", "aws_session_token", "region", "output"}
 _ENDPOINT_VARIABLES = ("AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL")
-_ADDRESS_VARIABLES = re.compile(r"AWS_(S3_.*|AUTH_.*|DEFAULTS_MODE|.*ENDPOINT.*)")
-_BUCKET = re.compile(r"(?=.{3,63}$)[a-z0-9]+(-[a-z0-9]+)*")
-_ENDPOINT = re.compile(r"https?://(?!.*amazonaws)[a-z0-9.-]+(:[0-9]+)?/?")
-_SPECIAL_REGION = re.compile(r"fips|global|external")
-"""Names that botocore turns into others."""
-_REGION = re.compile(r"(af|ap|ca|eu|il|me|mx|sa|us)-[a-z]+-[0-9]")
-"""Amazon's main ones, which share an address."""
+_URL_VARIABLES = re.compile(r"AWS_(S3_.*|AUTH_.*|DEFAULTS_MODE|.*ENDPOINT.*)")
+"""Matches the environment variables that can change a presigned URL."""
+_SIMPLE_BUCKET = re.compile(r"(?=.{3,63}$)[a-z0-9]+(-[a-z0-9]+)*")
+_SIMPLE_ENDPOINT = re.compile(r"https?://(?!.*amazonaws)[a-z0-9.-]+(:[0-9]+)?/?")
+_REGION_ALIAS = re.compile(r"fips|global|external")
+"""Matches the region names that botocore replaces with others."""
+_STANDARD_REGION = re.compile(r"(af|ap|ca|eu|il|me|mx|sa|us)-[a-z]+-[0-9]")
+"""Matches Amazon's standard regions, which share one endpoint."""
 
 
-def plain_signer(filesystem: Any, root: str) -> Callable[[str], str] | None:
-    """Return a function from a name below `root` to its URL, or None if only s3fs's client can tell."""
+def make_signer(filesystem: Any, root: str) -> Callable[[str], str] | None:
+    """Return a function that presigns the name of an object in `root`, or None if that needs s3fs's client."""
     from botocore.auth import S3SigV4QueryAuth
     from botocore.awsrequest import AWSRequest
     from botocore.session import Session
 
-    client, (bucket, _, folder) = filesystem.client_kwargs, root.partition("/")
+    bucket, _, folder = root.partition("/")
     session = Session(include_builtin_handlers=False, profile=filesystem.kwargs.get("profile"))
-    if not (
-        _BUCKET.fullmatch(bucket)
-        and "?" not in folder
-        and client.keys() <= {"endpoint_url", "region_name"}
-        and filesystem.config_kwargs.get("signature_version", "s3v4") == "s3v4"
-        and "region_name" not in filesystem.config_kwargs
-        and session.get_scoped_config().keys() <= _PLAIN_PROFILE
-        and set(filter(_ADDRESS_VARIABLES.fullmatch, os.environ)) <= set(_ENDPOINT_VARIABLES)
-    ):
+    if not _SIMPLE_BUCKET.fullmatch(bucket) or "?" in folder or not _has_simple_settings(filesystem, session):
         return None
-    region = client.get("region_name") or session.get_config_variable("region") or "us-east-1"
-    address, keys = _address(filesystem, bucket, region), None if filesystem.anon else _fixed_keys(filesystem, session)
-    if not address or not (keys or filesystem.anon) or _SPECIAL_REGION.search(region):
+    region = filesystem.client_kwargs.get("region_name") or session.get_config_variable("region") or "us-east-1"
+    bucket_url = _bucket_url(filesystem, bucket, region)
+    credentials = None if filesystem.anon else _static_credentials(filesystem, session)
+    if not bucket_url or not (credentials or filesystem.anon) or _REGION_ALIAS.search(region):
         return None
 
     def sign(name: str) -> str:
-        request = AWSRequest("GET", f"{address}/{quote(f'{folder}/{name}' if folder else name)}")
-        if keys:
-            S3SigV4QueryAuth(keys, "s3", region, SIGNATURE_SECONDS).add_auth(request)
+        key = f"{folder}/{name}" if folder else name
+        request = AWSRequest("GET", f"{bucket_url}/{quote(key)}")
+        if credentials:
+            S3SigV4QueryAuth(credentials, "s3", region, SIGNATURE_SECONDS).add_auth(request)
         return request.url
 
     return sign
 
 
-def _address(filesystem: Any, bucket: str, region: str) -> str | None:
-    named = (
+def _has_simple_settings(filesystem: Any, session: Any) -> bool:
+    """Return whether the options, the profile and the environment set only what `make_signer` takes into account."""
+    return (
+        filesystem.client_kwargs.keys() <= {"endpoint_url", "region_name"}
+        and filesystem.config_kwargs.get("signature_version", "s3v4") == "s3v4"
+        and "region_name" not in filesystem.config_kwargs
+        and session.get_scoped_config().keys() <= _SIMPLE_PROFILE_SETTINGS
+        and set(filter(_URL_VARIABLES.fullmatch, os.environ)) <= set(_ENDPOINT_VARIABLES)
+    )
+
+
+def _bucket_url(filesystem: Any, bucket: str, region: str) -> str | None:
+    endpoints = (
         filesystem.endpoint_url,
         filesystem.client_kwargs.get("endpoint_url"),
         *map(os.getenv, _ENDPOINT_VARIABLES),
     )
-    if endpoint := next(filter(None, named), None):
-        return f"{endpoint.rstrip('/')}/{bucket}" if _ENDPOINT.fullmatch(endpoint) else None
-    return f"https://{bucket}.s3.amazonaws.com" if filesystem.use_ssl and _REGION.fullmatch(region) else None
+    if endpoint := next(filter(None, endpoints), None):
+        return f"{endpoint.rstrip('/')}/{bucket}" if _SIMPLE_ENDPOINT.fullmatch(endpoint) else None
+    return f"https://{bucket}.s3.amazonaws.com" if filesystem.use_ssl and _STANDARD_REGION.fullmatch(region) else None
 
 
-def _fixed_keys(filesystem: Any, session: Any) -> Any:
-    """Return the keys, if they can be had without asking a server and never expire."""
+def _static_credentials(filesystem: Any, session: Any) -> Any:
+    """Return the credentials if they need no request to a server and do not expire, and otherwise None."""
     from botocore.credentials import Credentials
 
     if filesystem.key and filesystem.secret:
         return Credentials(filesystem.key, filesystem.secret, filesystem.token)
-    in_environment = os.getenv("AWS_ACCESS_KEY_ID") and not filesystem.kwargs.get("profile")
-    if (
-        filesystem.key
-        or filesystem.secret
-        or not (in_environment or "aws_access_key_id" in session.get_scoped_config())
-    ):
+    if filesystem.key or filesystem.secret:
         return None
-    keys = session.get_credentials()
-    return keys if type(keys) is Credentials else None
+    in_environment = os.getenv("AWS_ACCESS_KEY_ID") and not filesystem.kwargs.get("profile")
+    if not in_environment and "aws_access_key_id" not in session.get_scoped_config():
+        return None
+    credentials = session.get_credentials()
+    return credentials if type(credentials) is Credentials else None

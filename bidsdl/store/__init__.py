@@ -1,1 +1,1 @@
-"""The store format: all that the writing half and the reading half share."""
+"""The store format, and the code that writes, reads and verifies it."""

@@ -1,4 +1,4 @@
-"""`Store` and `open_store`: the public view of a store."""
+"""`Store` and `open_store`: the public interface for reading a store."""
 
 from collections.abc import Iterable
 from functools import cached_property
@@ -17,7 +17,15 @@ if TYPE_CHECKING:
 
 
 class Store:
-    """Epochs, and the index that describes them. `open_store` and `convert` return one."""
+    """An open store: EEG epochs, and an index with one row for each epoch.
+
+    Get one from `open_store`, `convert` or `simulate_sources`. `len(store)` is the number of epochs.
+
+    Example:
+        >>> store = bidsdl.open_store("rest.bidsdl")
+        >>> len(store), len(store.channels), store.n_times, store.sfreq
+        (27, 24, 256, 128.0)
+    """
 
     def __init__(self, reader: StoreReader) -> None:
         self._reader = reader
@@ -31,45 +39,97 @@ class Store:
 
     @property
     def url(self) -> str:
+        """The absolute path or URL of the store, without any password or signature."""
         return self._reader.url
 
     @cached_property
     def index(self) -> pd.DataFrame:
-        """One row for each epoch. Changing it does not change what streams from the store."""
+        """A table with one row for each epoch, and columns such as `subject`, `label`, `split` and `onset`.
+
+        This is a copy, so changing it does not affect what is read or streamed from the store.
+        """
         return self._reader.index.copy()
 
     @property
     def channels(self) -> list[str]:
+        """The channel names, in the order of the channel axis."""
         return self._reader.channels
 
     @property
     def sfreq(self) -> float:
+        """The sampling rate, in Hz."""
         return self._reader.sfreq
 
     @property
     def n_times(self) -> int:
+        """The number of samples in each epoch."""
         return self._reader.n_times
 
     @property
     def classes(self) -> list[str]:
-        """The labels, in the order of their class numbers."""
+        """The values of the `label` column, in the order of their class numbers."""
         return self._reader.classes
 
     def classes_of(self, column: str) -> list[str] | None:
-        """Return a column's values in the order of their class numbers, or None for a column of numbers."""
+        """Return the classes that a column of the index has when it is used as a target.
+
+        Args:
+            column: Name of a column of the index.
+
+        Returns:
+            The column's distinct values, in the order of their class numbers. None if the column is numeric.
+
+        Raises:
+            BidsdlError: If the index has no such column.
+
+        Example:
+            >>> bidsdl.open_store("rest.bidsdl").classes_of("sex")
+            ['F', 'M']
+        """
         return self._reader.classes_of(column)
 
     def read(self, rows: int | slice | Iterable[int] | None = None) -> np.ndarray:
-        """Return epochs as float32 [epoch, channel, time], in µV.
+        """Load epochs into memory.
 
         Args:
-            rows: Row numbers in any order, a slice, or a mask over the index. By default every epoch.
-                One number gives [channel, time].
+            rows: Epochs to load: a row number, row numbers in any order, a slice, or a boolean mask with one
+                value for each row of the index. Defaults to all epochs.
+
+        Returns:
+            A float32 array [epoch, channel, time] in µV, in the order of `rows`. For a single row number, the
+            shape is [channel, time].
+
+        Raises:
+            IndexError: If a row number is out of range.
+            BidsdlError: If `rows` is invalid, the epochs do not fit in memory, or a shard is missing or corrupted.
+
+        Example:
+            >>> store = bidsdl.open_store("rest.bidsdl")
+            >>> store.read(store.index["subject"] == "01").shape
+            (9, 24, 256)
         """
         return self._reader.read(rows)
 
     def to_mne(self, rows: slice | Iterable[int] | None = None) -> "mne.EpochsArray":
-        """Return epochs, chosen as for `read`, with positions, labels as events, and the index as metadata."""
+        """Load epochs as an `mne.EpochsArray`.
+
+        Args:
+            rows: Epochs to load: row numbers in any order, a slice, or a boolean mask with one value for each
+                row of the index. Defaults to all epochs.
+
+        Returns:
+            The epochs in volts, with the electrode positions as the montage, the labels as events, and their rows
+            of the index as metadata.
+
+        Raises:
+            IndexError: If a row number is out of range.
+            BidsdlError: If `rows` is invalid or selects nothing, or a shard is missing or corrupted.
+
+        Example:
+            >>> epochs = bidsdl.open_store("rest.bidsdl").to_mne()
+            >>> len(epochs["closed"])
+            15
+        """
         return self._reader.to_mne(rows)
 
 
@@ -80,17 +140,32 @@ def open_store(
     cache: str | Path | None = None,
     cache_size: float = CACHE_SIZE,
 ) -> Store:
-    """Open a store. Only its manifest and its index are read.
+    """Open a store for reading. This loads its manifest and its index, but no epochs.
 
     Args:
-        store: A path or an fsspec URL. A store that is open already is returned as it is.
-        storage_options: For the file system, such as `key`, `secret` and `endpoint_url` for S3.
-        cache: A local folder in which to keep the epochs that are read. Several jobs may share it.
-        cache_size: The most bytes that the cache may hold.
+        store: Path or fsspec URL of the store. An open `Store` is returned unchanged.
+        storage_options: Options passed to the fsspec file system, such as `key`, `secret` and `endpoint_url` for S3.
+        cache: Local folder in which to keep a copy of the epochs that are read. Several jobs can share one folder.
+            By default nothing is cached.
+        cache_size: Maximum size of the cache folder, in bytes. Defaults to 10 GB.
+
+    Returns:
+        The open store.
+
+    Raises:
+        BidsdlError: If the location cannot be read or does not contain a store, if the store is corrupted or needs
+            a newer bidsdl, or if `storage_options` or `cache` is given with a store that is already open.
+
+    Example:
+        >>> store = bidsdl.open_store("rest.bidsdl")
+        >>> store.classes
+        ['open', 'closed']
     """
     if isinstance(store, Store):
         if storage_options or cache:
-            raise BidsdlError("The store is open already. Give storage_options and cache to open_store, with its URL.")
+            raise BidsdlError(
+                "The store is open already. To use storage_options or cache, pass them to open_store() with its URL."
+            )
         return store
     return Store(StoreReader(Location(store, storage_options), cache, cache_size))
 

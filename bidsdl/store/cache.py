@@ -1,4 +1,4 @@
-"""An optional copy on local disk of the epochs that have been read."""
+"""An optional cache of epochs on the local disk."""
 
 import contextlib
 import re
@@ -10,69 +10,77 @@ import numpy as np
 from bidsdl.errors import BidsdlError
 from bidsdl.store.manifest import Manifest
 
-_OWN_FILE = re.compile(r"[0-9a-f]{64}-[0-9]+\.epochs")
-_TAG = 8
-"""A slot starts with its epoch's row plus one, so that an empty slot is all zeros."""
+_CACHE_FILE = re.compile(r"[0-9a-f]{64}-[0-9]+\.epochs")
+_TAG_BYTES = 8
+"""Each slot starts with a tag: the row of its epoch plus one, so that an empty slot is all zeros."""
 
 
 class DiskCache:
-    """One sparse file of slots for each store. A row's slot is the row modulo their number.
+    """A sparse file of equal slots for one store. The epoch of a row goes in slot `row % n_slots`.
 
-    It needs no lock. Whoever reads a slot checks it against the index, so one that is half written or damaged is
-    only a miss. A slot keeps the first epoch to reach it: over shuffled passes, that gives more hits than keeping
-    the latest.
+    The file needs no lock. Readers check each epoch against its checksum in the index, so a half-written or
+    corrupted slot is only a cache miss. A slot keeps the first epoch that is put in it: over shuffled passes,
+    that gives more hits than keeping the most recent one.
     """
 
-    def __init__(self, folder: str | Path, limit: float, manifest: Manifest) -> None:
-        self._size = _TAG + manifest.epoch_bytes
-        if not isinstance(limit, Real) or not limit >= self._size:
+    def __init__(self, folder: str | Path, max_bytes: float, manifest: Manifest) -> None:
+        self._slot_bytes = _TAG_BYTES + manifest.epoch_bytes
+        if not isinstance(max_bytes, Real) or not max_bytes >= self._slot_bytes:
             raise BidsdlError(
-                f"cache_size must be a number of bytes that holds an epoch ({self._size:,}), not {limit!r}. "
-                "Give a number such as 20e9."
+                f"cache_size must be a number of bytes, and hold at least one epoch ({self._slot_bytes:,} bytes), "
+                f"but it is {max_bytes!r}. Give a number such as 20e9."
             )
         if "://" in str(folder):
-            raise BidsdlError("cache must be a folder on this machine, not a URL. Give a path.")
-        self._slots: int = int(min(manifest.epochs, limit / self._size))
-        self._path: Path = Path(folder).expanduser().absolute() / f"{manifest.index.sha256}-{self._slots}.epochs"
+            raise BidsdlError("cache must be a folder on this machine, not a URL. Give a local path.")
+        self._n_slots: int = int(min(manifest.epochs, max_bytes / self._slot_bytes))
+        self._path: Path = Path(folder).expanduser().absolute() / f"{manifest.index.sha256}-{self._n_slots}.epochs"
+        file_bytes = self._n_slots * self._slot_bytes
         try:
             self._path.parent.mkdir(parents=True, exist_ok=True)
-            self._evict_others(limit - self._slots * self._size)
+            self._evict_other_files(max_bytes - file_bytes)
             with self._path.open("ab") as file:
-                file.truncate(self._slots * self._size)
+                file.truncate(file_bytes)
             self._path.touch()
         except OSError as error:
-            raise BidsdlError(f"Cannot keep a cache in {folder}: {error.strerror}. Choose another folder.") from None
-        # Again, for a job that opened another store at the same moment.
-        self._evict_others(limit - self._slots * self._size)
+            raise BidsdlError(f"Cannot create a cache in {folder}: {error.strerror}. Choose another folder.") from None
+        # Evict again, in case another job created the file of another store at the same time.
+        self._evict_other_files(max_bytes - file_bytes)
 
-    def _evict_others(self, room: float) -> None:
+    def _evict_other_files(self, free_bytes: float) -> None:
+        """Keep the most recently used cache files of other stores that fit in `free_bytes`, and delete the rest."""
         others = []
         for path in self._path.parent.iterdir():
             with contextlib.suppress(OSError):
-                if _OWN_FILE.fullmatch(path.name) and path != self._path:
+                if _CACHE_FILE.fullmatch(path.name) and path != self._path:
                     others.append((path.stat().st_mtime, path.stat().st_size, path))
         for _, size, path in sorted(others, reverse=True):
-            if size <= room:
-                room -= size
+            if size <= free_bytes:
+                free_bytes -= size
             else:
                 with contextlib.suppress(OSError):
                     path.unlink()
 
     def get(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the rows' slots as unchecked bytes [epoch, byte], and which of them claim to hold their row."""
-        slots = np.zeros((len(rows), self._size), np.uint8)
+        """Return the unverified bytes [epoch, byte] in the rows' slots, and a mask of the slots whose tag matches."""
+        slots = np.zeros((len(rows), self._slot_bytes), np.uint8)
         with contextlib.suppress(OSError), self._path.open("rb", buffering=0) as file:
             for row, slot in zip(rows.tolist(), slots, strict=True):
-                file.seek(row % self._slots * self._size)
+                file.seek(self._slot_offset(row))
                 file.readinto(slot.data)
-        return slots[:, _TAG:], slots[:, :_TAG].copy().view("<i8")[:, 0] == rows + 1
+        tags = slots[:, :_TAG_BYTES].copy().view("<i8")[:, 0]
+        return slots[:, _TAG_BYTES:], tags == rows + 1
 
     def put(self, rows: np.ndarray, epochs: np.ndarray) -> None:
-        # Another job may have evicted the file, and the disk may be full. Neither stops a stream.
+        """Save epochs, given as bytes [epoch, byte], except in slots that hold another row."""
+        # Another job may have evicted the file, or the disk may be full. Neither should stop a stream.
         with contextlib.suppress(OSError), self._path.open("r+b", buffering=0) as file:
             for row, epoch in zip(rows.tolist(), epochs, strict=True):
-                start = file.seek(row % self._slots * self._size)
-                holder = int.from_bytes(file.read(_TAG), "little") - 1
-                if holder in (-1, row) or (holder - row) % self._slots:
-                    file.seek(start)
-                    file.write((row + 1).to_bytes(_TAG, "little") + epoch.tobytes())
+                offset = file.seek(self._slot_offset(row))
+                cached_row = int.from_bytes(file.read(_TAG_BYTES), "little") - 1
+                is_corrupted = self._slot_offset(cached_row) != offset
+                if cached_row in (-1, row) or is_corrupted:
+                    file.seek(offset)
+                    file.write((row + 1).to_bytes(_TAG_BYTES, "little") + epoch.tobytes())
+
+    def _slot_offset(self, row: int) -> int:
+        return row % self._n_slots * self._slot_bytes

@@ -1,4 +1,4 @@
-"""Fetches epochs by range reads, and checks each one against the index."""
+"""Fetches epochs with range requests, and verifies each one against its checksum in the index."""
 
 import threading
 from collections import deque
@@ -14,113 +14,143 @@ from bidsdl.fs.retry import stop_retrying_on
 from bidsdl.fs.s3_direct import DirectLocation
 from bidsdl.store.cache import DiskCache
 from bidsdl.store.layouts.base import Layout, checksum
-from bidsdl.store.manifest import RESTORE
+from bidsdl.store.manifest import restore_hint
 from bidsdl.store.memory import scratch
 
 READ_AHEAD = 80 * 2**20
-_LARGEST_REQUEST = 8 * 2**20
-_LARGEST_GAP = 2**19
-"""Unwanted bytes between two epochs are read too, up to so many: a further request would cost more."""
-_TRIES = 4
-"""A proxy can spoil a response that looks complete, so an object is called damaged only after several reads."""
+_MAX_REQUEST_BYTES = 8 * 2**20
+_MAX_GAP_BYTES = 2**19
+"""A gap of up to this size between two epochs is read and discarded, because a second request would cost more."""
+_MAX_PENDING_REQUESTS = 4 * CONCURRENT_READS
+_READ_ATTEMPTS = 4
+"""A proxy can corrupt a response that looks complete, so a shard counts as corrupted only after several reads."""
 
 
 class Fetcher:
+    """Reads the epochs of one store, in parallel and through an optional disk cache."""
+
     def __init__(
         self, location: DirectLocation, layout: Layout, checksums: np.ndarray, cache: DiskCache | None
     ) -> None:
-        self.location, self.layout, self.checksums, self.cache = location, layout, checksums, cache
+        self.location = location
+        self.layout = layout
+        self.checksums = checksums
+        self.cache = cache
 
     @property
-    def most_epochs(self) -> int:
-        """The most that `fetch` yields at once."""
-        return max(_LARGEST_REQUEST // self.layout.manifest.record_bytes, 1)
+    def max_request_epochs(self) -> int:
+        """The maximum number of epochs in one request, and so in each array that `fetch` yields."""
+        return max(_MAX_REQUEST_BYTES // self.layout.manifest.record_bytes, 1)
 
     def fetch(
         self, pieces: Iterable[np.ndarray], avoid: np.ndarray | None = None, read_ahead: int = READ_AHEAD
     ) -> Generator[np.ndarray, None, None]:
-        """Yield the pieces' epochs in the order given, some at a time, as bytes [epoch, byte].
+        """Yield epochs in the order of `pieces`, as one array of bytes [epoch, byte] for each request.
 
-        What is yielded is overwritten once more is asked for: clearing fresh memory costs more than filling it.
+        An array is valid only until the next one is taken. Its memory is reused, because allocating new memory
+        costs more than filling it.
 
         Args:
-            pieces: Each one's rows, in rising order.
-            avoid: Rows, in rising order, that are not to be read even in passing.
-            read_ahead: The most bytes to have under way.
+            pieces: Arrays of row numbers, each in ascending order.
+            avoid: Row numbers, in ascending order, that must not be read even as a gap between two other rows.
+            read_ahead: Maximum number of bytes that have been requested but not yet yielded.
         """
-        requests = (request for piece in pieces for request in self._requests(piece, avoid))
-        first = list(islice(requests, 2))
-        if len(first) < 2:
-            yield from (self._epochs(rows, np.empty(self._span(rows), np.uint8)) for rows in first)
+        requests = (rows for piece in pieces for rows in self._split_into_requests(piece, avoid))
+        first_two = list(islice(requests, 2))
+        if len(first_two) < 2:  # A single request needs no threads.
+            for rows in first_two:
+                yield self._load(rows, np.empty(self._request_bytes(rows), np.uint8))
             return
-        # Requests take turns in a ring. The room for one more makes up for the end that is too short to use.
-        record = self.layout.manifest.record_bytes
-        ring, place = scratch(read_ahead // record + self.most_epochs, record, "Free some memory.").reshape(-1), 0
+
+        # The requests share a ring buffer. It has space for one extra request, because a request never wraps
+        # around, which leaves the end of the buffer unused.
+        record_bytes = self.layout.manifest.record_bytes
+        ring_records = read_ahead // record_bytes + self.max_request_epochs
+        ring = scratch(ring_records, record_bytes, "Free some memory.").reshape(-1)
+        offset = pending_bytes = 0
         pending: deque[tuple[Future[np.ndarray], int]] = deque()
-        ahead, closed = 0, threading.Event()
-        threads = 2 if self.location.is_local else CONCURRENT_READS
-        pool = ThreadPoolExecutor(threads, "bidsdl-fetch", stop_retrying_on, (closed,))
+        closed = threading.Event()
+        n_threads = 2 if self.location.is_local else CONCURRENT_READS
+        pool = ThreadPoolExecutor(n_threads, "bidsdl-fetch", initializer=stop_retrying_on, initargs=(closed,))
         try:
-            for rows in chain(first, requests):
-                size = self._span(rows)
-                while pending and (ahead + size > read_ahead or len(pending) >= 4 * CONCURRENT_READS):
-                    ahead -= pending[0][1]
-                    yield pending.popleft()[0].result()
-                place = place if place + size <= len(ring) else 0
-                pending.append((pool.submit(self._epochs, rows, ring[place : place + size]), size))
-                ahead, place = ahead + size, place + size
+            for rows in chain(first_two, requests):
+                size = self._request_bytes(rows)
+                while pending and (pending_bytes + size > read_ahead or len(pending) >= _MAX_PENDING_REQUESTS):
+                    oldest, oldest_size = pending.popleft()
+                    pending_bytes -= oldest_size
+                    yield oldest.result()
+                if offset + size > len(ring):
+                    offset = 0
+                pending.append((pool.submit(self._load, rows, ring[offset : offset + size]), size))
+                pending_bytes += size
+                offset += size
             while pending:
-                yield pending.popleft()[0].result()
+                oldest, _ = pending.popleft()
+                yield oldest.result()
         finally:
             closed.set()
             pool.shutdown(wait=False, cancel_futures=True)
 
-    def _requests(self, rows: np.ndarray, avoid: np.ndarray | None) -> Iterator[np.ndarray]:
-        """Split rising rows into the runs that one request each will cover."""
+    def _split_into_requests(self, rows: np.ndarray, avoid: np.ndarray | None) -> Iterator[np.ndarray]:
+        """Split ascending rows into groups that one range request can cover."""
+        if not len(rows):
+            return
         manifest = self.layout.manifest
-        gap = 0 if self.location.is_local else _LARGEST_GAP // manifest.record_bytes
-        apart = (np.diff(rows) > gap + 1) | (np.diff(rows // manifest.shard_epochs) != 0)
+        max_gap = 0 if self.location.is_local else _MAX_GAP_BYTES // manifest.record_bytes
+        far_apart = np.diff(rows) > max_gap + 1
+        in_different_shards = np.diff(rows // manifest.shard_epochs) != 0
+        breaks = far_apart | in_different_shards
         if avoid is not None:
-            apart |= np.diff(np.searchsorted(avoid, rows)) != 0
-        for run in np.split(rows, np.flatnonzero(apart) + 1) if len(rows) else ():
-            yield from np.split(run, np.flatnonzero(np.diff((run - run[0]) // self.most_epochs)) + 1)
+            breaks |= np.diff(np.searchsorted(avoid, rows)) != 0
+        for run in np.split(rows, np.flatnonzero(breaks) + 1):
+            request_numbers = (run - run[0]) // self.max_request_epochs
+            yield from np.split(run, np.flatnonzero(np.diff(request_numbers)) + 1)
 
-    def _span(self, rows: np.ndarray) -> int:
+    def _request_bytes(self, rows: np.ndarray) -> int:
         return int(rows[-1] - rows[0] + 1) * self.layout.manifest.record_bytes
 
-    def _epochs(self, rows: np.ndarray, room: np.ndarray) -> np.ndarray:
+    def _load(self, rows: np.ndarray, buffer: np.ndarray) -> np.ndarray:
+        """Return the epochs of one request, from the cache where possible."""
         if self.cache is None:
-            return self._read(rows, room)
-        epochs, found = self.cache.get(rows)
-        missing = ~(found & self._sound(epochs, rows))
+            return self._read_from_shard(rows, buffer)
+        epochs, is_cached = self.cache.get(rows)
+        missing = ~(is_cached & self._matches_checksums(epochs, rows))
         if missing.any():
-            epochs[missing] = fetched = self._read(rows[missing], room)
+            fetched = self._read_from_shard(rows[missing], buffer)
+            epochs[missing] = fetched
             self.cache.put(rows[missing], fetched)
         return epochs
 
-    def _sound(self, epochs: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    def _matches_checksums(self, epochs: np.ndarray, rows: np.ndarray) -> np.ndarray:
         return np.fromiter(map(checksum, epochs), np.uint32, len(rows)) == self.checksums[rows]
 
-    def _read(self, rows: np.ndarray, room: np.ndarray) -> np.ndarray:
+    def _read_from_shard(self, rows: np.ndarray, buffer: np.ndarray) -> np.ndarray:
         manifest = self.layout.manifest
-        record, size = manifest.record_bytes, manifest.epoch_bytes
-        shard, place = divmod(int(rows[0]), manifest.shard_epochs)
-        name, start = self.layout.shard_name(shard), place * record + self.layout.values_offset
-        places = rows - rows[0]
-        span, ends = int(places[-1]) + 1, places * record + size
-        for _ in range(_TRIES):
+        record_bytes, epoch_bytes = manifest.record_bytes, manifest.epoch_bytes
+        shard, first_record = divmod(int(rows[0]), manifest.shard_epochs)
+        name = self.layout.shard_name(shard)
+        start = first_record * record_bytes + self.layout.values_offset
+        # These are relative to the start of the request.
+        records = rows - rows[0]
+        n_records = int(records[-1]) + 1
+        epoch_ends = records * record_bytes + epoch_bytes
+        for _ in range(_READ_ATTEMPTS):
             try:
-                content = self.location.read_into(name, start, room[: ends[-1]])
+                content = self.location.read_into(name, start, buffer[: epoch_ends[-1]])
             except MissingObjectError:
-                raise CorruptedStoreError(f"{self.location.url(name)} is missing. {RESTORE}") from None
-            cause, sound = "is cut short at", ends <= len(content)
-            if sound.all():
-                epochs = np.ndarray((span, size), np.uint8, content, strides=(record, 1))
-                epochs = epochs if span == len(rows) else epochs[places]
-                cause, sound = "does not match the index's checksum for", self._sound(epochs, rows)
-                if sound.all():
-                    return epochs
+                raise CorruptedStoreError(f"{self.location.url(name)} is missing. {restore_hint()}") from None
+            intact = epoch_ends <= len(content)
+            if not intact.all():
+                problem = "is truncated at"
+                continue
+            epochs = np.ndarray((n_records, epoch_bytes), np.uint8, content, strides=(record_bytes, 1))
+            if n_records != len(rows):
+                epochs = epochs[records]
+            intact = self._matches_checksums(epochs, rows)
+            if intact.all():
+                return epochs
+            problem = "does not match the index's checksum for"
         raise CorruptedStoreError(
-            f"{self.location.url(name)} {cause} row {rows[~sound][0]}. If the store was replaced, open it again. "
-            f"Otherwise it is damaged. {RESTORE}"
+            f"{self.location.url(name)} {problem} row {rows[~intact][0]}. If the store was replaced, open it again. "
+            f"Otherwise it is corrupted. {restore_hint()}"
         )

@@ -1,4 +1,7 @@
-"""Room for epochs. It takes memory only as they arrive, so a manifest that lies costs nothing."""
+"""Allocates arrays for epochs.
+
+The pages are only committed when they are written to, so a manifest that claims a huge size uses no memory.
+"""
 
 import math
 import mmap
@@ -9,25 +12,25 @@ from bidsdl.errors import BidsdlError
 
 
 def allocate(shape: tuple[int, ...], dtype: type, hint: str) -> np.ndarray:
-    """Return an array to hand to a user."""
+    """Return an uninitialized array [epoch, ...] for the user. `hint` ends the error message if it is too large."""
     try:
         return np.empty(shape, dtype)
     except MemoryError:
-        raise _too_much(shape[0], math.prod(shape) * np.dtype(dtype).itemsize, hint) from None
+        raise _out_of_memory(shape[0], math.prod(shape) * np.dtype(dtype).itemsize, hint) from None
 
 
-def scratch(epochs: int, epoch_bytes: int, hint: str) -> np.ndarray:
-    """Return bytes [epoch, byte] for one pass to work in.
+def scratch(n_epochs: int, epoch_bytes: int, hint: str) -> np.ndarray:
+    """Return a working buffer of bytes [epoch, byte] for one pass. `hint` ends the error message if it is too large.
 
-    NumPy would ask for huge pages. A virtual machine may have handed those back to its host, and getting them again
-    slowed a short pass by an eighth.
+    This uses mmap because NumPy would request huge pages. A virtual machine may have returned those to its host,
+    and getting them back slowed a short pass by an eighth.
     """
     try:
-        pages = mmap.mmap(-1, epochs * epoch_bytes, access=mmap.ACCESS_COPY)
+        pages = mmap.mmap(-1, n_epochs * epoch_bytes, access=mmap.ACCESS_COPY)
     except (OSError, OverflowError):
-        raise _too_much(epochs, epochs * epoch_bytes, hint) from None
-    return np.frombuffer(pages, np.uint8).reshape(epochs, epoch_bytes)
+        raise _out_of_memory(n_epochs, n_epochs * epoch_bytes, hint) from None
+    return np.frombuffer(pages, np.uint8).reshape(n_epochs, epoch_bytes)
 
 
-def _too_much(epochs: int, size: int, hint: str) -> BidsdlError:
-    return BidsdlError(f"{epochs:,} epochs take {size / 1e9:,.1f} GB, which is not to be had. {hint}")
+def _out_of_memory(n_epochs: int, size: int, hint: str) -> BidsdlError:
+    return BidsdlError(f"Not enough memory to load {n_epochs:,} epochs ({size / 1e9:,.1f} GB). {hint}")

@@ -1,4 +1,4 @@
-"""Epochs of a store as an `mne.Epochs`. Streaming never imports this module."""
+"""Converts epochs of a store to `mne.Epochs`. This is a separate module so that streaming never imports MNE."""
 
 import mne
 import numpy as np
@@ -7,22 +7,27 @@ import pandas as pd
 from bidsdl.errors import BidsdlError
 from bidsdl.store.manifest import Manifest
 
-_VOLTAGES = ("eeg", "eog", "ecg", "emg")
+_VOLTAGE_TYPES = ("eeg", "eog", "ecg", "emg")
 
 
 def as_mne_epochs(epochs: np.ndarray, labels: np.ndarray, index: pd.DataFrame, manifest: Manifest) -> mne.EpochsArray:
+    """Wrap epochs [epoch, channel, time] in µV, given their class numbers and their rows of the index."""
     if not len(epochs):
-        raise BidsdlError("No row is selected, and mne.Epochs cannot be empty. Select at least one.")
+        raise BidsdlError("No rows are selected, and mne.Epochs cannot be empty. Select at least one row.")
     channels = manifest.channels
-    types = [channel.type if channel.type in _VOLTAGES else "misc" for channel in channels]
+    types = [channel.type if channel.type in _VOLTAGE_TYPES else "misc" for channel in channels]
     info = mne.create_info([channel.name for channel in channels], manifest.sfreq, types)
-    positions = {each.name: np.array(each.position) for each in channels if each.position and each.type == "eeg"}
+    positions = {
+        channel.name: np.array(channel.position) for channel in channels if channel.position and channel.type == "eeg"
+    }
     if positions:
         info.set_montage(mne.channels.make_dig_montage(positions, coord_frame="head"), on_missing="ignore")
-    # The epochs come from many recordings, so the events' sample numbers only keep them apart.
-    events = np.column_stack([np.arange(len(labels)) * manifest.n_times, np.zeros_like(labels), labels])
+    # The epochs come from many recordings, so the events' sample numbers are made up. They only have to be distinct.
+    samples = np.arange(len(labels)) * manifest.n_times
+    events = np.column_stack([samples, np.zeros_like(labels), labels])
+    to_volts = np.array([1.0 if channel_type == "misc" else 1e-6 for channel_type in types])
     return mne.EpochsArray(
-        epochs * np.array([[1.0 if kind == "misc" else 1e-6] for kind in types]),
+        epochs * to_volts[:, np.newaxis],
         info,
         events,
         tmin=manifest.tmin or 0,

@@ -1,85 +1,93 @@
-"""Finds what a Parquet file unpacks to, without unpacking it.
+"""Computes the decompressed size of a Parquet file without decompressing it.
 
-Arrow allocates what each page's header asks for, whatever totals the footer gives, and does not show those headers.
-They are structures in Thrift's compact encoding.
+Arrow allocates the size that each page header states, whatever totals the footer gives, and has no way to inspect
+those headers. So this module parses them. They are structs in Thrift's compact protocol.
 """
 
-from io import BytesIO
+from io import SEEK_CUR, BytesIO
 from typing import Any
 
 import pyarrow.parquet as pq
 
+# Thrift's type codes.
 _TRUE, _FALSE, _I32, _I64, _BINARY, _STRUCT = 1, 2, 5, 6, 8, 12
-_PAGE_TYPE, _UNPACKED_SIZE, _PACKED_SIZE = 1, 2, 3
-_DICTIONARY = 2
-_DETAILS = {0: 5, _DICTIONARY: 7, 3: 8}
-"""For each type of page, the field that holds its own header, whose first field counts its values."""
+# The field IDs in a page header.
+_PAGE_TYPE, _UNCOMPRESSED_SIZE, _COMPRESSED_SIZE = 1, 2, 3
+_DATA_PAGE, _DICTIONARY_PAGE, _DATA_PAGE_V2 = 0, 2, 3
+_SUBHEADER_FIELDS = {_DATA_PAGE: 5, _DICTIONARY_PAGE: 7, _DATA_PAGE_V2: 8}
+"""For each page type, the ID of the field that holds its subheader. Field 1 of that is the number of values."""
 _VALUE_BYTES = 8
-_DAMAGED = "a page's header is not valid"
+_INVALID_HEADER = "a page header is invalid"
 
 
-def unpacked_bytes(content: bytes, metadata: pq.FileMetaData) -> int:
-    """Return the bytes of all pages and their values. Raises ValueError for pages that do not match the footer."""
-    file, total, seen = BytesIO(content), 0, 0
+def decompressed_bytes(content: bytes, metadata: pq.FileMetaData) -> int:
+    """Return the size of all decompressed pages and decoded values. Raise ValueError if they contradict the footer."""
+    file = BytesIO(content)
+    total = bytes_read = 0
     for group in map(metadata.row_group, range(metadata.num_row_groups)):
         for column in map(group.column, range(group.num_columns)):
-            start, dictionary = column.data_page_offset, column.dictionary_page_offset or 0
-            start, values = file.seek(dictionary if 0 < dictionary < start else start), 0
-            while values < column.num_values:
-                kind, unpacked, count = _page(file)
-                total += unpacked + _VALUE_BYTES * count
-                values += 0 if kind == _DICTIONARY else count
-            seen += file.tell() - start
-            if not values == column.num_values == group.num_rows or seen > len(content):
+            start = column.data_page_offset
+            if 0 < (column.dictionary_page_offset or 0) < start:
+                start = column.dictionary_page_offset
+            file.seek(start)
+            n_values = 0
+            while n_values < column.num_values:
+                page_type, page_bytes, page_values = _skip_page(file)
+                total += page_bytes + _VALUE_BYTES * page_values
+                if page_type != _DICTIONARY_PAGE:
+                    n_values += page_values
+            bytes_read += file.tell() - start
+            if not n_values == column.num_values == group.num_rows or bytes_read > len(content):
                 raise ValueError("its pages do not match its footer")
     return total
 
 
-def _page(file: BytesIO) -> tuple[int, int, int]:
-    """Step over a page, and return its type, its unpacked size and its number of values."""
-    header = _structure(file)
+def _skip_page(file: BytesIO) -> tuple[int, int, int]:
+    """Move past a page, and return its type, its decompressed size and its number of values."""
+    header = _read_struct(file)
     try:
-        kind, unpacked, packed = header[_PAGE_TYPE], header[_UNPACKED_SIZE], header[_PACKED_SIZE]
-        count = header[_DETAILS[kind]][1]
-        if min(unpacked, packed, count) < 0:
-            raise ValueError(_DAMAGED)
+        page_type, uncompressed, compressed = header[_PAGE_TYPE], header[_UNCOMPRESSED_SIZE], header[_COMPRESSED_SIZE]
+        n_values = header[_SUBHEADER_FIELDS[page_type]][1]
+        if min(uncompressed, compressed, n_values) < 0:
+            raise ValueError(_INVALID_HEADER)
     except (KeyError, TypeError):
-        raise ValueError(_DAMAGED) from None
-    file.seek(packed, 1)
-    return kind, unpacked, count
+        raise ValueError(_INVALID_HEADER) from None
+    file.seek(compressed, SEEK_CUR)
+    return page_type, uncompressed, n_values
 
 
-def _structure(file: BytesIO, depth: int = 0) -> dict[int, Any]:
-    """Return the 32-bit numbers and the inner structures, by field number."""
+def _read_struct(file: BytesIO, depth: int = 0) -> dict[int, Any]:
+    """Read a struct, and return its 32-bit integers and nested structs by field ID. Other fields are skipped."""
     fields: dict[int, Any] = {}
-    number = 0
-    while start := _byte(file):
-        number, kind = number + (start >> 4), start & 15
-        if start < 16:
-            raise ValueError(_DAMAGED)
+    field_id = 0
+    while field_header := _read_byte(file):
+        id_step, kind = divmod(field_header, 16)
+        if not id_step:
+            raise ValueError(_INVALID_HEADER)
+        field_id += id_step
         if kind in (_I32, _I64):
-            value = _varint(file, 32 if kind == _I32 else 64)
-            fields[number] = (value >> 1) ^ -(value & 1) if kind == _I32 else None
+            value = _read_varint(file, 32 if kind == _I32 else 64)
+            fields[field_id] = (value >> 1) ^ -(value & 1) if kind == _I32 else None  # Zigzag decoding.
         elif kind == _BINARY:
-            file.seek(_varint(file, 31), 1)
+            file.seek(_read_varint(file, 31), SEEK_CUR)
         elif kind == _STRUCT and depth < 2:
-            fields[number] = _structure(file, depth + 1)
+            fields[field_id] = _read_struct(file, depth + 1)
         elif kind not in (_TRUE, _FALSE):
-            raise ValueError(_DAMAGED)
+            raise ValueError(_INVALID_HEADER)
     return fields
 
 
-def _varint(file: BytesIO, bits: int) -> int:
+def _read_varint(file: BytesIO, bits: int) -> int:
     value = 0
     for shift in range(0, bits, 7):
-        byte = _byte(file)
+        byte = _read_byte(file)
         value |= (byte & 127) << shift
         if byte < 128 and not value >> bits:
             return value
-    raise ValueError(_DAMAGED)
+    raise ValueError(_INVALID_HEADER)
 
 
-def _byte(file: BytesIO) -> int:
+def _read_byte(file: BytesIO) -> int:
     if not (content := file.read(1)):
-        raise ValueError(_DAMAGED)
+        raise ValueError(_INVALID_HEADER)
     return content[0]

@@ -1,4 +1,4 @@
-"""Opens a store, and reads epochs from it."""
+"""`StoreReader`: opens a store, validates its tables, and reads epochs from it."""
 
 from collections.abc import Generator, Iterable
 from contextlib import closing
@@ -16,7 +16,7 @@ from bidsdl.fs.s3_direct import DirectLocation
 from bidsdl.store.cache import DiskCache
 from bidsdl.store.fetch import Fetcher
 from bidsdl.store.layouts import get_layout
-from bidsdl.store.manifest import MANIFEST, POSITION, RESTORE, read_manifest
+from bidsdl.store.manifest import MANIFEST, POSITION, read_manifest, restore_hint
 from bidsdl.store.memory import allocate
 from bidsdl.store.tables import INDEX, STATISTICS, read_table
 
@@ -24,32 +24,36 @@ if TYPE_CHECKING:
     import mne
 
 CACHE_SIZE = 10e9
-_EARLY_INDEX_BYTES = 4 * 2**20
-_REQUIRED_COLUMNS = {"row": "int64", "checksum": "uint32"} | dict.fromkeys(
-    ("recording", "subject", "label", "split"), "string"
-)
+_INDEX_PREFETCH_BYTES = 4 * 2**20
+_REQUIRED_COLUMNS = {
+    "row": "int64",
+    "checksum": "uint32",
+    "recording": "string",
+    "subject": "string",
+    "label": "string",
+    "split": "string",
+}
 
 
 class StoreReader:
-    """An open store, as the other packages use it. Users get a `Store`, which wraps one."""
+    """An open store, for use by bidsdl's other packages. Users get a `Store`, which wraps a reader."""
 
     def __init__(self, location: Location, cache: str | Path | None = None, cache_size: float = CACHE_SIZE) -> None:
         self.location = location = DirectLocation(location, MANIFEST)
-        early, manifest = location.prefetch_during(INDEX, _EARLY_INDEX_BYTES, lambda: read_manifest(location))
+        prefetched, manifest = location.prefetch_during(INDEX, _INDEX_PREFETCH_BYTES, lambda: read_manifest(location))
         try:
-            table = read_table(location, INDEX, manifest.index, early)
+            table = read_table(location, INDEX, manifest.index, prefetched)
         except CorruptedStoreError:  # The store may have grown between the two reads.
             manifest = read_manifest(location)
             table = read_table(location, INDEX, manifest.index)
+        if not _is_valid_index(table, manifest.epochs):
+            raise CorruptedStoreError(f"{location.url(INDEX)} does not list the store's epochs. {restore_hint()}")
         self.manifest = manifest
-        full = {name: table[name].type for name in table.column_names if not table[name].null_count}
-        complete = len(table) == manifest.epochs and all(full.get(n) == kind for n, kind in _REQUIRED_COLUMNS.items())
-        if not complete or (table["row"].to_numpy() != np.arange(len(table))).any():
-            raise CorruptedStoreError(f"{location.url(INDEX)} does not list the store's epochs. {RESTORE}")
         self.index: pd.DataFrame = table.to_pandas(use_threads=False)
-        pa.default_memory_pool().release_unused()  # Decoding leaves more than the index's size behind.
-        disk = DiskCache(cache, cache_size, manifest) if cache else None
-        self.fetcher = Fetcher(location, get_layout(manifest.format)(manifest), self.index["checksum"].to_numpy(), disk)
+        pa.default_memory_pool().release_unused()  # After decoding, Arrow holds more unused memory than the index.
+        disk_cache = DiskCache(cache, cache_size, manifest) if cache else None
+        layout = get_layout(manifest.format)(manifest)
+        self.fetcher = Fetcher(location, layout, self.index["checksum"].to_numpy(), disk_cache)
 
     def __len__(self) -> int:
         return self.manifest.epochs
@@ -76,30 +80,30 @@ class StoreReader:
         return self.classes_of("label") or []
 
     def classes_of(self, column: str) -> list[str] | None:
-        """Return a column's values in the order of their class numbers, or None for a column of numbers."""
+        """Return a column's values in the order of their class numbers, or None for a numeric column."""
+        self._require_column(column)
+        return list(self.manifest.classes[column]) if column in self.manifest.classes else None
+
+    def _require_column(self, column: str) -> None:
         if column not in self.index:
             raise BidsdlError(
                 f'The index of {self.url} has no column "{column}". {suggest_choices(column, self.index)}'
             )
-        return list(self.manifest.classes[column]) if column in self.manifest.classes else None
 
     def read(self, rows: int | slice | Iterable[int] | None = None) -> np.ndarray:
-        """Return epochs as float32 [epoch, channel, time], in µV.
-
-        Args:
-            rows: Row numbers in any order, a slice, or a mask over the index. By default every epoch.
-                One number gives [channel, time].
-        """
-        wanted = self._rows(rows)
-        epochs = allocate((len(wanted), len(self.channels), self.n_times), np.float32, "Read fewer rows, or stream.")
-        order = np.argsort(wanted, kind="stable")
-        distinct, numbers = np.unique(wanted[order], return_inverse=True)
-        first = 0
-        for fetched in self.fetcher.fetch([distinct]):
-            part = slice(*np.searchsorted(numbers, [first, first + len(fetched)]))
-            epochs[order[part]] = fetched[numbers[part] - first].view("<f4").reshape(-1, *epochs.shape[1:])
-            first += len(fetched)
-        return epochs[0] if _is_one(rows) else epochs
+        """Return epochs as float32 [epoch, channel, time], in µV. See `Store.read`."""
+        requested = self._row_numbers(rows)
+        shape = (len(self.channels), self.n_times)
+        epochs = allocate((len(requested), *shape), np.float32, "Read fewer rows, or stream them with bidsdl.loader().")
+        # Fetch each distinct row once, in ascending order, and copy it to every position that asks for it.
+        positions = np.argsort(requested, kind="stable")
+        distinct_rows, sources = np.unique(requested[positions], return_inverse=True)
+        n_fetched = 0
+        for fetched in self.fetcher.fetch([distinct_rows]):
+            start, stop = np.searchsorted(sources, [n_fetched, n_fetched + len(fetched)])
+            epochs[positions[start:stop]] = fetched[sources[start:stop] - n_fetched].view("<f4").reshape(-1, *shape)
+            n_fetched += len(fetched)
+        return epochs[0] if _is_scalar(rows) else epochs
 
     def fetch(
         self, pieces: Iterable[np.ndarray], avoid: np.ndarray | None, read_ahead: int
@@ -111,63 +115,77 @@ class StoreReader:
                 yield chunk.view("<f4").reshape(len(chunk), *shape)
 
     def to_mne(self, rows: slice | Iterable[int] | None = None) -> "mne.EpochsArray":
-        """Return epochs, chosen as for `read`, with positions, labels as events, and the index as metadata."""
+        """Return epochs as an `mne.EpochsArray`. See `Store.to_mne`."""
         from bidsdl.store.mne_epochs import as_mne_epochs
 
-        wanted = self._rows(rows)
+        requested = self._row_numbers(rows)
         return as_mne_epochs(
-            self.read(wanted), self.class_numbers("label")[wanted], self.index.iloc[wanted], self.manifest
+            self.read(requested), self.class_numbers("label")[requested], self.index.iloc[requested], self.manifest
         )
 
     def target_columns(self, target: str) -> list[str]:
-        """Return the columns of the index that a target stands for."""
-        columns = list(self.manifest.position_columns * (target == POSITION)) or [target]
+        """Return the columns of the index that a target refers to. Only `position` refers to more than one."""
+        is_position = target == POSITION and self.manifest.position_columns
+        columns = list(self.manifest.position_columns) if is_position else [target]
         for column in columns:
-            self.classes_of(column)
+            self._require_column(column)
         return columns
 
-    def _rows(self, rows: Any) -> np.ndarray:
-        if rows is None or isinstance(rows, slice):
-            return np.arange(len(self))[rows or slice(None)]
-        given = rows if _is_one(rows) or hasattr(rows, "shape") else list(rows)
-        if (mask := as_mask(given, self.index)) is not None:
+    def _row_numbers(self, rows: Any) -> np.ndarray:
+        """Convert the `rows` argument of `read` to an array of non-negative row numbers."""
+        if rows is None:
+            return np.arange(len(self))
+        if isinstance(rows, slice):
+            return np.arange(len(self))[rows]
+        if not _is_scalar(rows) and not hasattr(rows, "shape"):
+            rows = list(rows)
+        if (mask := as_mask(rows, self.index)) is not None:
             return np.flatnonzero(mask)
-        wanted = np.atleast_1d(np.asarray(given))
-        if wanted.ndim != 1 or (wanted.size and wanted.dtype.kind not in "iu"):
-            raise BidsdlError(f"rows must be whole numbers, a slice, or a mask of {len(self)} booleans.")
-        if len(outside := wanted[(wanted < -len(self)) | (wanted >= len(self))]):
-            raise IndexError(f"{self.url} has no row {outside[0]}: its rows run from 0 to {len(self) - 1}.")
-        return wanted.astype(np.int64) % len(self)
+        numbers = np.atleast_1d(np.asarray(rows))
+        if numbers.ndim != 1 or (numbers.size and numbers.dtype.kind not in "iu"):
+            raise BidsdlError(f"rows must be integers, a slice, or a mask of {len(self)} booleans.")
+        out_of_range = numbers[(numbers < -len(self)) | (numbers >= len(self))]
+        if len(out_of_range):
+            raise IndexError(f"{self.url} has no row {out_of_range[0]}: its rows run from 0 to {len(self) - 1}.")
+        return numbers.astype(np.int64) % len(self)
 
     def class_numbers(self, column: str) -> np.ndarray:
-        """Return the class number of each row's value in a column, and -1 where it has none."""
-        classes, (codes, values) = self.classes_of(column) or [], pd.factorize(self.index[column])
+        """Return the class number of each row's value in a column, or -1 where the value is missing."""
+        classes = self.classes_of(column) or []
+        codes, values = pd.factorize(self.index[column])
         numbers = {name: number for number, name in enumerate(classes)}
         if len(numbers) < len(classes) or not numbers.keys() >= set(values):
             raise CorruptedStoreError(
-                f"{self.location.url(MANIFEST)} does not give each value of {column} one number. {RESTORE}"
+                f"{self.location.url(MANIFEST)} does not give each value of {column} exactly one class number. "
+                f"{restore_hint()}"
             )
-        return np.array([*(numbers[value] for value in values), -1], np.int64)[codes]
+        # A missing value has the code -1, which selects the last element.
+        number_by_code = np.array([*(numbers[value] for value in values), -1], np.int64)
+        return number_by_code[codes]
 
     def statistics(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return the number of each row's recording, and the means and variances as [recording, channel]."""
+        """Return each row's recording number, and the means (µV) and variances (µV²) as [recording, channel]."""
         try:
             table = read_table(self.location, STATISTICS, self.manifest.statistics)
         except CorruptedStoreError:
-            now = StoreReader(self.location)
-            grown = len(now) > len(self) and now.index["checksum"][: len(self)].equals(self.index["checksum"])
-            if not grown:
+            # If the store has grown since it was opened, the new table starts with the same recordings.
+            current = StoreReader(self.location)
+            has_same_start = current.index["checksum"][: len(self)].equals(self.index["checksum"])
+            if len(current) <= len(self) or not has_same_start:
                 raise
-            numbers, mean, variance = now.statistics()
-            return numbers[: len(self)], mean, variance
-        numbers, recordings = pd.factorize(self.index["recording"])
-        count = len(self.channels)
-        fits = table.column_names == ["recording", "mean", "variance"] and len(table) == count * len(recordings)
-        if fits and table["recording"].to_pylist()[::count] == recordings.tolist():
-            mean, variance = (table[name].to_numpy().reshape(-1, count) for name in ("mean", "variance"))
+            recording_numbers, mean, variance = current.statistics()
+            return recording_numbers[: len(self)], mean, variance
+        recording_numbers, recordings = pd.factorize(self.index["recording"])
+        n_channels = len(self.channels)
+        if (
+            table.column_names == ["recording", "mean", "variance"]
+            and len(table) == n_channels * len(recordings)
+            and table["recording"].to_pylist()[::n_channels] == recordings.tolist()
+        ):
+            mean, variance = (table[name].to_numpy().reshape(-1, n_channels) for name in ("mean", "variance"))
             if mean.dtype == variance.dtype == float and np.isfinite([mean, variance]).all() and variance.min() >= 0:
-                return numbers, mean, variance
-        raise CorruptedStoreError(f"{self.location.url(STATISTICS)} does not fit the store. {RESTORE}")
+                return recording_numbers, mean, variance
+        raise CorruptedStoreError(f"{self.location.url(STATISTICS)} does not match the store. {restore_hint()}")
 
 
 def as_mask(values: Any, index: pd.DataFrame) -> np.ndarray | None:
@@ -180,5 +198,13 @@ def as_mask(values: Any, index: pd.DataFrame) -> np.ndarray | None:
     return mask if mask.dtype == bool and mask.shape == (len(index),) else None
 
 
-def _is_one(rows: Any) -> bool:
+def _is_valid_index(table: pa.Table, n_epochs: int) -> bool:
+    """Return whether a table has the required columns, without missing values, and rows numbered from 0."""
+    for name, column_type in _REQUIRED_COLUMNS.items():
+        if name not in table.column_names or table[name].null_count or table[name].type != column_type:
+            return False
+    return len(table) == n_epochs and np.array_equal(table["row"].to_numpy(), np.arange(n_epochs))
+
+
+def _is_scalar(rows: Any) -> bool:
     return np.isscalar(rows) or getattr(rows, "ndim", None) == 0

@@ -1,4 +1,4 @@
-"""What `bidsdl info` tells of a store."""
+"""`info`: a summary of a store."""
 
 from collections import Counter
 from pathlib import Path
@@ -10,26 +10,51 @@ from bidsdl.store.reader import StoreReader
 
 
 def info(store: str | Path | Store, *, storage_options: dict[str, Any] | None = None) -> dict[str, Any]:
-    """Describe a store, in values that JSON can hold: its shape, its counts, and what became of each recording."""
+    """Summarize what a store contains and how it was made, without reading any epochs.
+
+    Args:
+        store: Path or fsspec URL of the store, or an open `Store`.
+        storage_options: Options passed to the fsspec file system.
+
+    Returns:
+        A dict that can be serialized as JSON, with these keys.
+
+        - `url`, `format` and `format_version`: where and how the store is saved.
+        - `channels`, `sfreq` (Hz), `n_times`, `tmin` (s, or None for tiled epochs) and `units`: what an epoch holds.
+        - `epochs` and `subjects`: their numbers. `splits` has the same two numbers for each split.
+        - `classes`: the labels, in the order of their class numbers. `labels` has the number of epochs of each.
+        - `columns`: the column names of the index.
+        - `filled_channels`: for each interpolated channel, the number of recordings in which it was interpolated.
+        - `dropped`: how much data was left out, by reason.
+        - `selection`, `pipeline`, `source` and `versions`: the settings, the dataset and the libraries that were used.
+        - `recordings`: the outcome of converting each recording.
+
+    Raises:
+        BidsdlError: If the location cannot be read or does not contain a store, or the store is corrupted.
+
+    Example:
+        >>> bidsdl.info("rest.bidsdl")["labels"]
+        {'open': 12, 'closed': 15}
+    """
     return summarize(get_reader(open_store(store, storage_options=storage_options)))
 
 
 def summarize(store: StoreReader) -> dict[str, Any]:
+    """Return the summary that `info` documents."""
     manifest, index = store.manifest.model_dump(mode="json"), store.index
-    labels = index["label"].value_counts()
+    label_counts = index["label"].value_counts()
     splits = {name: index[index["split"] == name] for name in SPLITS}
+    interpolated = Counter(channel for outcome in manifest["recordings"] for channel in outcome["filled_channels"])
     return {
         "url": store.url,
         "epochs": len(store),
         "channels": store.channels,
         **{name: manifest[name] for name in ("format", "format_version", "sfreq", "n_times", "tmin", "units")},
         "classes": store.classes,
-        "labels": {label: int(labels.get(label, 0)) for label in store.classes},
+        "labels": {label: int(label_counts.get(label, 0)) for label in store.classes},
         "subjects": int(index["subject"].nunique()),
         "splits": {name: {"epochs": len(rows), "subjects": rows["subject"].nunique()} for name, rows in splits.items()},
         "columns": list(index.columns),
-        "filled_channels": dict(
-            Counter(n for outcome in manifest["recordings"] for n in outcome["filled_channels"]).most_common()
-        ),
+        "filled_channels": dict(interpolated.most_common()),
         **{name: manifest[name] for name in ("dropped", "selection", "pipeline", "source", "versions", "recordings")},
     }

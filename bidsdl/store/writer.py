@@ -1,4 +1,4 @@
-"""Lays out a store, writes its objects, and removes them."""
+"""Plans the contents of a store, and writes, lists and deletes its objects."""
 
 import json
 from collections.abc import Iterable, Iterator
@@ -16,117 +16,146 @@ from bidsdl.store.tables import DETAILS, INDEX, LEAD_FIELD, STATISTICS, encode_t
 
 SHARD_BYTES = 32 * 2**20
 _MAX_SHARD_EPOCHS = 2**14
-_TOP_OBJECTS = (MANIFEST, INDEX, STATISTICS, DETAILS, LEAD_FIELD)
+_TOP_LEVEL_OBJECTS = (MANIFEST, INDEX, STATISTICS, DETAILS, LEAD_FIELD)
 
 
 def compute_statistics(recording: str, epochs: np.ndarray) -> dict[str, list]:
     """Return one recording's rows of the statistics table: each channel's mean and variance over its epochs."""
+    n_channels = epochs.shape[1]
     return {
-        "recording": [recording] * epochs.shape[1],
+        "recording": [recording] * n_channels,
         "mean": epochs.mean((0, 2), dtype=float).tolist(),
-        "variance": [float(epochs[:, channel].var(dtype=float)) for channel in range(epochs.shape[1])],
+        "variance": [float(epochs[:, channel].var(dtype=float)) for channel in range(n_channels)],
     }
 
 
 class RecordOverflowError(Exception):
-    """The records of a store that grows are too small for its new index."""
+    """A growing store has a new description that is too long for its existing records."""
 
 
 @dataclass(frozen=True)
 class Contents:
-    """All of a store but its shards."""
+    """Everything in a store except its shards."""
 
     manifest: Manifest
     index: pa.Table
     objects: dict[str, bytes]
-    """In the order of writing, which ends with the manifest that makes it a store."""
+    """The content of each object, in the order of writing. The manifest is last, because it makes the store valid."""
 
     def rows_of(self, shard: int) -> pa.Table:
+        """Return the rows of the index whose epochs are in a shard."""
         return self.index.slice(shard * self.manifest.shard_epochs, self.manifest.shard_epochs)
 
 
-def plan_contents(description: StoreMetadata, tables: dict[str, pa.Table], grown: Manifest | None = None) -> Contents:
-    """Settle where each epoch goes. In a store that is `grown`, those that are there stay where they are."""
-    kind, index = get_layout(description.format), tables[INDEX]
-    longest = max(map(len, descriptions(index, description))) if kind.describes_epochs else 0
-    record_bytes = kind.record_bytes((len(description.channels), description.n_times), longest)
-    shard_epochs = min(2 ** max((SHARD_BYTES // description.epoch_bytes).bit_length() - 1, 0), _MAX_SHARD_EPOCHS)
-    encoded = {name: encode_table(table) for name, table in tables.items()}
+def plan_contents(metadata: StoreMetadata, tables: dict[str, pa.Table], existing: Manifest | None = None) -> Contents:
+    """Choose the sizes of shards and records, and encode the tables and the manifest.
+
+    To grow a store, pass its manifest as `existing`. Its sizes are then kept, so that no epoch moves.
+    """
+    layout_class, index = get_layout(metadata.format), tables[INDEX]
+    longest_description = max(map(len, _encode_descriptions(index, metadata))) if layout_class.describes_epochs else 0
+    if existing:
+        shard_epochs, record_bytes = existing.shard_epochs, existing.record_bytes
+    else:
+        shard_epochs = _epochs_per_shard(metadata.epoch_bytes)
+        record_bytes = layout_class.record_bytes((len(metadata.channels), metadata.n_times), longest_description)
+    table_files = {name: encode_table(table) for name, table in tables.items()}
+    digests = {name: FileDigest.from_content(content) for name, content in table_files.items()}
     manifest = Manifest(
-        **dict(description),
+        **dict(metadata),
         epochs=len(index),
-        shard_epochs=grown.shard_epochs if grown else shard_epochs,
-        record_bytes=grown.record_bytes if grown else record_bytes,
-        index=FileDigest.from_content(encoded[INDEX]),
-        statistics=FileDigest.from_content(encoded[STATISTICS]),
-        details=FileDigest.from_content(encoded[DETAILS]) if DETAILS in encoded else None,
-        lead_field=FileDigest.from_content(encoded[LEAD_FIELD]) if LEAD_FIELD in encoded else None,
+        shard_epochs=shard_epochs,
+        record_bytes=record_bytes,
+        index=digests[INDEX],
+        statistics=digests[STATISTICS],
+        details=digests.get(DETAILS),
+        lead_field=digests.get(LEAD_FIELD),
     )
-    layout = kind(manifest)
-    if longest > layout.description_bytes:
+    layout = layout_class(manifest)
+    if longest_description > layout.description_bytes:
         raise RecordOverflowError
-    metadata = dict(sorted(layout.metadata().items()))
-    manifest = manifest.model_copy(update={"metadata": tuple(map(FileDigest.from_content, metadata.values()))})
+    layout_files = dict(sorted(layout.metadata().items()))
+    manifest = manifest.model_copy(update={"metadata": tuple(map(FileDigest.from_content, layout_files.values()))})
+    # Hash the manifest as a reader will see it, after a round trip through JSON.
     manifest = Manifest.model_validate_json(manifest.model_dump_json())
     manifest = manifest.model_copy(update={"sha256": manifest.own_digest()})
-    return Contents(manifest, index, metadata | encoded | {MANIFEST: manifest.model_dump_json(indent=1).encode()})
+    objects = layout_files | table_files | {MANIFEST: manifest.model_dump_json(indent=1).encode()}
+    return Contents(manifest, index, objects)
+
+
+def _epochs_per_shard(epoch_bytes: int) -> int:
+    """Return the largest power of two whose epochs fit in `SHARD_BYTES`, from 1 up to `_MAX_SHARD_EPOCHS`."""
+    n_fitting = max(SHARD_BYTES // epoch_bytes, 1)
+    return min(2 ** (n_fitting.bit_length() - 1), _MAX_SHARD_EPOCHS)
 
 
 def pack_shard(manifest: Manifest, number: int, rows: pa.Table, epochs: list[bytes]) -> tuple[str, bytes]:
-    """Return a shard's name and content, given its rows of the index."""
+    """Return a shard's name and content, given its epochs and their rows of the index."""
     layout = get_layout(manifest.format)(manifest)
-    described = list(descriptions(rows, manifest)) if layout.describes_epochs else []
-    return layout.shard_name(number), layout.shard(number * manifest.shard_epochs, epochs, described)
+    descriptions = list(_encode_descriptions(rows, manifest)) if layout.describes_epochs else []
+    return layout.shard_name(number), layout.shard(number * manifest.shard_epochs, epochs, descriptions)
 
 
 def write_store(
-    location: Location, description: StoreMetadata, tables: dict[str, pa.Table], epochs: Iterable[bytes]
+    location: Location, metadata: StoreMetadata, tables: dict[str, pa.Table], epochs: Iterable[bytes]
 ) -> Manifest:
-    """Write a whole store from this process, with the epochs in the order of the index."""
-    contents, epochs = plan_contents(description, tables), iter(epochs)
+    """Write a whole store from this process. The epochs must come in the order of the index."""
+    contents = plan_contents(metadata, tables)
+    remaining = iter(epochs)
     for number in contents.manifest.shards:
         rows = contents.rows_of(number)
-        location.write(*pack_shard(contents.manifest, number, rows, list(islice(epochs, len(rows)))))
+        location.write(*pack_shard(contents.manifest, number, rows, list(islice(remaining, len(rows)))))
     for name, content in contents.objects.items():
         location.write(name, content)
     return contents.manifest
 
 
-def described_rows(index: pa.Table, description: StoreMetadata) -> Iterator[dict[str, Any]]:
-    """Yield each row, with its label's class number for readers that have no manifest."""
-    numbers = {label: number for number, label in enumerate(description.classes.get("label", ()))}
+def described_rows(index: pa.Table, metadata: StoreMetadata) -> Iterator[dict[str, Any]]:
+    """Yield each row of the index as a dict. `label_number` is added, for readers that do not read the manifest."""
+    class_numbers = {label: number for number, label in enumerate(metadata.classes.get("label", ()))}
     for batch in index.to_batches(4096):
-        yield from ({"label_number": numbers.get(row.get("label"))} | row for row in batch.to_pylist())
+        for row in batch.to_pylist():
+            yield {"label_number": class_numbers.get(row.get("label"))} | row
 
 
-def descriptions(index: pa.Table, description: StoreMetadata) -> Iterator[bytes]:
-    return (json.dumps(row, separators=(",", ":")).encode() for row in described_rows(index, description))
+def _encode_descriptions(index: pa.Table, metadata: StoreMetadata) -> Iterator[bytes]:
+    return (json.dumps(row, separators=(",", ":")).encode() for row in described_rows(index, metadata))
 
 
-def own_objects(location: Location) -> list[str]:
-    """Return the objects that bidsdl wrote as part of a store here, now or earlier, whole or not."""
+def list_store_objects(location: Location) -> list[str]:
+    """List the objects in a folder that belong to a store of any layout, including stale and partly written ones."""
     entries = location.entries()
-    names = [name for name in entries if without_partial(name) in _TOP_OBJECTS]
-    for kind in LAYOUTS.values():
-        inside = location.listing(kind.folder) if kind.folder in entries else {}
-        names += [name for name in inside if kind.own_objects.fullmatch(without_partial(name))]
+    names = [name for name in entries if without_partial(name) in _TOP_LEVEL_OBJECTS]
+    for layout_class in LAYOUTS.values():
+        if layout_class.folder in entries:
+            listed = location.listing(layout_class.folder)
+            names += [name for name in listed if layout_class.object_pattern.fullmatch(without_partial(name))]
     return names
 
 
 def expected_objects(manifest: Manifest) -> list[str]:
+    """Return the names of all the objects that a complete store with this manifest has."""
     layout = get_layout(manifest.format)(manifest)
     return [MANIFEST, *stored_tables(manifest), *layout.metadata_names, *map(layout.shard_name, manifest.shards)]
 
 
 def stored_tables(manifest: Manifest) -> dict[str, FileDigest]:
-    tables = {INDEX: manifest.index, STATISTICS: manifest.statistics, DETAILS: manifest.details}
-    tables[LEAD_FIELD] = manifest.lead_field
-    return {name: stored for name, stored in tables.items() if stored}
+    """Return the digest of each table that a store has, by file name."""
+    digests = {
+        INDEX: manifest.index,
+        STATISTICS: manifest.statistics,
+        DETAILS: manifest.details,
+        LEAD_FIELD: manifest.lead_field,
+    }
+    return {name: digest for name, digest in digests.items() if digest}
 
 
 def remove_store(location: Location) -> None:
-    """Delete a store's own objects, first those that say that it is there. Any other file stays."""
+    """Delete a store's objects, and leave any other files.
+
+    The manifest and the other JSON metadata go first, so that no reader opens a partly deleted store.
+    """
     location.delete([MANIFEST])
-    names = own_objects(location)
+    names = list_store_objects(location)
     location.delete([name for name in names if name.endswith(".json")])
     location.delete([name for name in names if not name.endswith(".json")])

@@ -5,7 +5,7 @@ from bidsdl.errors import StorageError
 from bidsdl.fs.location import Location
 
 
-def test_a_second_client_parses_no_description_again_and_keeps_its_own_keys(s3, monkeypatch):
+def test_a_second_client_reuses_the_service_model_and_keeps_its_own_credentials(s3, monkeypatch):
     url = s3.url()
     Location(url, s3.options).write("a", b"first")
     monkeypatch.delattr(JSONFileLoader, "load_file")
@@ -14,11 +14,12 @@ def test_a_second_client_parses_no_description_again_and_keeps_its_own_keys(s3, 
         Location(url, s3.options | {"secret": "wrong"}).read("a", 0, 5)
 
 
-def test_a_profile_gives_its_keys_and_an_unknown_one_is_named(s3, tmp_path, monkeypatch):
-    (keys := tmp_path / "keys").write_text(
+def test_a_profile_supplies_its_credentials_and_an_unknown_profile_is_an_error(s3, tmp_path, monkeypatch):
+    credentials = tmp_path / "credentials"
+    credentials.write_text(
         f"[lab]\naws_access_key_id={s3.options['key']}\naws_secret_access_key={s3.options['secret']}\n"
     )
-    monkeypatch.setenv("AWS_SHARED_CREDENTIALS_FILE", str(keys))
+    monkeypatch.setenv("AWS_SHARED_CREDENTIALS_FILE", str(credentials))
     monkeypatch.setenv("AWS_SECRET_ACCESS_KEY", "wrong")
     assert Location("s3://lab", {"profile": "lab"}).read("ready", 0, 3) == b"yes"
     with pytest.raises(StorageError, match="misspelt"):

@@ -1,21 +1,21 @@
-"""Our signed URLs against those of s3fs's client. Signing makes no request, so no address here is contacted."""
+"""Compares our presigned URLs with those of s3fs's client. Signing makes no request, so no address is contacted."""
 
 import datetime
 
 import pytest
 
 from bidsdl.fs.location import Location
-from bidsdl.fs.s3_signing import SIGNATURE_SECONDS, plain_signer
+from bidsdl.fs.s3_signing import SIGNATURE_SECONDS, make_signer
 
 SERVER, OTHER = "http://127.0.0.1:9", "https://localhost:8/"
-FILE_KEYS = "aws_access_key_id = filed\naws_secret_access_key = filed-secret\n"
+FILE_CREDENTIALS = "aws_access_key_id = filed\naws_secret_access_key = filed-secret\n"
 AMAZON = {"AWS_ENDPOINT_URL": None}
-NO_KEYS = {"AWS_ACCESS_KEY_ID": None, "AWS_SECRET_ACCESS_KEY": None}
+NO_CREDENTIALS = {"AWS_ACCESS_KEY_ID": None, "AWS_SECRET_ACCESS_KEY": None}
 
-PLAIN = {
+SIMPLE = {
     "environment": {},
     "token": {"environment": {"AWS_SESSION_TOKEN": "a/b+c="}},
-    "given keys": {"options": {"key": "k", "secret": "s"}, "environment": {"AWS_SESSION_TOKEN": "not theirs"}},
+    "given credentials": {"options": {"key": "k", "secret": "s"}, "environment": {"AWS_SESSION_TOKEN": "not theirs"}},
     "given token": {"options": {"key": "k", "secret": "s", "token": "t"}},
     "public": {"options": {"anon": True}},
     "given endpoint": {"options": {"endpoint_url": OTHER}},
@@ -27,29 +27,35 @@ PLAIN = {
     "amazon, public": {"environment": AMAZON, "options": {"anon": True}},
     "amazon, another region": {"environment": AMAZON | {"AWS_DEFAULT_REGION": "ap-southeast-2"}},
     "default profile": {
-        "environment": NO_KEYS | {"AWS_DEFAULT_REGION": None},
-        "config": f"[default]\nregion = eu-north-1\n{FILE_KEYS}",
+        "environment": NO_CREDENTIALS | {"AWS_DEFAULT_REGION": None},
+        "config": f"[default]\nregion = eu-north-1\n{FILE_CREDENTIALS}",
     },
-    "a given profile beats the environment": {"options": {"profile": "lab"}, "config": f"[profile lab]\n{FILE_KEYS}"},
+    "a given profile beats the environment": {
+        "options": {"profile": "lab"},
+        "config": f"[profile lab]\n{FILE_CREDENTIALS}",
+    },
     "the environment beats its profile": {
         "environment": {"AWS_PROFILE": "lab"},
-        "config": f"[profile lab]\n{FILE_KEYS}",
+        "config": f"[profile lab]\n{FILE_CREDENTIALS}",
     },
     "whole bucket": {"url": "s3://my-lab-2"},
     "odd folder": {"url": "s3://lab/Zoë's (new) store+1%20~#/a=b&c"},
 }
-NOT_PLAIN = {
-    "no keys": {"environment": NO_KEYS},
-    "keys that expire": {"environment": {"AWS_CREDENTIAL_EXPIRATION": "2999-01-01T00:00:00Z"}},
-    "a role": {"environment": NO_KEYS, "config": f"[default]\nrole_arn = arn\nsource_profile = default\n{FILE_KEYS}"},
-    "client's keys": {"options": {"client_kwargs": {"aws_access_key_id": "k", "aws_secret_access_key": "s"}}},
+NOT_SIMPLE = {
+    "no credentials": {"environment": NO_CREDENTIALS},
+    "expiring credentials": {"environment": {"AWS_CREDENTIAL_EXPIRATION": "2999-01-01T00:00:00Z"}},
+    "a role": {
+        "environment": NO_CREDENTIALS,
+        "config": f"[default]\nrole_arn = arn\nsource_profile = default\n{FILE_CREDENTIALS}",
+    },
+    "client's credentials": {"options": {"client_kwargs": {"aws_access_key_id": "k", "aws_secret_access_key": "s"}}},
     "old signature": {"options": {"config_kwargs": {"signature_version": "s3"}}},
     "profile's endpoint": {"environment": AMAZON, "config": f"[default]\nendpoint_url = {SERVER}\n"},
     "addressing style": {"config": "[default]\ns3 =\n  addressing_style = virtual\n"},
     "ignored endpoint": {"environment": {"AWS_IGNORE_CONFIGURED_ENDPOINT_URLS": "true"}},
     "endpoint with a path": {"options": {"endpoint_url": f"{SERVER}/s3"}},
     "fips": {"environment": AMAZON | {"AWS_USE_FIPS_ENDPOINT": "true"}},
-    "a region that stands for another": {"environment": {"AWS_DEFAULT_REGION": "aws-global"}},
+    "a region alias": {"environment": {"AWS_DEFAULT_REGION": "aws-global"}},
     "china": {"environment": AMAZON | {"AWS_DEFAULT_REGION": "cn-north-1"}},
     "government": {"environment": AMAZON | {"AWS_DEFAULT_REGION": "us-gov-west-1"}},
     "no tls": {"environment": AMAZON, "options": {"use_ssl": False}},
@@ -65,8 +71,8 @@ def client(monkeypatch, tmp_path):
 
     def make(url="s3://lab/store", options=None, environment=None, config=""):
         (tmp_path / "config").write_text(config)
-        usual = {"AWS_ENDPOINT_URL": SERVER, "AWS_CONFIG_FILE": str(tmp_path / "config")}
-        for name, value in (usual | (environment or {})).items():
+        defaults = {"AWS_ENDPOINT_URL": SERVER, "AWS_CONFIG_FILE": str(tmp_path / "config")}
+        for name, value in (defaults | (environment or {})).items():
             monkeypatch.setenv(name, value or "")
             if value is None:
                 monkeypatch.delenv(name)
@@ -75,13 +81,13 @@ def client(monkeypatch, tmp_path):
     return make
 
 
-@pytest.mark.parametrize("case", PLAIN)
-def test_plain_settings_give_the_clients_url(client, case):
-    filesystem, root = client(**PLAIN[case])
-    ours = plain_signer(filesystem, root)("data.zarr/x/c/3/0/0")
+@pytest.mark.parametrize("case", SIMPLE)
+def test_simple_settings_give_the_clients_url(client, case):
+    filesystem, root = client(**SIMPLE[case])
+    ours = make_signer(filesystem, root)("data.zarr/x/c/3/0/0")
     assert ours == filesystem.url(f"{root}/data.zarr/x/c/3/0/0", expires=SIGNATURE_SECONDS)
 
 
-@pytest.mark.parametrize("case", NOT_PLAIN)
+@pytest.mark.parametrize("case", NOT_SIMPLE)
 def test_other_settings_are_left_to_the_client(client, case):
-    assert plain_signer(*client(**NOT_PLAIN[case])) is None
+    assert make_signer(*client(**NOT_SIMPLE[case])) is None

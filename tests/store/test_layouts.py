@@ -21,7 +21,7 @@ class NumberedLayout(Layout):
     """Each record is the row number in 8 bytes, followed by the samples."""
 
     folder = "numbered"
-    own_objects = re.compile(r"numbered/([0-9]+\.bin|shape\.txt|channels\.txt)")
+    object_pattern = re.compile(r"numbered/([0-9]+\.bin|shape\.txt|channels\.txt)")
     metadata_names = ("numbered/shape.txt", "numbered/channels.txt")
     values_offset = 8
 

@@ -1,4 +1,4 @@
-"""Reading through bad networks, from damaged stores and from strangers' ones."""
+"""Reading over unreliable networks, from corrupted stores, and from untrusted stores."""
 
 import collections
 import functools
@@ -33,35 +33,35 @@ def url(s3, request):
     return make_sharded_store(s3.url(seaweed.PUBLIC_BUCKET), request.param)
 
 
-def a_pass(store, **options):
+def shuffled_rows(store, **options):
     return checked_rows(bidsdl.loader(store, target="row", shuffle=True, **options))
 
 
-def through(proxy, s3):
+def proxy_options(proxy, s3):
     return s3.options | {"endpoint_url": proxy.endpoint, "config_kwargs": {"read_timeout": 0.5}}
 
 
-def shards(folder):
+def shard_files(folder):
     return sorted(path for path in Path(folder).rglob("*") if path.is_file() and {"c", "shards"} & set(path.parts[-4:]))
 
 
 @pytest.mark.parametrize("fault", [*FAULTS, "flip"])
 def test_a_pass_through_a_bad_network_gives_the_same_bytes(s3, url, fault):
-    tries = collections.Counter()
+    attempts = collections.Counter()
 
-    def spoil(request):
-        tries[key := (request.path.partition("?")[0], request.range)] += 1
-        return fault if tries[key] == 1 and (request.is_shard or fault != "flip") else None
+    def fail_first_attempt(request):
+        attempts[key := (request.path.partition("?")[0], request.range)] += 1
+        return fault if attempts[key] == 1 and (request.is_shard or fault != "flip") else None
 
-    with Proxy(s3.port, fault=spoil) as proxy:
-        assert a_pass(url, storage_options=through(proxy, s3)) == a_pass(url)
-    assert min(count for (path, _), count in tries.items() if "/c/" in path or "/shards/" in path) > 1
+    with Proxy(s3.port, fault=fail_first_attempt) as proxy:
+        assert shuffled_rows(url, storage_options=proxy_options(proxy, s3)) == shuffled_rows(url)
+    assert min(count for (path, _), count in attempts.items() if "/c/" in path or "/shards/" in path) > 1
 
 
 @pytest.mark.parametrize(("status", "cause"), [("403", "refused|denied"), ("404", "is missing")])
-def test_a_refusal_names_the_object_and_is_not_retried(s3, url, status, cause):
+def test_a_403_or_404_names_the_object_and_is_not_retried(s3, url, status, cause):
     with Proxy(s3.port, fault=lambda request: status if request.is_shard else None) as proxy:
-        store = bidsdl.open_store(url, storage_options=through(proxy, s3))
+        store = bidsdl.open_store(url, storage_options=proxy_options(proxy, s3))
         with pytest.raises(BidsdlError, match=rf"{url}/(data.zarr|shards)/.*({cause})"):
             store.read([0])
     assert sum(request.is_shard for request in proxy.seen) == 1
@@ -69,53 +69,53 @@ def test_a_refusal_names_the_object_and_is_not_retried(s3, url, status, cause):
 
 @pytest.mark.parametrize("format", FORMATS)
 @pytest.mark.parametrize("damage", ["flipped", "cut", "missing"])
-def test_a_damaged_shard_is_an_error_not_zeros(out, format, damage):
-    shard = shards(make_sharded_store(out, format))[2]
+def test_a_corrupted_shard_is_an_error_not_zeros(out, format, damage):
+    shard = shard_files(make_sharded_store(out, format))[2]
     content = bytearray(shard.read_bytes())
-    place = content.index(all_epochs()[150].tobytes())
-    content[place + 9] ^= damage == "flipped"
-    shard.write_bytes(content[: place + 9] if damage == "cut" else content)
+    offset = content.index(all_epochs()[150].tobytes())
+    content[offset + 9] ^= damage == "flipped"
+    shard.write_bytes(content[: offset + 9] if damage == "cut" else content)
     if damage == "missing":
         shard.unlink()
-    for read in (a_pass, lambda folder: bidsdl.open_store(folder).read([150])):
+    for read in (shuffled_rows, lambda folder: bidsdl.open_store(folder).read([150])):
         with pytest.raises(CorruptedStoreError, match=str(shard)):
             read(out)
 
 
-def test_a_public_bucket_needs_no_keys(s3, url, monkeypatch):
+def test_a_public_bucket_needs_no_credentials(s3, url, monkeypatch):
     for name in ("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY"):
         monkeypatch.delenv(name)
-    assert sorted(a_pass(url)) == list(range(300))
+    assert sorted(shuffled_rows(url)) == list(range(300))
     with pytest.raises(StorageError):
         bidsdl.open_store(make_sharded_store(s3.url(), storage_options=s3.options))
 
 
-def test_plain_settings_stream_without_a_client_and_ask_for_each_object_once(s3, url, monkeypatch):
-    expected = a_pass(url)
+def test_simple_settings_stream_without_a_client_and_request_each_object_once(s3, url, monkeypatch):
+    expected = shuffled_rows(url)
     monkeypatch.delattr("aiobotocore.session.AioSession")
     with Proxy(s3.port) as proxy:
-        assert a_pass(url, storage_options={"endpoint_url": proxy.endpoint}) == expected
+        assert shuffled_rows(url, storage_options={"endpoint_url": proxy.endpoint}) == expected
     names = [seen.path.partition("?")[0].rpartition("/")[2] for seen in proxy.seen if not seen.is_shard]
     assert sorted(names) == ["bidsdl.json", "index.parquet"]
 
 
-def test_the_index_is_asked_for_before_the_manifest_comes(s3, url):
+def test_the_index_is_requested_before_the_manifest_arrives(s3, url):
     both = threading.Barrier(2, timeout=60)
     with Proxy(s3.port, fault=lambda request: both.wait() and None) as proxy:
         assert len(bidsdl.open_store(url, storage_options={"endpoint_url": proxy.endpoint})) == 300
     assert len(proxy.seen) == 2
 
 
-def test_an_index_larger_than_the_early_read_opens_whole(url, monkeypatch):
+def test_an_index_larger_than_the_prefetch_is_read_in_full(url, monkeypatch):
     whole = bidsdl.open_store(url).index
-    monkeypatch.setattr("bidsdl.store.reader._EARLY_INDEX_BYTES", 100)
+    monkeypatch.setattr("bidsdl.store.reader._INDEX_PREFETCH_BYTES", 100)
     pd.testing.assert_frame_equal(bidsdl.open_store(url).index, whole)
 
 
 @pytest.mark.parametrize("status", ["400", "403"])
-def test_a_server_that_refuses_signed_urls_is_read_all_the_same(s3, url, status):
+def test_a_server_that_rejects_presigned_urls_is_read_through_s3fs(s3, url, status):
     with Proxy(s3.port, fault=lambda request: status if "Signature" in request.path else None) as proxy:
-        assert a_pass(url, storage_options=through(proxy, s3)) == a_pass(url)
+        assert shuffled_rows(url, storage_options=proxy_options(proxy, s3)) == shuffled_rows(url)
     assert sum("Signature" in request.path for request in proxy.seen) == 2
 
 
@@ -132,34 +132,34 @@ def test_a_store_that_cannot_be_opened_says_why(s3, where, options, cause):
         bidsdl.open_store(f"s3://{where}", storage_options=s3.options | options)
 
 
-def test_plain_http_with_ranges(s3, url):
-    assert a_pass(url.replace("s3:/", s3.endpoint)) == a_pass(url)
+def test_a_store_streams_from_a_web_server(s3, url):
+    assert shuffled_rows(url.replace("s3:/", s3.endpoint)) == shuffled_rows(url)
 
 
-def test_plain_http_without_ranges(out):
+def test_a_store_streams_from_a_web_server_without_range_requests(out):
     handler = functools.partial(http.server.SimpleHTTPRequestHandler, directory=make_sharded_store(out))
     with http.server.ThreadingHTTPServer(("127.0.0.1", 0), handler) as server:
         threading.Thread(target=server.serve_forever, daemon=True).start()
         try:
-            assert a_pass(f"http://127.0.0.1:{server.server_port}") == a_pass(out)
+            assert shuffled_rows(f"http://127.0.0.1:{server.server_port}") == shuffled_rows(out)
         finally:
             server.shutdown()
 
 
-def test_a_cache_spares_the_second_pass_and_survives_damage(s3, url, tmp_path):
+def test_a_cache_serves_the_second_pass_and_survives_corruption(s3, url, tmp_path):
     with Proxy(s3.port) as proxy:
-        options = {"storage_options": through(proxy, s3), "cache": tmp_path}
-        first = a_pass(url, **options)
+        options = {"storage_options": proxy_options(proxy, s3), "cache": tmp_path}
+        first = shuffled_rows(url, **options)
         proxy.seen.clear()
-        assert a_pass(url, **options) == first
+        assert shuffled_rows(url, **options) == first
         assert not any(request.is_shard for request in proxy.seen)
         (file,) = tmp_path.iterdir()
         file.write_bytes(file.read_bytes().replace(all_epochs()[7].tobytes(), all_epochs()[8].tobytes()))
-        assert a_pass(url, **options) == first
+        assert shuffled_rows(url, **options) == first
         assert sum(request.is_shard for request in proxy.seen) == 1
 
 
-def test_jobs_share_a_cache_and_keep_to_its_size(url, tmp_path):
+def test_jobs_share_a_cache_and_stay_within_its_size(url, tmp_path):
     code = (
         "import sys, bidsdl, multiprocessing\n"
         "def read(_):\n"
@@ -191,7 +191,7 @@ def test_a_newer_store_says_to_upgrade(out):
     ],
     ids=str,
 )
-def test_a_strangers_manifest_cannot_point_outside_or_claim_any_size(out, change):
+def test_an_untrusted_manifest_cannot_point_outside_or_claim_any_size(out, change):
     edit_manifest(make_sharded_store(out), **change)
     with pytest.raises(CorruptedStoreError, match=str(out)):
         list(bidsdl.loader(out))
@@ -202,7 +202,7 @@ def parquet(table, **options):
     return content.getvalue()
 
 
-def test_a_strangers_index_cannot_unpack_without_bound(out):
+def test_an_untrusted_index_cannot_decompress_without_limit(out):
     table = pq.read_table(Path(make_sharded_store(out)) / "index.parquet")
     long = pa.DictionaryArray.from_arrays(np.zeros(300, np.int32), ["x" * 2**22])
     replace_table(out, "index", parquet(table.append_column("note", long), store_schema=False))
@@ -211,7 +211,7 @@ def test_a_strangers_index_cannot_unpack_without_bound(out):
         bidsdl.open_store(out)
 
 
-def test_a_strangers_index_runs_no_code(out, tmp_path):
+def test_an_untrusted_index_runs_no_code(out, tmp_path):
     table = pq.read_table(Path(make_sharded_store(out)) / "index.parquet")
     pickled = f"cos\nmkdir\n(V{tmp_path / 'ran'}\ntR."
     kind = {"ARROW:extension:name": "arrow.py_extension_type", "ARROW:extension:metadata": pickled}
@@ -221,7 +221,7 @@ def test_a_strangers_index_runs_no_code(out, tmp_path):
     assert not (tmp_path / "ran").exists()
 
 
-def test_rows_come_in_the_order_asked_for(out):
+def test_rows_come_in_the_requested_order(out):
     store = bidsdl.open_store(make_sharded_store(out))
     np.testing.assert_array_equal(store.read([299, 0, 64, 0, -2]), all_epochs()[[299, 0, 64, 0, -2]], strict=True)
     np.testing.assert_array_equal(store.read(store.index["subject"] == "001"), all_epochs()[30:60])
@@ -229,23 +229,23 @@ def test_rows_come_in_the_order_asked_for(out):
         store.read([300])
 
 
-def test_a_selection_as_mne_epochs(resting, out):
+def test_a_selection_converts_to_mne_epochs(resting, out):
     store = quick(resting, out)
     wanted = store.index["subject"] == "02"
     epochs = store.to_mne(wanted)
     np.testing.assert_allclose(epochs.get_data(units="uV"), store.read(wanted), rtol=1e-6)
     pd.testing.assert_frame_equal(epochs.metadata, store.index[wanted].reset_index(drop=True))
     assert set(epochs["closed"].metadata["label"]) == {"closed"}
-    places = epochs.get_montage().get_positions()["ch_pos"]
-    assert places["C3"][0] < 0 < places["C4"][0]
-    assert places["O1"][1] < 0 < places["Fp1"][1]
+    positions = epochs.get_montage().get_positions()["ch_pos"]
+    assert positions["C3"][0] < 0 < positions["C4"][0]
+    assert positions["O1"][1] < 0 < positions["Fp1"][1]
 
 
 @pytest.mark.parametrize("records_ahead", [0, 9, 20, 45])
-def test_reading_ahead_leaves_alone_the_epochs_that_a_slow_reader_holds(s3, url, records_ahead, monkeypatch):
+def test_reading_ahead_does_not_overwrite_the_epochs_that_a_slow_reader_holds(s3, url, records_ahead, monkeypatch):
     store = bidsdl.open_store(url, storage_options=s3.options)
     record = get_reader(store).manifest.record_bytes
-    monkeypatch.setattr("bidsdl.store.fetch._LARGEST_REQUEST", 8 * record)
+    monkeypatch.setattr("bidsdl.store.fetch._MAX_REQUEST_BYTES", 8 * record)
     cuts = np.sort(np.random.default_rng(records_ahead).choice(len(store), 40, replace=False))
     held = []
     for epochs in get_reader(store).fetcher.fetch(

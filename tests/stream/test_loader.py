@@ -72,7 +72,7 @@ def test_resuming_as_before_continues_the_very_same_batches_into_the_next_pass(s
 def test_epochs_that_wait_for_their_batch_keep_their_own_values(tmp_path, monkeypatch):
     """With so small a window, each slot of the buffer is used many times over."""
     monkeypatch.setattr("bidsdl.stream.order._WAITING_BYTES", 100 * 192)
-    monkeypatch.setattr("bidsdl.store.fetch._LARGEST_REQUEST", 5 * 196)
+    monkeypatch.setattr("bidsdl.store.fetch._MAX_REQUEST_BYTES", 5 * 196)
     batches = list(rows_loader(make_store(tmp_path, 10, 200)))
     assert sorted(checked_rows(batches, all_epochs(10, 200))) == list(range(2000))
 

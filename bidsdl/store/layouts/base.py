@@ -1,4 +1,4 @@
-"""What the layouts have in common: shards of equal records, so that an epoch's place follows from its row."""
+"""The base class of store layouts, and the checksum of an epoch."""
 
 import re
 from abc import ABC, abstractmethod
@@ -17,13 +17,22 @@ def checksum(epoch: bytes) -> int:
 
 
 class Layout(ABC):
+    """How epochs are arranged in the shards of a store.
+
+    In every layout, a shard starts with one record for each epoch, in row order, and all records have the same size.
+    A reader can therefore compute where an epoch is from its row alone. A record holds the epoch as uncompressed
+    little-endian float32 [channel, time], and may end with a description: the epoch's row of the index, as JSON.
+    After the records, a shard may have a trailer of up to 32 KiB plus 16 bytes for each epoch.
+    """
+
     folder: ClassVar[str]
-    own_objects: ClassVar[re.Pattern[str]]
-    """Matches every object that the layout writes."""
+    """The top-level folder of the store that holds all of the layout's objects."""
+    object_pattern: ClassVar[re.Pattern[str]]
+    """Matches the name of every object that the layout writes. Only these are deleted when a store is replaced."""
     metadata_names: ClassVar[tuple[str, ...]] = ()
     """The keys of the dict that `metadata` returns."""
     describes_epochs: ClassVar[bool] = False
-    """Whether each record holds its row of the index."""
+    """Whether each record ends with a description."""
 
     def __init__(self, manifest: "Manifest") -> None:
         self.manifest = manifest
@@ -31,25 +40,29 @@ class Layout(ABC):
     @staticmethod
     @abstractmethod
     def record_bytes(shape: tuple[int, int], longest_description: int) -> int:
-        """Return the size of a record."""
+        """Return the size of a record, given the shape (channels, samples) and the longest description in bytes."""
 
     @property
     @abstractmethod
     def values_offset(self) -> int:
-        """Where an epoch's values start in its record."""
+        """The offset of an epoch's samples within its record, in bytes."""
 
     @property
     def description_bytes(self) -> int:
-        """The room for an epoch's row of the index, at the end of its record."""
+        """The number of bytes that are reserved for the description, at the end of each record."""
         return 0
 
     @abstractmethod
-    def shard_name(self, number: int) -> str: ...
+    def shard_name(self, number: int) -> str:
+        """Return the name of a shard, relative to the store. Shards are numbered from 0."""
 
     @abstractmethod
     def shard(self, first_row: int, epochs: Sequence[bytes], descriptions: Sequence[bytes]) -> bytes:
-        """Return the content of a shard."""
+        """Return the content of a shard. `descriptions` is empty unless `describes_epochs` is true.
+
+        The same arguments must always give the same bytes, because `verify` rebuilds each shard to check it.
+        """
 
     def metadata(self) -> dict[str, Any]:
-        """Return the other objects that the layout's own readers need, by name."""
+        """Return the content of any other objects that third-party readers of the format need, by name."""
         return {}

@@ -1,4 +1,4 @@
-"""The WebDataset layout: tar files with one `.npy` and one `.json` for each epoch."""
+"""The WebDataset layout: tar files with one `.npy` and one `.json` member for each epoch."""
 
 import io
 import re
@@ -9,32 +9,37 @@ import numpy as np
 
 from bidsdl.store.layouts.base import Layout
 
-_BLOCK = tarfile.BLOCKSIZE
+_BLOCK_BYTES = tarfile.BLOCKSIZE
+"""A tar member has a header of one block, and its content is padded to a whole number of blocks."""
 
 
 def _npy_header(shape: tuple[int, int]) -> bytes:
-    """Return the 128 bytes that start the `.npy` file. They are part of the format, so NumPy does not choose them."""
+    """Return the 128-byte `.npy` header. It is built here so that its size cannot change with NumPy's version."""
     text = f"{{'descr': '<f4', 'fortran_order': False, 'shape': {shape}, }}".ljust(117) + "\n"
     return np.lib.format.magic(1, 0) + len(text).to_bytes(2, "little") + text.encode()
 
 
-def _without_description(shape: tuple[int, int]) -> int:
-    return 2 * _BLOCK + _in_blocks(len(_npy_header(shape)) + 4 * shape[0] * shape[1])
+def _bytes_before_description(shape: tuple[int, int]) -> int:
+    """Return the size of a record's two tar headers and its padded `.npy` content."""
+    npy_bytes = len(_npy_header(shape)) + 4 * shape[0] * shape[1]
+    return 2 * _BLOCK_BYTES + _round_up_to_block(npy_bytes)
 
 
-def _in_blocks(size: int) -> int:
-    return size + -size % _BLOCK
+def _round_up_to_block(size: int) -> int:
+    return size + -size % _BLOCK_BYTES
 
 
 class TarLayout(Layout):
+    """A record is two tar members. The JSON is padded with spaces, so that all records have the same size."""
+
     folder = "shards"
-    own_objects = re.compile(r"shards/shard-[0-9]{6,}\.tar")
+    object_pattern = re.compile(r"shards/shard-[0-9]{6,}\.tar")
     describes_epochs = True
 
     @staticmethod
     def record_bytes(shape: tuple[int, int], longest_description: int) -> int:
-        # The room to spare is for the longer descriptions of epochs that are added later.
-        return _without_description(shape) + _in_blocks(longest_description + _BLOCK // 2)
+        # The extra half block allows for longer descriptions when the store grows.
+        return _bytes_before_description(shape) + _round_up_to_block(longest_description + _BLOCK_BYTES // 2)
 
     @property
     def _shape(self) -> tuple[int, int]:
@@ -42,21 +47,21 @@ class TarLayout(Layout):
 
     @property
     def values_offset(self) -> int:
-        return _BLOCK + len(_npy_header(self._shape))
+        return _BLOCK_BYTES + len(_npy_header(self._shape))
 
     @property
     def description_bytes(self) -> int:
-        return self.manifest.record_bytes - _without_description(self._shape)
+        return self.manifest.record_bytes - _bytes_before_description(self._shape)
 
     def shard_name(self, number: int) -> str:
         return f"shards/shard-{number:06d}.tar"
 
     def shard(self, first_row: int, epochs: Sequence[bytes], descriptions: Sequence[bytes]) -> bytes:
-        header, room = _npy_header(self._shape), self.description_bytes
+        header, json_bytes = _npy_header(self._shape), self.description_bytes
         buffer = io.BytesIO()
         with tarfile.open(fileobj=buffer, mode="w", format=tarfile.USTAR_FORMAT) as tar:
             for row, (epoch, description) in enumerate(zip(epochs, descriptions, strict=True), first_row):
-                for extension, content in (("npy", header + epoch), ("json", description.ljust(room))):
+                for extension, content in (("npy", header + epoch), ("json", description.ljust(json_bytes))):
                     member = tarfile.TarInfo(f"{row:09d}.{extension}")
                     member.size = len(content)
                     tar.addfile(member, io.BytesIO(content))

@@ -10,8 +10,10 @@ from bidsdl.store.layouts.base import Layout, checksum
 
 
 class ZarrLayout(Layout):
+    """A record is a Zarr chunk: the samples, then their CRC-32C. Each shard ends with Zarr's shard index."""
+
     folder = "data.zarr"
-    own_objects = re.compile(r"data\.zarr/((x/)?zarr\.json|x/c/[0-9]+/0/0)")
+    object_pattern = re.compile(r"data\.zarr/((x/)?zarr\.json|x/c/[0-9]+/0/0)")
     metadata_names = ("data.zarr/x/zarr.json", "data.zarr/zarr.json")
 
     @staticmethod
@@ -26,12 +28,13 @@ class ZarrLayout(Layout):
         return f"data.zarr/x/c/{number}/0/0"
 
     def shard(self, first_row: int, epochs: Sequence[bytes], descriptions: Sequence[bytes]) -> bytes:
-        # zarr would write the chunks in an order of its own choosing. Ours is the order of rows, so that a
-        # reader needs no request for the shard's index.
-        places = np.full((self.manifest.shard_epochs, 2), np.iinfo(np.uint64).max, "<u8")
-        places[: len(epochs), 0] = np.arange(len(epochs)) * self.manifest.record_bytes
-        places[: len(epochs), 1] = self.manifest.record_bytes
-        chunks = (*epochs, places.tobytes())
+        # zarr-python does not promise any order of chunks. Writing them in row order here means that our reader
+        # never has to request the shard index. That index has an offset and a size for each chunk, or the largest
+        # uint64 for a chunk that is absent.
+        shard_index = np.full((self.manifest.shard_epochs, 2), np.iinfo(np.uint64).max, "<u8")
+        shard_index[: len(epochs), 0] = np.arange(len(epochs)) * self.manifest.record_bytes
+        shard_index[: len(epochs), 1] = self.manifest.record_bytes
+        chunks = (*epochs, shard_index.tobytes())
         return b"".join(part for chunk in chunks for part in (chunk, checksum(chunk).to_bytes(4, "little")))
 
     def metadata(self) -> dict[str, Any]:
