@@ -41,6 +41,9 @@ def test_its_annotation_preset_and_step_convert_in_parallel_and_its_model_trains
     assert "annotation example-lab of bidsdl-example 1.0" in result.stderr
     assert np.abs(bidsdl.open_store(out).read()).max() == 5
     assert bidsdl.info(out)["versions"]["step clip"] == "bidsdl-example 1.0"
+    assert command(installed, "report", out, "-o", tmp_path / "report.html").returncode == 0
+    report = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "Amplitudes were clipped at ±5 µV. The median fraction of clipped samples" in report
     assert command(installed, "train", out, "-o", tmp_path / "run", "--model", "log-variance", "--epochs", 2).stdout
     assert json.loads(command(installed, "evaluate", tmp_path / "run", "--json").stdout)["model"] == "log-variance"
 
@@ -48,7 +51,7 @@ def test_its_annotation_preset_and_step_convert_in_parallel_and_its_model_trains
 @pytest.mark.parametrize(
     ("old", "new", "phrase"),
     [
-        ("signal.data.clip(", "signal.data[:, 5:].clip(", "length that it was given"),
+        ("data=data,", "data=data[:, 5:],", "length that it was given"),
         ("Clip(Step)", "Clip", "example 1.0"),
     ],
 )

@@ -13,7 +13,7 @@ from bidsdl.planning.recording_epochs import RecordingEpochs, compute_epochs
 from bidsdl.preprocess.pipeline import Pipeline
 from bidsdl.preprocess.signal import Signal
 from bidsdl.preprocess.spectrum import median_spectrum
-from bidsdl.store.details import SPECTRUM_STEP, RecordingDiagnostics, StoredSegment
+from bidsdl.store.details import MANIFEST_METRIC, SPECTRUM_STEP, RecordingDiagnostics, StoredSegment
 from bidsdl.store.layouts.base import checksum
 from bidsdl.store.manifest import RecordingOutcome
 from bidsdl.store.writer import compute_statistics
@@ -79,6 +79,7 @@ class Task:
 
     def _result(self, epochs: RecordingEpochs, raw_spectrum: list[float]) -> Result:
         signal, n_epochs = epochs.signal, len(epochs.data)
+        metrics = {name: float(value) for name, value in signal.metrics.items()}
         outcome = RecordingOutcome(
             name=self.name,
             status="converted" if n_epochs else "empty",
@@ -87,7 +88,7 @@ class Task:
             reference=signal.reference,
             bad_channels=dict(signal.bad),
             filled_channels=signal.interpolated,
-            asr_changed=signal.asr_changed,
+            asr_changed=metrics.pop(MANIFEST_METRIC, None),
             dropped=dict(epochs.dropped),
             notes=signal.notes,
         )
@@ -98,6 +99,7 @@ class Task:
             segments=_stored_segments(epochs),
             before=raw_spectrum,
             after=self._spectrum(signal),
+            metrics=metrics,
         )
         return Result(
             outcome=outcome,

@@ -26,6 +26,12 @@ def join_truncated(items: Iterable[object], max_items: int = 8) -> str:
     return (", ".join(texts[:max_items]) + rest) or "none"
 
 
+def join_with_and(items: Iterable[str]) -> str:
+    """Join items as in a sentence: "A, B and C"."""
+    texts = list(items)
+    return f"{', '.join(texts[:-1])} and {texts[-1]}" if len(texts) > 1 else "".join(texts)
+
+
 def pluralize(number: int, noun: str) -> str:
     """Return a count with its noun: "1 epoch" or "1,200 epochs"."""
     return f"{number:,} {noun}{'' if number == 1 else 's'}"

@@ -1,8 +1,10 @@
 """A pipeline is an ordered set of steps. This module runs it on one recording."""
 
+import math
 import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any, TypeVar
 
 import numpy as np
@@ -104,6 +106,7 @@ class Pipeline:
         for name, step in self._fused_steps():
             started = time.perf_counter()
             signal = _apply_plugin(name, step, signal) if name in plugin_steps() else step.apply(signal)
+            _check_metrics(name, signal)
             step_seconds[name] = time.perf_counter() - started
         return signal
 
@@ -119,6 +122,16 @@ class Pipeline:
             else:
                 fused.append((name, step))
         return fused
+
+
+def _check_metrics(step_name: str, signal: Signal) -> None:
+    """Raise an error for a metric that could not be stored as JSON and read back."""
+    for name, value in signal.metrics.items():
+        if not (isinstance(name, str) and isinstance(value, Real) and math.isfinite(value)):
+            raise RecordingError(
+                f"The step {step_name} set the metric {name!r} to {value!r}, but a metric must be a finite number "
+                f"with a string as its name. Fix the step, or use {option('skip', step_name)}."
+            )
 
 
 def _apply_plugin(name: str, step: Step, signal: Signal) -> Signal:

@@ -22,6 +22,8 @@ class Signal:
         rate: The sampling rate, in Hz.
         channels: One entry for each row of `data`, with a `name` and a `type` such as "eeg" or "eog".
         bad: The reason why each bad channel is bad, by channel name.
+        metrics: The numbers that the steps so far have measured in this recording, by name. They are stored, and
+            shown in the report.
 
     Example:
         >>> from bidsdl.preprocess import Signal, Step
@@ -48,25 +50,25 @@ class Signal:
     """The channels that the signal was re-referenced to, or ("average",)."""
     reference_weights: Mapping[str, float] = field(default_factory=dict)
     """Weights by channel name. After re-referencing, this weighted sum of the good channels is zero."""
-    asr_changed: float | None = None
-    """The fraction of samples that ASR changed."""
+    metrics: Mapping[str, float] = field(default_factory=dict)
     interpolated: tuple[str, ...] = ()
     """The names of the channels that were interpolated."""
     notes: tuple[str, ...] = ()
     """Remarks for the user. They are stored, and shown as warnings and in the report."""
 
-    def with_(self, note: str | None = None, **changes: Any) -> "Signal":
+    def with_(self, note: str | None = None, *, metrics: Mapping[str, float] | None = None, **changes: Any) -> "Signal":
         """Return a copy of the signal with some attributes changed.
 
         Args:
             note: A remark about this recording. It is stored, and shown as a warning and in the report.
+            metrics: Finite numbers, by name, to add to the signal's metrics. Those with other names are kept.
             **changes: New values of attributes, such as `data` or `bad`.
 
         Returns:
             The changed copy. It shares the arrays that were not replaced.
         """
         notes = (*self.notes, note) if note else self.notes
-        return replace(self, notes=notes, **changes)
+        return replace(self, notes=notes, metrics={**self.metrics, **(metrics or {})}, **changes)
 
     def stretches(self, rate: float | None = None) -> list[slice]:
         """Return the continuous parts of the recording. A step must not filter across two of them.

@@ -1,10 +1,12 @@
 """The base classes of all steps."""
 
-from typing import Annotated, Any
+from collections.abc import Mapping, Sequence
+from typing import Annotated, Any, ClassVar
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict
 
 from bidsdl.montage.channel import Channel
+from bidsdl.preprocess.metrics import Metric, RecordingSummary, describe_distribution
 from bidsdl.preprocess.signal import Signal
 
 
@@ -28,12 +30,42 @@ class StepConfig(BaseModel):
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
+    reported_metrics: ClassVar[Mapping[str, Metric]] = {}
+    cited_works: ClassVar[Mapping[str, str]] = {}
+
+    def methods_text(self) -> str | None:
+        """Describe what the step does with its current options, for the methods paragraph of the report.
+
+        Returns:
+            One or more sentences in the past tense, or "" to say nothing. The default, None, makes the report list
+            the step's name and options.
+        """
+        return None
+
+    def results_text(self, recordings: Sequence[RecordingSummary]) -> str:
+        """Return the sentences that follow `methods_text`, and say what the step found in these recordings.
+
+        By default, they give the median and range of each reported metric that has a description.
+        """
+        sentences = []
+        for name, metric in self.reported_metrics.items():
+            if metric.description:
+                values = [recording.metrics[name] for recording in recordings if name in recording.metrics]
+                sentences.append(describe_distribution(metric.description, values, metric.format))
+        return " ".join(filter(None, sentences))
+
 
 class Step(StepConfig):
     """The base class of a preprocessing step, which changes a continuous signal.
 
     A step is a frozen pydantic model: its fields are its options. Override `apply`, and register the class under the
-    entry-point group `bidsdl.steps`.
+    entry-point group `bidsdl.steps`. Override `methods_text` to describe the step in the report.
+
+    Attributes:
+        reported_metrics: A class attribute that says how the report shows the step's metrics: a `Metric` for each
+            name that the step adds to `Signal.metrics`.
+        cited_works: A class attribute that maps each citation in `methods_text`, such as "Smith et al., 2020", to
+            its entry in the report's list of references.
 
     Example:
         >>> from bidsdl.preprocess import Signal, Step
@@ -41,8 +73,10 @@ class Step(StepConfig):
         ...     limit: float = 100
         ...     def apply(self, signal: Signal) -> Signal:
         ...         return signal.with_(data=signal.data.clip(-self.limit, self.limit))
-        >>> Clip(limit="80")
-        Clip(limit=80.0)
+        ...     def methods_text(self) -> str:
+        ...         return f"Amplitudes were clipped at {self.limit:g} µV."
+        >>> Clip(limit=80).methods_text()
+        'Amplitudes were clipped at 80 µV.'
     """
 
     def check(self, channels: tuple[Channel, ...]) -> None:

@@ -1,36 +1,52 @@
-"""The report of a store."""
+"""Builds the HTML report of a store."""
+
+from collections import defaultdict
+from dataclasses import dataclass
 
 import pandas as pd
 
 from bidsdl.core.formatting import format_drop_counts, pluralize
 from bidsdl.errors import CorruptedStoreError
-from bidsdl.reporting.methods import methods
+from bidsdl.reporting.methods import write_methods
 from bidsdl.reporting.page import Cell, Table, number, picture, render
-from bidsdl.reporting.quality import OUTLIER_DISTANCE, recordings_table
-from bidsdl.store.details import Details, iter_details
-from bidsdl.store.manifest import RESTORE, SPLITS
+from bidsdl.reporting.quality import OUTLIER_Z_SCORE, metric_columns, recordings_table
+from bidsdl.reporting.stored_steps import stored_steps
+from bidsdl.store.details import MANIFEST_METRIC, Details, iter_details
+from bidsdl.store.manifest import SPLITS, restore_hint
 from bidsdl.store.reader import StoreReader
 from bidsdl.store.summary import summarize
 from bidsdl.store.tables import DETAILS, read_table
 from bidsdl.viz import epoch_figures, recording_figures
 
-_TIMELINES = 12
+_MAX_TIMELINES = 12
 _MAX_LABELS = 200
 
 
+@dataclass(frozen=True)
+class _ReportDetails:
+    """The part of the recordings' details that the report uses. All details together may be too large to keep."""
+
+    timelines: dict[str, Details]
+    """The full details of the few recordings whose timelines are drawn."""
+    spectra: dict[str, list[list[float]]]
+    """The spectra of all recordings, before and after cleaning."""
+    metrics: defaultdict[str, dict[str, float]]
+    """The metrics of each recording, by the recording's name."""
+
+
 def store_page(store: StoreReader) -> str:
+    """Return the HTML report of a store."""
     manifest, summary, sample = store.manifest, summarize(store), epoch_figures.Sample.from_store(store)
-    recordings = recordings_table(store)
-    timelines, spectra = _details(store)
-    paragraph, references = methods(summary, manifest)
-    failed, outliers = (recordings.kinds.count(kind) for kind in ("failed", "outlier"))
-    notices = [f"{pluralize(failed, 'recording')} failed. The table of recordings says why."] * bool(failed)
-    notices += [f"Worth a look: {pluralize(outliers, 'outlier')} among the recordings."] * bool(outliers)
-    about = [manifest.source.get(name) for name in ("doi", "license")]
+    steps, details = stored_steps(manifest), _read_details(store)
+    columns = metric_columns(steps, details.metrics)
+    recordings = recordings_table(store, columns, details.metrics)
+    paragraph, references = write_methods(summary, manifest, steps, details.metrics)
+    folder_name = store.url.rpartition("/")[2]
+    subtitle_parts = (folder_name, manifest.format, manifest.source.get("doi"), manifest.source.get("license"))
     return render(
         "store.html",
-        title=manifest.source.get("name") or store.url.rpartition("/")[2],
-        subtitle=" · ".join(str(each) for each in (store.url.rpartition("/")[2], manifest.format, *about) if each),
+        title=manifest.source.get("name") or folder_name,
+        subtitle=" · ".join(str(part) for part in subtitle_parts if part),
         facts={
             "Epochs": f"{len(store):,}",
             "Subjects": f"{summary['subjects']:,}",
@@ -38,48 +54,70 @@ def store_page(store: StoreReader) -> str:
             "Channels × samples": f"{len(store.channels)} × {store.n_times}",
             "Rate": f"{store.sfreq:g} Hz",
         },
-        notices=notices,
-        cleaning=picture(recording_figures.cleaning(spectra)),
+        notices=_notices(recordings),
+        cleaning=picture(recording_figures.cleaning(details.spectra)),
         spectra=picture(epoch_figures.spectra_by_label(sample)),
         sampled=f"{sum(map(len, sample.rows.values())):,} of the {pluralize(len(store), 'epoch')}",
         maps=picture(epoch_figures.scalp_maps(sample)),
         labels=_labels_table(store),
         dropped=format_drop_counts(manifest.dropped),
         subjects=picture(recording_figures.epochs_by_subject(store.index, sample.colours)),
-        timeline=picture(recording_figures.timeline(timelines, manifest, sample.colours)),
+        timeline=picture(recording_figures.timeline(details.timelines, manifest, sample.colours)),
         examples=picture(epoch_figures.example_epochs(sample)),
         recordings=recordings,
-        outlier_distance=OUTLIER_DISTANCE,
+        outlier_z_score=OUTLIER_Z_SCORE,
+        outlier_metrics=[metric.label for metric in columns.values() if metric.outlier_spread],
         methods=paragraph,
         references=references,
     )
 
 
-def _details(store: StoreReader) -> tuple[dict[str, Details], dict[str, list[list[float]]]]:
-    """Return a few recordings, which between them have the most labels, and the spectra of all."""
-    pairs = store.index.drop_duplicates(["label", "recording"])
-    turns = pairs.assign(turn=pairs.groupby("label").cumcount()).sort_values("turn", kind="stable")
-    wanted = set(turns["recording"].drop_duplicates()[:_TIMELINES])
-    few: dict[str, Details] = {}
-    spectra: dict[str, list[list[float]]] = {"as recorded": [], "cleaned": []}
-    stored = store.manifest.details
+def _notices(recordings: Table) -> list[str]:
+    notices = []
+    if n_failed := recordings.kinds.count("failed"):
+        notices.append(f"{pluralize(n_failed, 'recording')} failed. The table of recordings says why.")
+    if n_outliers := recordings.kinds.count("outlier"):
+        notices.append(f"Worth a look: {pluralize(n_outliers, 'outlier')} among the recordings.")
+    return notices
+
+
+def _read_details(store: StoreReader) -> _ReportDetails:
+    manifest, timeline_names = store.manifest, _timeline_recordings(store)
+    report = _ReportDetails(timelines={}, spectra={"as recorded": [], "cleaned": []}, metrics=defaultdict(dict))
+    for outcome in manifest.recordings:
+        if outcome.asr_changed is not None:
+            report.metrics[outcome.name][MANIFEST_METRIC] = outcome.asr_changed
+    if not manifest.details:
+        return report
     try:
-        for name, details in iter_details(read_table(store.location, DETAILS, stored)) if stored else ():
-            few |= {name: details} if name in wanted else {}
-            spectra["as recorded"].append(details.observed.before)
-            spectra["cleaned"].append(details.observed.after)
+        for name, details in iter_details(read_table(store.location, DETAILS, manifest.details)):
+            if name in timeline_names:
+                report.timelines[name] = details
+            report.spectra["as recorded"].append(details.observed.before)
+            report.spectra["cleaned"].append(details.observed.after)
+            report.metrics[name] |= details.observed.metrics
     except (KeyError, ValueError):
-        raise CorruptedStoreError(f"{store.location.url(DETAILS)} does not fit the store. {RESTORE}") from None
-    return few, spectra
+        raise CorruptedStoreError(
+            f"{store.location.url(DETAILS)} does not match the rest of the store. {restore_hint()}"
+        ) from None
+    return report
+
+
+def _timeline_recordings(store: StoreReader) -> set[str]:
+    """Choose the recordings to draw: the first of each label, then the second of each label, and so on."""
+    pairs = store.index.drop_duplicates(["label", "recording"])
+    ranked = pairs.assign(rank=pairs.groupby("label").cumcount()).sort_values("rank", kind="stable")
+    return set(ranked["recording"].drop_duplicates()[:_MAX_TIMELINES])
 
 
 def _labels_table(store: StoreReader) -> Table:
+    """Return the number of epochs of each label in each split, and its number of subjects."""
     index = store.index
     counts = pd.crosstab(index["label"], index["split"]).reindex(store.classes[:_MAX_LABELS], fill_value=0)
     counts = counts.reindex(columns=SPLITS, fill_value=0)
     subjects = index.groupby("label")["subject"].nunique()
     rows = [
-        [Cell(label), *(number(int(n)) for n in (*own, own.sum(), subjects.get(label, 0)))]
-        for label, own in counts.iterrows()
+        [Cell(label), *(number(int(n)) for n in (*split_counts, split_counts.sum(), subjects.get(label, 0)))]
+        for label, split_counts in counts.iterrows()
     ]
     return Table(("Label", *SPLITS, "all", "Subjects"), rows)

@@ -4,12 +4,16 @@ The field names of these classes are stored, and must not change.
 """
 
 from collections.abc import Iterator
+from typing import Any
 
 import pyarrow as pa
-from pydantic import BaseModel
+from pydantic import BaseModel, SerializerFunctionWrapHandler, model_serializer
 
 SPECTRUM_STEP = 0.5
 """The first frequency of a stored spectrum, and the spacing of its frequencies, in Hz."""
+
+MANIFEST_METRIC = "asr_changed"
+"""The one metric that is stored in the manifest, as a field of `RecordingOutcome`, and not in this table."""
 
 Span = tuple[float, float]
 
@@ -43,6 +47,16 @@ class RecordingDiagnostics(BaseModel):
     """The power spectrum before preprocessing, in dB relative to 1 µV²/Hz."""
     after: list[float] = []
     """The power spectrum after preprocessing, in the same unit."""
+    metrics: dict[str, float] = {}
+    """What the steps measured, by name."""
+
+    @model_serializer(mode="wrap")
+    def _omit_empty_metrics(self, serialize: SerializerFunctionWrapHandler) -> dict[str, Any]:
+        """Keep the bytes of a table without metrics unchanged, so that an older store still counts as up to date."""
+        fields = serialize(self)
+        if not self.metrics:
+            fields.pop("metrics", None)
+        return fields
 
 
 class Details(BaseModel):

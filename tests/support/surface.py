@@ -20,8 +20,9 @@ MODULES = (bidsdl, bidsdl.models, bidsdl.preprocess)
 MADE_BY_BIDSDL = (bidsdl.Store, bidsdl.Run, Loader, bidsdl.preprocess.Signal)
 """Users are handed these, so their constructors are not public."""
 FOR_PLUGINS = {
-    bidsdl.preprocess.Signal: ("data", "rate", "channels", "bad", "eeg", "good_eeg", "stretches", "with_"),
-    bidsdl.preprocess.Step: ("apply",),
+    bidsdl.preprocess.Signal: ("data", "rate", "channels", "bad", "metrics", "eeg", "good_eeg", "stretches", "with_"),
+    bidsdl.preprocess.Step: ("apply", "methods_text", "reported_metrics", "cited_works"),
+    bidsdl.preprocess.Metric: ("label", "format", "description", "outlier_spread"),
 }
 SET_WHEN_MADE = {bidsdl.EpochStream: ("store",), bidsdl.EpochDataset: ("store",), Loader: ("stream",)}
 

@@ -1,10 +1,15 @@
 """The `asr` step."""
 
+from collections.abc import Mapping, Sequence
+from typing import ClassVar
+
 import numpy as np
 from pydantic import Field
 
+from bidsdl.core.formatting import pluralize
 from bidsdl.preprocess.algorithms.asr.calibration import CannotCalibrateError
 from bidsdl.preprocess.algorithms.asr.subspace import clean_in_place
+from bidsdl.preprocess.metrics import Metric, RecordingSummary
 from bidsdl.preprocess.signal import Signal
 from bidsdl.preprocess.step import Step
 
@@ -15,6 +20,17 @@ class Asr(Step):
     cutoff: float = Field(
         20, gt=0, le=1e6, description="The threshold, in standard deviations of clean EEG. A lower value removes more."
     )
+
+    reported_metrics: ClassVar[Mapping[str, Metric]] = {
+        "asr_changed": Metric(
+            "ASR changed", format=".1%", description="fraction of changed samples", outlier_spread=0.05
+        )
+    }
+    cited_works: ClassVar[Mapping[str, str]] = {
+        "Mullen et al., 2015": "Mullen, T. R., et al. (2015). Real-time neuroimaging and cognitive monitoring using "
+        "wearable dry EEG. IEEE Transactions on Biomedical Engineering, 62(11), 2553–2567. "
+        "doi:10.1109/TBME.2015.2481482"
+    }
 
     def apply(self, signal: Signal) -> Signal:
         rows = signal.good_eeg()
@@ -32,4 +48,13 @@ class Asr(Step):
         data[independent_rows] = cleaned
         if dependent is not None:
             data[rows[dependent]] = -(np.delete(weights, dependent) / weights[dependent]) @ cleaned
-        return signal.with_(data=data, asr_changed=changed_fraction)
+        return signal.with_(data=data, metrics={"asr_changed": changed_fraction})
+
+    def methods_text(self) -> str:
+        return f"Artifact subspace reconstruction (Mullen et al., 2015) was applied with a cutoff of {self.cutoff:g}."
+
+    def results_text(self, recordings: Sequence[RecordingSummary]) -> str:
+        text = super().results_text(recordings)
+        if n_skipped := sum("asr_changed" not in recording.metrics for recording in recordings):
+            text += f" ASR could not run on {pluralize(n_skipped, 'recording')}."
+        return text.strip()

@@ -1,6 +1,8 @@
 """The `bad_channels` step."""
 
 import re
+from collections.abc import Mapping, Sequence
+from typing import ClassVar
 
 import numpy as np
 from pydantic import Field
@@ -9,6 +11,7 @@ from bidsdl.errors import RecordingError
 from bidsdl.montage import splines, standard
 from bidsdl.montage.channel import Channel
 from bidsdl.preprocess.algorithms import ransac
+from bidsdl.preprocess.metrics import RecordingSummary, describe_distribution
 from bidsdl.preprocess.screening import runs_to_spans, true_runs
 from bidsdl.preprocess.signal import Signal
 from bidsdl.preprocess.step import Step
@@ -34,6 +37,12 @@ class BadChannels(Step):
         0.4, ge=0, lt=1, description="The maximum fraction of a channel's windows that may be poor."
     )
     seed: int = Field(0, ge=0, description="The seed for RANSAC's random subsets of channels.")
+
+    cited_works: ClassVar[Mapping[str, str]] = {
+        "Bigdely-Shamlo et al., 2015": "Bigdely-Shamlo, N., Mullen, T., Kothe, C., Su, K.-M., and Robbins, K. A. "
+        "(2015). The PREP pipeline: standardized preprocessing for large-scale EEG analysis. Frontiers in "
+        "Neuroinformatics, 9, 16. doi:10.3389/fninf.2015.00016"
+    }
 
     def screen(self, signal: Signal) -> Signal:
         """Find the marked and the flat channels. Filtering would hide that a channel is flat."""
@@ -82,6 +91,18 @@ class BadChannels(Step):
         directions = splines.directions([signal.channels[row] for row in rows])
         failed = ransac.find_bad_channels(windows, directions, tested, self.min_correlation, self.max_poor, self.seed)
         return signal.with_(bad={**signal.bad, **{names[i]: "unlike its neighbours" for i in failed}})
+
+    def methods_text(self) -> str:
+        criteria = f"were marked as bad or were flat for over {self.max_flat:g} s"
+        if self.min_correlation:
+            criteria += (
+                f", or if their correlation with their RANSAC estimate was below {self.min_correlation:g} in over "
+                f"{self.max_poor:.0%} of {_WINDOW_SECONDS:g} s windows (Bigdely-Shamlo et al., 2015)"
+            )
+        return f"Channels counted as bad if they {criteria}."
+
+    def results_text(self, recordings: Sequence[RecordingSummary]) -> str:
+        return describe_distribution("number of bad channels", [len(recording.bad) for recording in recordings], "g")
 
 
 def _mark_dropouts(signal: Signal, all_unchanged: np.ndarray, max_flat_samples: float) -> Signal:

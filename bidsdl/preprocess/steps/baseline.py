@@ -20,3 +20,6 @@ class RemoveMean(Step):
         for part in nonempty(signal.stretches()):
             np.subtract(signal.data[:, part], channel_means(signal.data[:, part]), out=data[:, part])
         return signal.with_(data=data)
+
+    def methods_text(self) -> str:
+        return "Each channel's mean was subtracted."

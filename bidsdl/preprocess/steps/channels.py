@@ -1,17 +1,20 @@
 """The `channels` step, which gives every recording the same channels."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import ClassVar
 
 import numpy as np
 from pydantic import Field, field_validator
 
-from bidsdl.core.formatting import join_truncated
+from bidsdl.core.formatting import join_truncated, join_with_and
 from bidsdl.core.hints import option
 from bidsdl.errors import RecordingError
 from bidsdl.montage import standard
 from bidsdl.montage.channel import Channel
 from bidsdl.montage.lookup import find_channels, standard_channel
 from bidsdl.preprocess.interpolation import interpolation_matrix
+from bidsdl.preprocess.metrics import RecordingSummary
 from bidsdl.preprocess.signal import Signal
 from bidsdl.preprocess.step import Names, Step
 
@@ -36,6 +39,12 @@ class Channels(Step):
         le=1,
         description="The maximum fraction of EEG channels to interpolate. A recording that needs more fails.",
     )
+
+    cited_works: ClassVar[Mapping[str, str]] = {
+        "Perrin et al., 1989": "Perrin, F., Pernier, J., Bertrand, O., and Echallier, J. F. (1989). Spherical splines "
+        "for scalp potential and current density mapping. Electroencephalography and Clinical Neurophysiology, 72(2), "
+        "184–187. doi:10.1016/0013-4694(89)90180-6"
+    }
 
     @field_validator("names")
     @classmethod
@@ -122,3 +131,11 @@ class Channels(Step):
             and not channels[row].site
             and standard.name_key(name) != standard.name_key(channels[row].name)
         ]
+
+    def methods_text(self) -> str:
+        return f"The channels {join_with_and(self.names)} were kept."
+
+    def results_text(self, recordings: Sequence[RecordingSummary]) -> str:
+        if any(recording.interpolated for recording in recordings):
+            return "Bad or absent channels were interpolated by spherical splines (Perrin et al., 1989)."
+        return ""

@@ -72,3 +72,13 @@ class Epochs(StepConfig):
             first = min(first, n_times - 1)
             epochs -= epochs[:, :, first : max(stop, first + 1)].mean(2, keepdims=True)
         return epochs
+
+    def methods_text(self) -> str:
+        if self.window:
+            text = f"Epochs ran from {self.tmin:g} to {self.tmax:g} s after each event"
+            if self.baseline:
+                text += f", and their mean from {self.baseline[0]:g} to {self.baseline[1]:g} s was subtracted"
+            return f"{text}."
+        trimmed = f"trimmed by {self.trim:g} s at each end, and " if self.trim else ""
+        overlap = f"with an overlap of {self.overlap:g} s" if self.overlap else "without overlap"
+        return f"Segments were {trimmed}cut into {self.length:g} s epochs {overlap}."

@@ -1,9 +1,11 @@
 """The `filter` step."""
 
-from typing import Annotated, Self
+from collections.abc import Mapping
+from typing import Annotated, ClassVar, Self
 
 from pydantic import Field, model_validator
 
+from bidsdl.core.formatting import join_with_and
 from bidsdl.preprocess.filtering import filter_and_resample
 from bidsdl.preprocess.signal import Signal
 from bidsdl.preprocess.step import Step
@@ -17,6 +19,11 @@ class Filter(Step):
 
     highpass: Hertz | None = Field(0.25, description="The lower edge of the passband, in Hz, or null for none.")
     lowpass: Hertz | None = Field(25, description="The upper edge of the passband, in Hz, or null for none.")
+
+    cited_works: ClassVar[Mapping[str, str]] = {
+        "Gramfort et al., 2013": "Gramfort, A., et al. (2013). MEG and EEG data analysis with MNE-Python. "
+        "Frontiers in Neuroscience, 7, 267. doi:10.3389/fnins.2013.00267"
+    }
 
     @model_validator(mode="after")
     def _check_band(self) -> Self:
@@ -32,6 +39,13 @@ class Filter(Step):
 
     def apply(self, signal: Signal) -> Signal:
         return filter_and_resample(signal, signal.rate, self.highpass, self.lowpass)
+
+    def methods_text(self) -> str:
+        edges = {"high-pass": self.highpass, "low-pass": self.lowpass}
+        filters = join_with_and(f"{kind} filtered at {edge:g} Hz" for kind, edge in edges.items() if edge)
+        if not filters:
+            return ""
+        return f"The continuous signal was {filters}, with MNE-Python's zero-phase FIR design (Gramfort et al., 2013)."
 
 
 class _FilterAndResample(Filter):

@@ -5,6 +5,7 @@ from typing import Annotated
 import numpy as np
 from pydantic import Field
 
+from bidsdl.core.formatting import join_with_and
 from bidsdl.preprocess.algorithms import fir
 from bidsdl.preprocess.filtering import channel_means, nonempty
 from bidsdl.preprocess.signal import Signal
@@ -32,3 +33,7 @@ class Notch(Step):
                 fir.convolve(fir.padded(x, -padding, x.shape[1] + padding, mean), taps, data[:, part])
                 data[:, part] += mean
         return signal.with_(data=data)
+
+    def methods_text(self) -> str:
+        frequencies = join_with_and(f"{frequency:g}" for frequency in self.frequencies)
+        return f"A notch filter was applied at {frequencies} Hz, where that lay below the Nyquist frequency."

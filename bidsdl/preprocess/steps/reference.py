@@ -1,14 +1,17 @@
 """The `reference` step."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from pydantic import Field
 
-from bidsdl.core.formatting import join_truncated
+from bidsdl.core.formatting import join_truncated, join_with_and
 from bidsdl.core.hints import option
 from bidsdl.errors import RecordingError
 from bidsdl.montage.channel import Channel
 from bidsdl.montage.lookup import find_channels
 from bidsdl.preprocess.interpolation import interpolation_matrix
+from bidsdl.preprocess.metrics import RecordingSummary
 from bidsdl.preprocess.signal import Signal
 from bidsdl.preprocess.step import Names, Step
 
@@ -60,6 +63,18 @@ class Reference(Step):
         zero_sum = dict(zip(signal.names(used), weights[used].tolist(), strict=True)) if is_eeg[used].all() else {}
         reference = tuple(signal.names(named_rows)) if named_rows else ("average",)
         return signal.with_(data=data, reference=reference, reference_weights=zero_sum)
+
+    def methods_text(self) -> str:
+        # Which channels `to` stands for depends on each recording's cap, so `results_text` has the whole sentence.
+        return ""
+
+    def results_text(self, recordings: Sequence[RecordingSummary]) -> str:
+        references = dict.fromkeys(recording.reference for recording in recordings)
+        descriptions = [
+            "the average of the good channels" if names == ("average",) else f"the mean of {join_with_and(names)}"
+            for names in references
+        ]
+        return f"The signal was re-referenced to {' or '.join(descriptions)}."
 
 
 def _mastoid_rows(channels: tuple[Channel, ...]) -> list[int]:

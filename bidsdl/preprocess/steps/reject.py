@@ -26,3 +26,7 @@ class Reject(StepConfig):
         """Return a boolean mask that is True for each epoch of [epoch, channel, time] that is kept."""
         peak_to_peak = np.ptp(epochs, axis=2)
         return ((peak_to_peak <= self.max_amplitude) & (peak_to_peak >= self.min_amplitude)).all(1)
+
+    def methods_text(self) -> str:
+        too_low = f" or under {self.min_amplitude:g} µV" if self.min_amplitude else ""
+        return f"Epochs with a peak-to-peak amplitude over {self.max_amplitude:g} µV{too_low} were rejected."

@@ -14,3 +14,6 @@ class Resample(Step):
 
     def apply(self, signal: Signal) -> Signal:
         return filter_and_resample(signal, self.rate, highpass=None, lowpass=None)
+
+    def methods_text(self) -> str:
+        return f"The signal was resampled to {self.rate:g} Hz."

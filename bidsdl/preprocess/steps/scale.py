@@ -18,3 +18,6 @@ class Scale(Step):
 
     def apply(self, signal: Signal) -> Signal:
         return signal
+
+    def methods_text(self) -> str:
+        return f"Values were multiplied by {self.factor:g}."

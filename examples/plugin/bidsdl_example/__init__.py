@@ -1,4 +1,4 @@
-"""An example plug-in. Nothing is imported here, so that converting does not load the model's torch."""
+"""An example plug-in. This module does not import the model, so that a conversion does not load PyTorch."""
 
 from pathlib import Path
 

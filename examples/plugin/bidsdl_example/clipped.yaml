@@ -1,5 +1,5 @@
 format_version: 1
-description: A band-pass, and amplitudes limited to 50 µV.
+description: A band-pass filter, with amplitudes clipped at 50 µV.
 steps:
   filter: {highpass: 1, lowpass: 40}
   resample: {rate: 128}
