@@ -7,11 +7,12 @@ import numpy as np
 import torch
 
 from bidsdl.core.progress import progress_bar
+from bidsdl.errors import notify
 from bidsdl.runs.baseline import log_band_power
 from bidsdl.runs.device import default_device
 from bidsdl.runs.metadata import StoreIdentity
 from bidsdl.runs.objective import Localize
-from bidsdl.runs.predictor import Predictor, iter_batches
+from bidsdl.runs.predictor import Predictor, get_model_inputs, iter_batches
 from bidsdl.runs.reader import RunReader
 from bidsdl.store.reader import StoreReader
 
@@ -52,19 +53,26 @@ class FoldEnsemble:
     def predict(self, progress: bool) -> np.ndarray:
         """Return the networks' predictions, [epoch, output]: probabilities, or values in the unit of the target."""
         networks = self.run.metadata.networks
+        inputs = self.run.inputs_for(self.store)
         with progress_bar("Predicting", int(self.assigned.sum()), progress) as advance:
 
             def predict_fold(fold: int, mask: np.ndarray) -> np.ndarray:
-                model = self.run.model(fold)
+                model = self.run.model(fold, inputs)
                 output = apply_in_batches(model, self.store, self.rows[mask], Predictor.forward, advance)
                 return networks[fold].objective.prediction(torch.from_numpy(output).double()).numpy()
 
             return self._average_over_folds(predict_fold)
 
     def predict_band_power(self) -> np.ndarray | None:
-        """Return the predictions of the band-power baseline, or None if the run has none."""
+        """Return the predictions of the band-power baseline, or None if the run has none that fits the store."""
         baselines = [network.baseline for network in self.run.metadata.networks if network.baseline]
         if not baselines:
+            return None
+        if self.run.metadata.inputs.differences(get_model_inputs(self.store)):
+            notify(
+                "Leaving out the band-power baseline, which needs the channels, sampling rate and epoch length that "
+                "the run was trained on."
+            )
             return None
         features = log_band_power(self.store, self.rows)
         return self._average_over_folds(lambda fold, mask: baselines[fold].prediction(features[mask]))

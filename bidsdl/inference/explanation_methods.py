@@ -34,7 +34,7 @@ def explain_run(run: RunReader, store: StoreReader, fold: int, seed: int, progre
         )
     target = run.metadata.settings.target
     classes = run.classes or [f"low {target}", f"high {target}"]
-    model = run.model(fold).requires_grad_(False)
+    model = run.model(fold, run.inputs_for(store)).requires_grad_(False)
     return explain_model(model, classes, store, _held_out_rows(run, store, fold), seed, progress)
 
 

@@ -117,7 +117,7 @@ def embed(
     run_reader = open_run_reader(run, storage_options=storage_options, trust_code=trust_code)
     store_reader = run_reader.open_store(store, storage_options)
     rows = np.flatnonzero(in_split(store_reader, split))
-    model = run_reader.model(run_reader.fold_or_default(fold))
+    model = run_reader.model(run_reader.fold_or_default(fold), run_reader.inputs_for(store_reader))
     with progress_bar("Embedding", len(rows), progress) as advance:
         embeddings = apply_in_batches(model, store_reader, rows, _embed_batch, advance)
     table = _join_with_index(store_reader, rows, pd.DataFrame(embeddings).add_prefix("embedding_"))

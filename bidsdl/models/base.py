@@ -28,6 +28,46 @@ class Inputs(BaseModel):
     def shape(self) -> tuple[int, int]:
         return len(self.channels), self.n_times
 
+    def differences(self, other: "Inputs") -> list[tuple[str, str]]:
+        """Compare the channel names, sampling rate and length. Describe each difference as (this, other)."""
+        return [
+            (ours, theirs) for ours, theirs in zip(self._describe(), other._describe(), strict=True) if ours != theirs
+        ]
+
+    def _describe(self) -> tuple[str, str, str]:
+        return (
+            f"the channels {', '.join(self.channels)}",
+            f"a rate of {self.sfreq:.10g} Hz",
+            f"a length of {self.n_times} samples",
+        )
+
+
+class Accepts(NamedTuple):
+    """The ways in which epochs may differ from those that a model was trained on. By default there are none.
+
+    To apply a run to other epochs, bidsdl builds the model for their `Inputs` and loads the trained weights into it.
+    The `state_dict` must therefore not depend on anything that may differ. Keep what does, such as an encoding of the
+    electrode positions, in non-persistent buffers.
+    """
+
+    any_channels: bool = False
+    """The number, names, order and positions of the channels may differ."""
+    any_sfreq: bool = False
+    """The sampling rate may differ."""
+    any_length: bool = False
+    """The number of samples, and the time of the first sample, may differ."""
+
+    def adapt(self, trained: Inputs, given: Inputs) -> Inputs:
+        """Return the inputs that a model was trained on, with all that may differ replaced by the `given` values."""
+        may_differ = {
+            "channels": self.any_channels,
+            "positions": self.any_channels,
+            "sfreq": self.any_sfreq,
+            "n_times": self.any_length,
+            "tmin": self.any_length,
+        }
+        return trained.model_copy(update={name: getattr(given, name) for name in may_differ if may_differ[name]})
+
 
 class ReferenceSize(NamedTuple):
     """The input and output sizes at which the catalogue counts a model's parameters."""
@@ -59,6 +99,7 @@ class Network(nn.Module):
     reference_size: ClassVar[ReferenceSize]
     min_shape: ClassVar[tuple[int, int]] = (1, 2)
     """The minimum numbers of channels and samples that its kernels need."""
+    accepts: ClassVar[Accepts] = Accepts()
 
     def __init__(self, inputs: Inputs, n_outputs: int) -> None:
         super().__init__()
@@ -89,13 +130,27 @@ class Network(nn.Module):
         """Add the linear output layer. Call this once `body` is complete."""
         self.out = nn.Linear(self.count_features(), self._n_outputs)
 
+    def check_batch(self, x: torch.Tensor) -> None:
+        """Raise an error unless the model accepts a batch of this shape.
+
+        A model that must be rebuilt for other channels or lengths, and cannot just be called on them, overrides this.
+        """
+        n_channels, n_times = self._input_shape
+        fits = (
+            x.ndim == 3
+            and (self.accepts.any_channels or x.shape[1] == n_channels)
+            and (self.accepts.any_length or x.shape[2] == n_times)
+        )
+        if not fits:
+            raise BidsdlError(
+                f"The model was built for [batch, {n_channels}, {n_times}], but got {list(x.shape)}. "
+                "Build it with the channels and n_times of these epochs."
+            )
+        self._check_min_shape(x.shape[1], x.shape[2])
+
     def embed(self, x: torch.Tensor) -> torch.Tensor:
         """Return the activations of the last hidden layer, [batch, feature], for epochs [batch, channel, time]."""
-        if x.ndim != 3 or tuple(x.shape[1:]) != self._input_shape:
-            raise BidsdlError(
-                f"The model was built for [batch, {self._input_shape[0]}, {self._input_shape[1]}], but got "
-                f"{list(x.shape)}. Build it with the channels and n_times of these epochs."
-            )
+        self.check_batch(x)
         # Autocast is off for `front` and `out`, which need more than the three significant digits of bfloat16.
         with torch.autocast(x.device.type, enabled=False):
             features = self.front(x)

@@ -22,7 +22,7 @@ from bidsdl.models.architectures import (
     source_nets,
     spectrum_net,
 )
-from bidsdl.models.base import Inputs, Network
+from bidsdl.models.base import Accepts, Inputs, Network
 from bidsdl.models.external import build_external, import_model
 from bidsdl.models.recipe import Recipe
 
@@ -79,6 +79,12 @@ def get_recipe(name: str) -> Recipe:
     """Return a model's default training settings, or generic ones if it declares none."""
     recipe = getattr(model_class(name), "recipe", None)
     return recipe if isinstance(recipe, Recipe) else Recipe()
+
+
+def get_accepts(name: str) -> Accepts:
+    """Return how a model's input may differ from its training data. A model that does not say accepts no difference."""
+    accepts = getattr(model_class(name), "accepts", None)
+    return accepts if isinstance(accepts, Accepts) else Accepts()
 
 
 def build(

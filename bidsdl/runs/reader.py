@@ -11,11 +11,12 @@ from bidsdl.core.formatting import join_truncated
 from bidsdl.core.hints import option
 from bidsdl.errors import BidsdlError, CorruptedRunError, MissingObjectError, notify, warn
 from bidsdl.fs.location import Location
+from bidsdl.models.base import Inputs
 from bidsdl.models.external import is_installed
-from bidsdl.models.registry import build_for, is_import_path
+from bidsdl.models.registry import build_for, get_accepts, is_import_path
 from bidsdl.runs.metadata import RunMetadata, restore_hint
 from bidsdl.runs.objective import Classify, Objective
-from bidsdl.runs.predictor import Predictor
+from bidsdl.runs.predictor import Predictor, get_model_inputs
 from bidsdl.store.api import Store, open_reader
 from bidsdl.store.manifest import RUN, FileDigest
 from bidsdl.store.reader import StoreReader
@@ -69,8 +70,13 @@ class RunReader:
             notify(f"{self.url} has a network for each fold. Using fold 0; choose another with {option('fold')}.")
         return fold or 0
 
-    def model(self, fold: int = 0) -> torch.nn.Module:
-        """Load a fold's network in evaluation mode, together with the scaling that lets it take epochs in µV."""
+    def model(self, fold: int = 0, inputs: Inputs | None = None) -> torch.nn.Module:
+        """Load a fold's network in evaluation mode, together with the scaling that lets it take epochs in µV.
+
+        Args:
+            fold: The number of the fold.
+            inputs: The epochs to build the network for, from `inputs_for`. Defaults to those of the training store.
+        """
         metadata, settings = self.metadata, self.metadata.settings
         n_folds = len(metadata.networks)
         if not 0 <= fold < n_folds:
@@ -85,7 +91,9 @@ class RunReader:
             )
         # Building draws initial weights, which must not advance the caller's random number generator.
         with torch.random.fork_rng([]):
-            network = build_for(settings.model, metadata.inputs, trained.objective.n_outputs, settings.model_options)
+            network = build_for(
+                settings.model, inputs or metadata.inputs, trained.objective.n_outputs, settings.model_options
+            )
         try:
             network.load_state_dict(safetensors.torch.load(content))
         except (RuntimeError, safetensors.SafetensorError) as error:
@@ -111,7 +119,7 @@ class RunReader:
             reader = self._open_training_store(storage_options)
         else:
             reader = open_reader(store, storage_options=storage_options)
-        self._check_inputs(reader)
+        self.inputs_for(reader)  # This raises an error if the epochs do not fit.
         manifest = reader.manifest
         if manifest.tmin != self.metadata.inputs.tmin or manifest.pipeline != self.metadata.store.pipeline:
             warn(f"{reader.url} was made with another pipeline than the store that the run was trained on.")
@@ -128,19 +136,26 @@ class RunReader:
                 f"The store that {self.url} was trained on is no longer at {url}. Pass its current location."
             ) from None
 
-    def _check_inputs(self, store: StoreReader) -> None:
-        inputs = self.metadata.inputs
-        differences = [
-            f"The run has {what} {in_run}, but the store has {in_store}."
-            for what, in_run, in_store in (
-                ("the channels", ", ".join(inputs.channels), ", ".join(store.channels)),
-                ("a rate of", f"{inputs.sfreq:.10g} Hz", f"{store.sfreq:.10g} Hz"),
-                ("a length of", f"{inputs.n_times} samples", f"{store.n_times} samples"),
-            )
-            if in_run != in_store
-        ]
-        if differences:
+    def inputs_for(self, store: StoreReader) -> Inputs:
+        """Return the inputs to build the run's model with, in order to apply it to a store.
+
+        Raises:
+            BidsdlError: If the store's epochs differ from the training epochs in a way that the run does not accept.
+        """
+        settings, trained, given = self.metadata.settings, self.metadata.inputs, get_model_inputs(store)
+        if given == trained:
+            return trained
+        self._check_trusted()  # Asking the model what it accepts imports it.
+        inputs = get_accepts(settings.model).adapt(trained, given)
+        if differences := inputs.differences(given):
+            causes = " ".join(f"The run has {ours}, but the store has {theirs}." for ours, theirs in differences)
             raise BidsdlError(
-                f"{store.url} does not fit the run {self.url}. {' '.join(differences)} Convert the dataset with the "
-                f"pipeline in {self.location.url(RUN)}."
+                f"{store.url} does not fit the run {self.url}. {causes} Convert the dataset with the pipeline in "
+                f"{self.location.url(RUN)}."
             )
+        if settings.recipe.normalize == "train" and inputs.channels != trained.channels:
+            raise BidsdlError(
+                f"{store.url} has other channels than the run {self.url}, which normalises each channel with its own "
+                f"training statistics. To use other channels, train with {option('normalize', 'global')}."
+            )
+        return inputs
