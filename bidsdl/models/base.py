@@ -88,13 +88,15 @@ class Network(nn.Module):
     - `out` is the linear output layer.
 
     A subclass sets the class attributes below, builds `front` and `body` in its constructor, and then calls
-    `add_output`. The first line of its docstring is its description in the catalogue. Any constructor arguments after
-    `inputs` and `n_outputs` are its model options.
+    `add_output`. The first line of its docstring is its description in the catalogue and in reports. Any constructor
+    arguments after `inputs` and `n_outputs` are its model options.
     """
 
     source: ClassVar[str]
     """Who published the architecture."""
-    recipe: ClassVar[Recipe]
+    note: ClassVar[str] = ""
+    """What a reader of a run's report should know about this model when interpreting its results."""
+    recipe: ClassVar[Recipe] = Recipe()
     """The default training settings."""
     reference_size: ClassVar[ReferenceSize]
     min_shape: ClassVar[tuple[int, int]] = (1, 2)
@@ -108,6 +110,11 @@ class Network(nn.Module):
         self._check_min_shape(*inputs.shape)
         self.front: nn.Module = nn.Identity()
         self.body = nn.Sequential()
+
+    @classmethod
+    def description(cls) -> str:
+        """Return the first line of the class's docstring."""
+        return (cls.__doc__ or "").partition("\n")[0]
 
     def _check_min_shape(self, n_channels: int, n_times: int) -> None:
         min_channels, min_times = self.min_shape

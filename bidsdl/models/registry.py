@@ -87,6 +87,14 @@ def get_accepts(name: str) -> Accepts:
     return accepts if isinstance(accepts, Accepts) else Accepts()
 
 
+def describe_model(name: str) -> str | None:
+    """Return a paragraph on a bundled model for a report. Other models give None, and are not imported."""
+    model = MODELS.get(name.casefold())
+    if model is None:
+        return None
+    return f"{model.description()} Source: {model.source}. {model.note}".rstrip()
+
+
 def build(
     name: str,
     *,
@@ -196,7 +204,7 @@ def _catalogue_entry(name: str, model: type[Network]) -> dict[str, Any]:
     min_channels, min_times = model.min_shape
     return {
         "name": name,
-        "description": (model.__doc__ or "").partition("\n")[0],
+        "description": model.description(),
         "source": model.source,
         "parameters": sum(parameter.numel() for parameter in network.parameters()),
         "parameters_at": size._asdict(),

@@ -52,6 +52,8 @@ def run_page(run: RunReader) -> str:
         folds=pluralize(len(metadata.folds), "fold") if metadata.folds else None,
         splits=_splits_table(run),
         curves=picture(run_figures.learning_curves(run.metrics, metric, kept_passes)),
+        model_name=settings.model,
+        model_text=run.model_text,
         settings=_settings_table(run),
         **sections,
     )

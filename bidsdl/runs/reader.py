@@ -13,7 +13,7 @@ from bidsdl.errors import BidsdlError, CorruptedRunError, MissingObjectError, no
 from bidsdl.fs.location import Location
 from bidsdl.models.base import Inputs
 from bidsdl.models.external import is_installed
-from bidsdl.models.registry import build_for, get_accepts, is_import_path
+from bidsdl.models.registry import build_for, describe_model, get_accepts, is_import_path
 from bidsdl.runs.metadata import RunMetadata, restore_hint
 from bidsdl.runs.objective import Classify, Objective
 from bidsdl.runs.predictor import Predictor, get_model_inputs
@@ -63,6 +63,11 @@ class RunReader:
     def objective(self) -> Objective:
         """The first fold's objective. The folds share its task and classes, but not its training statistics."""
         return self.metadata.networks[0].objective
+
+    @property
+    def model_text(self) -> str | None:
+        """What a bundled model's module says about it, or None for any other model."""
+        return describe_model(self.metadata.settings.model)
 
     def fold_or_default(self, fold: int | None) -> int:
         """Return `fold`, or 0 if it is None. Tell the user if that chooses among several folds."""

@@ -22,6 +22,10 @@ class SpectrumNet(Network):
     """One hidden layer on relative spectra, the power of learnt filters and, if locked to events, the waveform."""
 
     source = "bidsdl"
+    note = (
+        "It standardises each channel of each epoch and keeps only the overall level, so it does not see the "
+        "amplitude of a single channel. It takes the logarithm of power."
+    )
     recipe = Recipe(
         optimizer="AdamW",
         learning_rate=0.002,
