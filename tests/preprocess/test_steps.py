@@ -5,6 +5,11 @@ import pytest
 
 import bidsdl
 from bidsdl import BidsdlError, BidsdlWarning
+from bidsdl.montage.channel import Channel
+from bidsdl.preprocess import Signal, asr
+from bidsdl.preprocess.steps.asr import Asr
+from bidsdl.preprocess.steps.baseline import RemoveMean
+from bidsdl.preprocess.steps.epochs import Epochs
 from tests.support.datasets import CAP, FAST, STUDY_CHANNELS, eeg
 
 FULL = {"jobs": 0, "progress": False}
@@ -152,3 +157,55 @@ def test_a_span_without_signal_drops_only_the_epochs_in_it(ds, out, value):
     assert np.abs(store.read()).max() < 200
     assert outcome(store)["bad_channels"] == {"F3": "holds NaN"}
     assert outcome(store)["dropped"] == {"epochs where the signal is NaN or flat": 4}
+
+
+def as_signal(x, **attributes):
+    return Signal(x.astype(np.float32), 128, tuple(map(Channel, CAP[: len(x)])), **attributes)
+
+
+def test_the_average_reference_leaves_out_bad_channels(ds, out):
+    x, bad = eeg(30), ["O2", "FC5", "M1"]
+    x[[CAP.index(name) for name in bad]] += np.random.default_rng(0).normal(0, 300, (len(bad), x.shape[1]))
+    ds.add(data=x, channels=[(name, "EEG", "bad" if name in bad else "good") for name in CAP])
+    settings = {"reference.to": "average", "bad_channels.min_correlation": 0}
+    store = bidsdl.convert(ds, out, set=settings, skip=["baseline", "filter", "asr"], **FULL)
+    average = x[[name not in bad for name in CAP]].mean(0)
+    np.testing.assert_allclose(store.read(), tiled(x[:24] - average), atol=1e-3)
+
+
+def test_asr_neither_uses_nor_changes_bad_channels():
+    x = eeg(40).astype(np.float32)
+    x[:3, 3000:3128] += 800 * np.sin(np.arange(128))
+    cleaned = Asr().apply(as_signal(x, bad={CAP[0]: "marked bad"})).data
+    np.testing.assert_array_equal(cleaned[0], x[0])
+    np.testing.assert_allclose(cleaned[1:], asr(x[1:], 128), atol=1e-3)
+
+
+def test_the_mean_is_removed_from_each_continuous_stretch_separately():
+    first, second = eeg(4) + 500, eeg(6, seed=1) - 2000
+    result = RemoveMean().apply(as_signal(np.c_[first, second], gaps=((4, 4),))).data
+    expected = np.concatenate([part - part.mean(1, keepdims=True) for part in (first, second)], axis=1)
+    np.testing.assert_allclose(result, expected, atol=1e-3)
+
+
+def test_a_baseline_interval_can_start_after_the_start_of_the_epoch():
+    x = eeg(4)
+    (epoch,) = Epochs(tmin=-1, tmax=1, baseline=(-0.5, -0.25)).cut(as_signal(x), [128])
+    np.testing.assert_allclose(epoch, x[:, 128:384] - x[:, 192:224].mean(1, keepdims=True), atol=1e-3)
+
+
+def test_rejection_ignores_channels_that_are_not_eeg(ds, out):
+    x = np.r_[eeg(30), 2000 * np.sin(np.arange(30 * 128) / 9)[None]]
+    x[0, 1000:1010] += 900
+    ds.add(data=x, names=[*CAP, "eye"], channels=[*((name, "EEG", None) for name in CAP), ("eye", "VEOG", None)])
+    store = bidsdl.convert(ds, out, set={"channels.types": "eeg,eog", "reject.max_amplitude": 400}, **FAST)
+    assert store.channels[-1] == "eye"
+    assert store.index["onset"].tolist() == [3, 5, *range(9, 27, 2)]
+
+
+def test_an_epoch_is_rejected_if_one_channel_is_below_the_minimum_amplitude(ds, out):
+    x = eeg(30)
+    x[0, 7 * 128 : 9 * 128] /= 1000
+    skip = [*ONLY_CUT["skip"], "reference"]
+    store = bidsdl.convert(ds.add(data=x), out, set="reject.min_amplitude=1", skip=skip, **FULL)
+    assert store.index["onset"].tolist() == [3, 5, *range(9, 27, 2)]
