@@ -1,1 +1,1 @@
-"""Streams a store into PyTorch: the order of epochs, the datasets and the loader."""
+"""Streams epochs into PyTorch: the order of a pass, the datasets and the loader."""

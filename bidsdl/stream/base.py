@@ -1,4 +1,4 @@
-"""What all the ways into a store share: which epochs, and how they become `(x, y)`."""
+"""What `EpochStream` and `EpochDataset` share: which epochs they use, and how those become `(x, y)`."""
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing
@@ -15,8 +15,8 @@ from bidsdl.errors import BidsdlError
 from bidsdl.store.api import Store, get_reader, open_store
 from bidsdl.store.reader import CACHE_SIZE
 from bidsdl.stream import filtering
-from bidsdl.stream.buffer import in_batches
-from bidsdl.stream.normalization import normalization
+from bidsdl.stream.buffer import iter_buffered_batches
+from bidsdl.stream.normalization import Normalization
 from bidsdl.stream.order import WorkerSchedule
 from bidsdl.stream.source import EpochSource
 
@@ -24,7 +24,7 @@ Target = torch.Tensor | dict[str, torch.Tensor]
 
 
 class DatasetOptions(TypedDict, total=False):
-    """The keyword arguments of `EpochStream`, `EpochDataset` and `loader`. `EpochStream` describes them."""
+    """The keyword arguments that `EpochStream`, `EpochDataset` and `loader` share. `EpochStream` documents them."""
 
     split: str | None
     target: str | Iterable[str]
@@ -41,64 +41,75 @@ class DatasetOptions(TypedDict, total=False):
 
 
 class BaseEpochDataset:
+    """The base class of both datasets. The constructor checks the options and selects rows, but reads no epochs."""
+
     def __init__(self, store: str | Path | Store | EpochSource, **options: Unpack[DatasetOptions]) -> None:
         check_keywords(options, DatasetOptions.__annotations__)
         self.store = _open(store, options)
-        self._source = reader = get_reader(self.store) if isinstance(self.store, Store) else self.store
+        self._source = source = get_reader(self.store) if isinstance(self.store, Store) else self.store
         self._seed = check_integer("seed", options.get("seed", 0))
+
         target = options.get("target", "label")
-        if isinstance(target, set | frozenset):
-            raise BidsdlError("target cannot be a set, whose order changes from run to run. Give a list.")
-        self._one_target = isinstance(target, str)
-        self._targets = {name: _target_values(reader, name) for name in as_list(target)}
+        _check_not_a_set("target", target)
+        self._has_single_target = isinstance(target, str)
+        self._targets = {name: _target_values(source, name) for name in as_list(target)}
         if not self._targets:
-            raise BidsdlError(f'target must name a column, such as "label". {suggest_choices("", reader.index)}')
-        self._rows = self._choose(options)
-        self._picks = _channel_numbers(reader, options.get("channels"))
-        kind = options.get("normalize")
-        self._normalization = normalization(reader, kind, self._picks) if kind else None
+            raise BidsdlError(f'target must name a column, such as "label". {suggest_choices("", source.index)}')
+
+        self._rows = self._select_rows(options)
+        self._picks = _channel_indices(source, options.get("channels"))
+        normalize = options.get("normalize")
+        self._normalization = Normalization.from_source(source, normalize, self._picks) if normalize else None
         self._transform = options.get("transform")
         if self._transform is not None and not callable(self._transform):
-            raise BidsdlError(f"transform must be a function from an epoch to an epoch, not {self._transform!r}.")
-
-    def _choose(self, options: DatasetOptions) -> np.ndarray:
-        store, split, balance = self._source, options.get("split"), options.get("balance", False)
-        rows = np.flatnonzero(filtering.in_split(store, split) & filtering.passing(store, options.get("where")))
-        if not len(rows):
-            part = f"the {split} split of " if split else ""
-            raise BidsdlError(f"No epoch of {part}{store.url} meets the conditions in where. Loosen them.")
-        if not balance:
-            if options.get("balance_unit", "epoch") != "epoch":
-                raise BidsdlError('balance_unit does nothing by itself. Add balance=True, or name a column: "sex".')
-            return filtering.with_values(store, rows, list(self._targets))
-        column = balance if isinstance(balance, str) else next(iter(self._targets))
-        store.classes_of(column)
-        rows = filtering.with_values(store, rows, list(dict.fromkeys([*self._targets, column])))
-        return filtering.balanced(store, rows, column, options.get("balance_unit", "epoch"), self._seed)
+            raise BidsdlError(f"transform must be a function that takes and returns an epoch, not {self._transform!r}.")
 
     @property
     def index(self) -> pd.DataFrame:
-        """The rows of the store's index that are used."""
+        """A copy of the store's index, with only the epochs that remain after filtering and balancing."""
         return self._source.index.iloc[self._rows].copy()
 
     @property
     def channels(self) -> list[str]:
-        return [self._source.channels[number] for number in self._picks]
+        """The names of the channels in `x`, in order."""
+        return [self._source.channels[pick] for pick in self._picks]
 
     @property
     def classes(self) -> list[str] | None:
-        """The first target's values in the order of their class numbers. None where it is a number."""
-        return self._source.classes_of(self._source.target_columns(next(iter(self._targets)))[0])
+        """The class names of the first target, so that `classes[y]` is an epoch's class. None if it is numeric."""
+        first_target = next(iter(self._targets))
+        return self._source.classes_of(self._source.target_columns(first_target)[0])
 
-    def _batches(
-        self, lane: WorkerSchedule, size: int, workers: int, avoid: np.ndarray | None = None
+    def _select_rows(self, options: DatasetOptions) -> np.ndarray:
+        source, targets = self._source, list(self._targets)
+        split, balance = options.get("split"), options.get("balance", False)
+        balance_unit = options.get("balance_unit", "epoch")
+        rows = np.flatnonzero(filtering.in_split(source, split) & filtering.passing(source, options.get("where")))
+        if not len(rows):
+            scope = f"the {split} split of {source.url}" if split else source.url
+            raise BidsdlError(f"No epoch of {scope} meets the conditions in where. Loosen them.")
+        if not balance:
+            if balance_unit != "epoch":
+                raise BidsdlError(
+                    'balance_unit has no effect without balance. Add balance=True, or name a column: balance="sex".'
+                )
+            return filtering.with_values(source, rows, targets)
+        column = balance if isinstance(balance, str) else targets[0]
+        source.classes_of(column)  # Raises an error if the column does not exist.
+        required = targets if column in targets else [*targets, column]
+        rows = filtering.with_values(source, rows, required)
+        return filtering.balanced(source, rows, column, balance_unit, self._seed)
+
+    def _iter_batches(
+        self, schedule: WorkerSchedule, batch_size: int, n_workers: int, avoid: np.ndarray | None = None
     ) -> Iterator[tuple[torch.Tensor, Target]]:
-        """Yield a lane's epochs, `size` at a time."""
-        with closing(in_batches(self._source, lane, size, workers, avoid)) as batches:
+        """Yield the epochs of one worker as `(x, y)` batches. The arguments are those of `iter_buffered_batches`."""
+        with closing(iter_buffered_batches(self._source, schedule, batch_size, n_workers, avoid)) as batches:
             for rows, epochs in batches:
-                yield self._batch(epochs, rows)
+                yield self._make_batch(epochs, rows)
 
-    def _batch(self, epochs: np.ndarray, rows: np.ndarray) -> tuple[torch.Tensor, Target]:
+    def _make_batch(self, epochs: np.ndarray, rows: np.ndarray) -> tuple[torch.Tensor, Target]:
+        """Pick channels, normalize and transform, and add the targets of the rows. This may overwrite `epochs`."""
         if self._picks != list(range(epochs.shape[1])):
             epochs = epochs.take(self._picks, axis=1)
         if self._normalization:
@@ -107,19 +118,24 @@ class BaseEpochDataset:
         if self._transform is not None:
             x = torch.stack([torch.as_tensor(self._transform(epoch)) for epoch in x])
         y = {name: torch.from_numpy(values[rows]) for name, values in self._targets.items()}
-        return x, next(iter(y.values())) if self._one_target else y
+        if self._has_single_target:
+            return x, next(iter(y.values()))
+        return x, y
 
 
-def check_integer(name: str, value: Any, least: int = 0) -> int:
-    if not isinstance(value, int | np.integer) or value < least:
-        raise BidsdlError(f"{name} must be a whole number from {least} up, not {value!r}.")
+def check_integer(name: str, value: Any, minimum: int = 0) -> int:
+    """Return an argument as an `int`. Raise an error that names it if it is not an integer, or is below `minimum`."""
+    if not isinstance(value, int | np.integer) or value < minimum:
+        raise BidsdlError(f"{name} must be an integer of at least {minimum}, not {value!r}.")
     return int(value)
 
 
 def unbatch(x: torch.Tensor, y: Target) -> Iterator[tuple[torch.Tensor, Target]]:
-    if isinstance(y, dict):
-        return zip(x, (dict(zip(y, values, strict=True)) for values in zip(*y.values(), strict=True)), strict=True)
-    return zip(x, y, strict=True)
+    """Split a batch into one `(x, y)` pair per epoch."""
+    if not isinstance(y, dict):
+        return zip(x, y, strict=True)
+    targets = (dict(zip(y, values, strict=True)) for values in zip(*y.values(), strict=True))
+    return zip(x, targets, strict=True)
 
 
 def _open(store: str | Path | Store | EpochSource, options: DatasetOptions) -> Store | EpochSource:
@@ -128,29 +144,37 @@ def _open(store: str | Path | Store | EpochSource, options: DatasetOptions) -> S
         cache_size = options.get("cache_size", CACHE_SIZE)
         return open_store(store, storage_options=storage_options, cache=cache, cache_size=cache_size)
     if storage_options or cache:
-        raise BidsdlError(f"{store.url} is open already. Give storage_options and cache to open_store instead.")
+        raise BidsdlError(f"{store.url} is already open. Give storage_options and cache to open_store instead.")
     return store
 
 
-def _target_values(store: EpochSource, column: str) -> np.ndarray:
-    """Return a column as int64 class numbers or whole numbers, or as float32."""
-    if (columns := store.target_columns(column)) != [column]:
-        return store.index[columns].to_numpy(np.float32)
-    classes, values = store.classes_of(column), store.index[column]
-    if classes is None and values.dtype.kind in "iuf":
+def _check_not_a_set(name: str, value: Any) -> None:
+    if isinstance(value, set | frozenset):
+        raise BidsdlError(f"{name} cannot be a set, because its order changes from run to run. Give a list.")
+
+
+def _target_values(source: EpochSource, target: str) -> np.ndarray:
+    """Return a target's value for every row: int64 for classes and integers, and float32 for other numbers."""
+    columns = source.target_columns(target)
+    if columns != [target]:
+        return source.index[columns].to_numpy(np.float32)
+    values = source.index[target]
+    if source.classes_of(target) is None and values.dtype.kind in "iuf":
         return values.to_numpy(np.float32 if values.dtype.kind == "f" else np.int64)
-    return store.class_numbers(column)
+    return source.class_numbers(target)
 
 
-def _channel_numbers(store: EpochSource, names: Iterable[str] | None) -> list[int]:
+def _channel_indices(source: EpochSource, names: Iterable[str] | None) -> list[int]:
+    """Return the index of each named channel. Case is ignored if no name matches exactly and only one fits."""
+    available = source.channels
     if names is None:
-        return list(range(len(store.channels)))
-    if isinstance(names, set | frozenset):
-        raise BidsdlError("channels cannot be a set, whose order changes from run to run. Give a list.")
-    numbers, stored = [], store.channels
+        return list(range(len(available)))
+    _check_not_a_set("channels", names)
+    indices = []
+    # An empty list is treated as an unknown name, so that the error lists the channels.
     for name in map(str, as_list(names) or [""]):
-        alike = [each for each in stored if each.casefold() == name.casefold()]
-        if name not in stored and len(alike) != 1:
-            raise BidsdlError(f'{store.url} has no channel "{name}". {suggest_choices(name, stored)}')
-        numbers.append(stored.index(name if name in stored else alike[0]))
-    return numbers
+        matches = [name] if name in available else [each for each in available if each.casefold() == name.casefold()]
+        if len(matches) != 1:
+            raise BidsdlError(f'{source.url} has no channel "{name}". {suggest_choices(name, available)}')
+        indices.append(available.index(matches[0]))
+    return indices

@@ -11,7 +11,7 @@ from bidsdl.stream.order import WorkerSchedule
 from bidsdl.stream.source import EpochSource, epoch_bytes
 
 
-def in_batches(
+def iter_buffered_batches(
     source: EpochSource, schedule: WorkerSchedule, batch_size: int, n_workers: int, avoid: np.ndarray | None = None
 ) -> Generator[tuple[np.ndarray, np.ndarray], None, None]:
     """Yield one worker's batches, each as its rows and a new float32 array [epoch, channel, time].

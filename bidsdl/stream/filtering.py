@@ -1,4 +1,4 @@
-"""Chooses the epochs that a dataset gives: by split, by filter, by having a target, and by balance."""
+"""Selects the rows that a dataset uses: by split, by filter, by having a target value, and by balancing."""
 
 from collections import defaultdict
 from collections.abc import Callable, Mapping
@@ -11,6 +11,7 @@ from bidsdl.core import cells
 from bidsdl.core.arguments import as_list
 from bidsdl.core.conditions import Condition, Conditions, compile_test, parse_conditions
 from bidsdl.core.formatting import join_truncated, pluralize, suggest_choices
+from bidsdl.core.hints import option
 from bidsdl.errors import BidsdlError, warn
 from bidsdl.store.manifest import SPLITS
 from bidsdl.store.reader import as_mask
@@ -19,77 +20,91 @@ from bidsdl.stream.source import EpochSource
 
 Where: TypeAlias = Conditions | pd.Series | np.ndarray | Callable[[pd.DataFrame], pd.Series | np.ndarray]
 
-_ENTITIES = ("recording", "subject", "session", "task", "run")
+_ENTITY_COLUMNS = ("recording", "subject", "session", "task", "run")
 
 
-def in_split(store: EpochSource, split: str | None) -> np.ndarray:
-    """Return a mask over the index."""
+def in_split(source: EpochSource, split: str | None) -> np.ndarray:
+    """Return a mask of the rows in a split, or of all rows for None or "all". An empty split is an error."""
     if split in (None, "all"):
-        return np.ones(len(store.index), bool)
+        return np.ones(len(source.index), bool)
     if split not in SPLITS:
         raise BidsdlError(f'There is no split "{split}". {suggest_choices(str(split), SPLITS)}')
-    mask = (store.index["split"] == split).to_numpy(bool)
+    mask = (source.index["split"] == split).to_numpy(bool)
     if not mask.any():
+        subjects = pluralize(source.index["subject"].nunique(), "subject")
         raise BidsdlError(
-            f"The {split} split of {store.url} is empty: the store has "
-            f"{pluralize(store.index['subject'].nunique(), 'subject')}. "
-            "Convert with --split-by session or run, give your own table with --splits, or train with --cv."
+            f"The {split} split of {source.url} is empty: the store has {subjects}. "
+            f"Convert with {option('split_by', 'session')} or {option('split_by', 'run')}, "
+            f"give your own table with {option('splits')}, or train with {option('cv')}."
         )
     return mask
 
 
-def passing(store: EpochSource, where: Where) -> np.ndarray:
-    """Return a mask over the index."""
-    index = store.index
-    conditions = where if isinstance(where, Mapping) or callable(where) else as_list(where)
-    if callable(conditions) or not all(isinstance(each, str) for each in conditions):
-        mask = as_mask(where(index.copy()) if callable(where) else where, index)
-        if mask is None:
-            raise BidsdlError(
-                f"where must give {len(index):,} booleans, one for each row of the index, or be a condition such as "
-                '"age>10".'
-            )
-        return mask
+def passing(source: EpochSource, where: Where) -> np.ndarray:
+    """Return a mask of the rows that pass a filter: conditions, a mask, or a function from the index to a mask."""
+    if isinstance(where, Mapping):
+        return _meets_conditions(source, where)
+    if callable(where):
+        where = where(source.index.copy())
+    else:
+        items = as_list(where)
+        if all(isinstance(item, str) for item in items):
+            return _meets_conditions(source, items)
+    mask = as_mask(where, source.index)
+    if mask is None:
+        raise BidsdlError(
+            f"where must give {len(source.index):,} booleans, one for each row of the index, or be a condition such "
+            'as "age>10".'
+        )
+    return mask
+
+
+def _meets_conditions(source: EpochSource, conditions: Conditions) -> np.ndarray:
     by_column: dict[str, list[Condition]] = defaultdict(list)
     for condition in parse_conditions(conditions):
-        store.classes_of(condition.column)
+        source.classes_of(condition.column)  # Raises an error if the column does not exist.
         by_column[condition.column].append(condition)
-    mask = np.ones(len(index), bool)
-    for column, own in by_column.items():
-        codes, values = pd.factorize(index[column])
+    mask = np.ones(len(source.index), bool)
+    for column, column_conditions in by_column.items():
+        # Each distinct value is tested once. A missing value has the code -1, which selects the None at the end.
+        codes, values = pd.factorize(source.index[column])
         texts = [value if isinstance(value, str) else cells.clean(str(value)) for value in values.tolist()] + [None]
-        test = compile_test(own, texts, is_entity=column in _ENTITIES)
-        mask &= np.array(list(map(test, texts)))[codes]
+        test = compile_test(column_conditions, texts, is_entity=column in _ENTITY_COLUMNS)
+        mask &= np.array([test(text) for text in texts])[codes]
     return mask
 
 
-def with_values(store: EpochSource, rows: np.ndarray, targets: list[str]) -> np.ndarray:
-    """Return the rows that have a value for every target, and say how many do not."""
-    missing = store.index[[column for target in targets for column in store.target_columns(target)]].iloc[rows].isna()
-    lacking = missing.any(axis=1).to_numpy()
-    names = join_truncated(missing.columns[missing.any()])
-    if lacking.all():
-        raise BidsdlError(
-            f"None of the {pluralize(len(rows), 'epoch')} has a value for {names}. Choose another target."
-        )
-    if lacking.any():
-        warn(f"Leaving out {lacking.sum():,} of {pluralize(len(rows), 'epoch')}, which have no value for {names}.")
-    return rows[~lacking]
+def with_values(source: EpochSource, rows: np.ndarray, targets: list[str]) -> np.ndarray:
+    """Return those of the rows that have a value for every target, and warn about the others."""
+    columns = [column for target in targets for column in source.target_columns(target)]
+    is_missing = source.index[columns].iloc[rows].isna()
+    is_incomplete = is_missing.any(axis=1).to_numpy()
+    names = join_truncated(is_missing.columns[is_missing.any()])
+    epochs = pluralize(len(rows), "epoch")
+    if is_incomplete.all():
+        raise BidsdlError(f"None of the {epochs} has a value for {names}. Choose another target.")
+    if is_incomplete.any():
+        warn(f"Leaving out {is_incomplete.sum():,} of {epochs}, which have no value for {names}.")
+    return rows[~is_incomplete]
 
 
-def balanced(store: EpochSource, rows: np.ndarray, column: str, unit: str, seed: int) -> np.ndarray:
-    """Undersample, so that each class of a column has as many epochs, or as many subjects, as the rarest."""
+def balanced(source: EpochSource, rows: np.ndarray, column: str, unit: str, seed: int) -> np.ndarray:
+    """Undersample rows so that every class of a column has as many units, epochs or subjects, as the rarest class."""
     if unit not in ("epoch", "subject"):
-        raise BidsdlError(f'balance_unit must be "epoch" or "subject", not "{unit}".')
-    if store.classes_of(column) is None:
+        raise BidsdlError(f'{option("balance_unit")} must be "epoch" or "subject", not "{unit}".')
+    if source.classes_of(column) is None:
         raise BidsdlError(f'Cannot balance "{column}": it holds numbers, not classes. Balance a column such as sex.')
-    index = store.index.iloc[rows]
+    index = source.index.iloc[rows]
     units = index["row" if unit == "epoch" else "subject"]
-    groups = [group.unique() for _, group in units.groupby(index[column])]
-    if len(groups) == 1:
-        warn(f'There is nothing to balance: every epoch that is left has the {column} "{index[column].iloc[0]}".')
-    if sum(map(len, groups)) > units.nunique():
-        raise BidsdlError(f'Cannot balance "{column}" by subject: some have several values. Use balance_unit="epoch".')
-    draws, fewest = StableRNG(seed, len(rows)), min(map(len, groups))
-    kept = np.concatenate([np.asarray(group)[draws.permutation(len(group))[:fewest]] for group in groups])
+    units_by_class = [np.asarray(group.unique()) for _, group in units.groupby(index[column])]
+    class_sizes = [len(group) for group in units_by_class]
+    if len(class_sizes) == 1:
+        warn(f'There is nothing to balance: every remaining epoch has the {column} "{index[column].iloc[0]}".')
+    if sum(class_sizes) > units.nunique():
+        raise BidsdlError(
+            f'Cannot balance "{column}" by subject: some subjects have several values. '
+            f"Use {option('balance_unit', 'epoch')}."
+        )
+    rng, n_kept = StableRNG(seed, len(rows)), min(class_sizes)
+    kept = np.concatenate([group[rng.permutation(len(group))[:n_kept]] for group in units_by_class])
     return rows[units.isin(kept).to_numpy()]

@@ -16,37 +16,60 @@ from bidsdl.core.formatting import pluralize
 from bidsdl.errors import BidsdlError, warn
 from bidsdl.store.api import Store
 from bidsdl.stream.base import BaseEpochDataset, DatasetOptions, Target, check_integer, unbatch
-from bidsdl.stream.order import Order, WorkerLayout, typical_run
+from bidsdl.stream.order import Order, WorkerLayout, mean_run_length
 from bidsdl.stream.source import EpochSource, epoch_bytes
 
-_VARIABLES = ("RANK", "WORLD_SIZE")
-_CHUNK = 32
-"""How many epochs are turned into one array at a time."""
 OPTIONS = ("shuffle", "rank", "world_size", *DatasetOptions.__annotations__)
+
+_TORCHRUN_VARIABLES = ("RANK", "WORLD_SIZE")
+_INTERNAL_BATCH_SIZE = 32
+"""Epochs are yielded one by one, but it is faster to prepare them in batches."""
 
 
 class EpochStream(BaseEpochDataset, IterableDataset[tuple[torch.Tensor, Target]]):
-    """Streams `(x, y)`, each epoch once in a pass, shared out among `DataLoader` workers and DDP ranks.
+    """An iterable dataset of `(x, y)` pairs, which divides each pass among `DataLoader` workers and DDP ranks.
 
-    `x` is float32 [channel, time]. `y` is an int64 class number, or a number; for several targets, a dict of those.
+    `x` is float32 [channel, time]. `y` is an int64 class number, or the value of a numeric column.
+
+    A pass yields each epoch once. With `shuffle=True` and several ranks, up to `world_size - 1` epochs are dropped so
+    that every rank gets the same number. Use this class with your own `DataLoader`. Otherwise `bidsdl.loader` is
+    faster, and can resume in the middle of a pass.
 
     Args:
-        store: A path, an fsspec URL, or an open store.
-        shuffle: Give each pass another order. Call `set_epoch` before each.
-        rank: This process's rank. By default that of `torch.distributed`, or of `torchrun`.
-        world_size: The number of ranks, likewise.
-        split: `train`, `val` or `test`. By default every epoch.
-        target: A column of the index, or several. By default `label`.
-        where: A filter on the index: `"age>10"`, `{"label": ["a", "b"]}`, a mask, or a function that gives one.
-        balance: Undersample so that the classes of this column, or with True of the target, are equally common.
-        balance_unit: What is counted and left out in balancing: each `epoch`, or whole `subject`s.
-        channels: The channels to give, in order. By default all.
-        normalize: Standardise each channel by the statistics of its `epoch`, its `recording`, or the `train` split.
-        transform: Applied to each `x`, last.
-        seed: Seeds the order and the balancing.
-        storage_options: As for `open_store`.
-        cache: As for `open_store`.
-        cache_size: As for `open_store`.
+        store: Path or URL of the store, or an open `Store`.
+        shuffle: Whether to shuffle the epochs. Call `set_epoch` before each pass to get a new order.
+        rank: Rank of this process. Defaults to the rank from `torch.distributed` or `torchrun`, or else to 0.
+        world_size: Number of ranks. Defaults to the number from `torch.distributed` or `torchrun`, or else to 1.
+        split: The split to use: `"train"`, `"val"` or `"test"`. Defaults to all epochs.
+        target: Index column to return as `y`, or a list of columns, which makes `y` a dict. Defaults to `"label"`.
+            Epochs without a value are left out, with a warning.
+        where: Filter on the index: a condition such as `"age>10"`, a list of conditions, a dict such as
+            `{"label": ["a", "b"]}`, a boolean mask, or a function that takes the index and returns a mask.
+        balance: Column whose classes are made equally frequent by undersampling. `True` means the first target.
+        balance_unit: What balancing counts and leaves out: single epochs (`"epoch"`, the default) or whole subjects
+            (`"subject"`).
+        channels: Names of the channels to return, in order. Defaults to all channels.
+        normalize: Standardize each channel with the mean and standard deviation of its `"epoch"`, its `"recording"`
+            or the `"train"` split. By default, the values stay in µV.
+        transform: Function applied to each epoch, a tensor [channel, time], after channel selection and normalization.
+        seed: Random seed for shuffling and balancing. It must be the same on every rank. Defaults to 0.
+        storage_options: Options passed to the fsspec file system, such as credentials for S3.
+        cache: Local folder in which to keep the epochs that are read. Several jobs can share it.
+        cache_size: Maximum size of the cache, in bytes. Defaults to 10 GB.
+
+    Attributes:
+        store: The open store.
+
+    Raises:
+        BidsdlError: If the store cannot be opened, an option is invalid, or no epoch passes the filters.
+
+    Example:
+        >>> from torch.utils.data import DataLoader
+        >>> stream = bidsdl.EpochStream("rest.bidsdl", shuffle=True)
+        >>> stream.classes
+        ['open', 'closed']
+        >>> [len(y) for x, y in DataLoader(stream, batch_size=16)]
+        [16, 11]
     """
 
     def __init__(
@@ -62,62 +85,89 @@ class EpochStream(BaseEpochDataset, IterableDataset[tuple[torch.Tensor, Target]]
         super().__init__(store, **options)
         if world_size == 1:
             rank = rank or 0
-        given = rank is not None or world_size is not None
-        self._given_place = _valid_place(rank, world_size, "rank and world_size") if given else None
-        self._parent_place: tuple[int, int] | None = None
-        run = typical_run(pd.factorize(self._source.index["subject"])[0][self._rows])
-        self._order = Order(self._rows, bool(shuffle), self._seed, epoch_bytes(self._source), run)
-        # In shared memory, so that persistent workers see `set_epoch`: the pass to run, and the last one begun.
-        self._passes = torch.tensor([0, -1]).share_memory_()
+        # Each of these is a pair of rank and world size.
+        self._explicit_rank: tuple[int, int] | None = None
+        self._parent_rank: tuple[int, int] | None = None
+        if rank is not None or world_size is not None:
+            self._explicit_rank = _check_rank(rank, world_size, "rank and world_size")
+
+        subject_numbers, _ = pd.factorize(self._source.index["subject"])
+        epochs_per_subject = mean_run_length(subject_numbers[self._rows])
+        self._order = Order(self._rows, bool(shuffle), self._seed, epoch_bytes(self._source), epochs_per_subject)
+        # The index of the next pass, and of the last one that was started (or -1). They are in shared memory, so that
+        # persistent workers see the effect of `set_epoch`.
+        self._pass_indices = torch.tensor([0, -1]).share_memory_()
 
     def __getstate__(self) -> dict[str, Any]:
-        # A spawned worker is in no process group, so it is told its parent's place.
-        return self.__dict__ | {"_parent_place": self._place()}
-
-    def _place(self) -> tuple[int, int]:
-        """Return the rank, and the number of ranks."""
-        if self._given_place:
-            return self._given_place
-        if dist.is_available() and dist.is_initialized():
-            return dist.get_rank(), dist.get_world_size()
-        if self._parent_place and get_worker_info():
-            return self._parent_place
-        if all(name in os.environ for name in _VARIABLES):
-            rank, ranks = (int(text) if text.isdecimal() else text for text in map(os.environ.__getitem__, _VARIABLES))
-            return _valid_place(rank, ranks, "The environment's RANK and WORLD_SIZE")
-        return 0, 1
-
-    def _checked_place(self) -> tuple[int, int]:
-        rank, ranks = self._place()
-        if not self._order.share(0, ranks):
-            raise BidsdlError(
-                f"{pluralize(len(self._rows), 'epoch')} cannot be shared by {ranks} ranks. Use fewer ranks."
-            )
-        return rank, ranks
+        # A spawned worker does not belong to the process group, so it gets its parent's rank with the pickle.
+        return self.__dict__ | {"_parent_rank": self._rank_and_world_size()}
 
     def set_epoch(self, number: int) -> None:
-        """Say which pass comes next. Each number has its own order."""
-        self._passes[:] = torch.tensor([check_integer("A pass's number", number), -1])
+        """Set the index of the next pass, which decides its order if `shuffle=True`.
+
+        As with `DistributedSampler.set_epoch`, call this on every rank before each pass.
+
+        Args:
+            number: Index of the pass, from 0. The same index and seed always give the same order.
+
+        Raises:
+            BidsdlError: If `number` is not a non-negative integer.
+
+        Example:
+            >>> stream = bidsdl.EpochStream("rest.bidsdl", target="row", shuffle=True)
+            >>> first = [int(row) for x, row in stream]
+            >>> stream.set_epoch(1)
+            >>> [int(row) for x, row in stream] == first
+            False
+        """
+        self._pass_indices[:] = torch.tensor([check_integer("The pass number", number), -1])
 
     def __len__(self) -> int:
-        """The number of epochs that this rank gets in a pass."""
-        return self._order.share(*self._place())
+        """Return the number of epochs that this rank gets in one pass."""
+        return self._order.epochs_on_rank(*self._rank_and_world_size())
 
     def __iter__(self) -> Iterator[tuple[torch.Tensor, Target]]:
-        worker = get_worker_info()
-        own, workers = (worker.id, worker.num_workers) if worker else (0, 1)
-        (rank, ranks), (number, last) = self._checked_place(), self._passes.tolist()
-        if self._order.shuffle and own == 0:
-            if number == last:
+        """Yield the `(x, y)` pairs of this rank and worker for the current pass."""
+        worker_info = get_worker_info()
+        worker, n_workers = (worker_info.id, worker_info.num_workers) if worker_info else (0, 1)
+        rank, world_size = self._checked_rank_and_world_size()
+        pass_index, last_started = self._pass_indices.tolist()
+        if self._order.shuffle and worker == 0:
+            if pass_index == last_started:
                 warn(
-                    "This pass has the same order as the last one. Call set_epoch(n) before each, or use bidsdl.loader."
+                    "This pass has the same order as the last one. Call set_epoch(n) before each pass, or use "
+                    "bidsdl.loader."
                 )
-            self._passes[1] = number
-        lane = self._order.lanes(number, WorkerLayout(ranks, workers), rank)[own]
-        return (pair for batch in self._batches(lane, _CHUNK, workers) for pair in unbatch(*batch))
+            self._pass_indices[1] = pass_index
+        schedule = self._order.worker_schedules(pass_index, WorkerLayout(world_size, n_workers), rank)[worker]
+        batches = self._iter_batches(schedule, _INTERNAL_BATCH_SIZE, n_workers)
+        return (pair for x, y in batches for pair in unbatch(x, y))
+
+    def _rank_and_world_size(self) -> tuple[int, int]:
+        """Look up both values on every call, because the process group may start after the stream is created."""
+        if self._explicit_rank:
+            return self._explicit_rank
+        if dist.is_available() and dist.is_initialized():
+            return dist.get_rank(), dist.get_world_size()
+        if self._parent_rank and get_worker_info():
+            return self._parent_rank
+        if all(name in os.environ for name in _TORCHRUN_VARIABLES):
+            texts = [os.environ[name] for name in _TORCHRUN_VARIABLES]
+            rank, world_size = (int(text) if text.isdecimal() else text for text in texts)
+            return _check_rank(rank, world_size, "The environment variables RANK and WORLD_SIZE")
+        return 0, 1
+
+    def _checked_rank_and_world_size(self) -> tuple[int, int]:
+        """Return the rank and the world size, and raise an error if the pass would be empty on every rank."""
+        rank, world_size = self._rank_and_world_size()
+        if not self._order.epochs_on_rank(0, world_size):
+            raise BidsdlError(
+                f"{pluralize(len(self._rows), 'epoch')} cannot be shared by {world_size} ranks. Use fewer ranks."
+            )
+        return rank, world_size
 
 
-def _valid_place(rank: Any, ranks: Any, names: str) -> tuple[int, int]:
-    if not (isinstance(rank, Integral) and isinstance(ranks, Integral) and 0 <= int(rank) < int(ranks)):
-        raise BidsdlError(f"{names} must both be whole numbers, the first below the second; not {rank} and {ranks}.")
-    return int(rank), int(ranks)
+def _check_rank(rank: Any, world_size: Any, names: str) -> tuple[int, int]:
+    if not (isinstance(rank, Integral) and isinstance(world_size, Integral) and 0 <= int(rank) < int(world_size)):
+        raise BidsdlError(f"{names} must both be integers, with 0 <= rank < world size, not {rank} and {world_size}.")
+    return int(rank), int(world_size)

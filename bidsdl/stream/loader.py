@@ -1,6 +1,5 @@
-"""`loader`: whole batches, pass after pass, with a state from which a pass resumes."""
+"""`loader`: a `DataLoader` that moves on to the next pass by itself, and can resume in the middle of a pass."""
 
-import hashlib
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -17,11 +16,9 @@ from bidsdl.errors import BidsdlError
 from bidsdl.store.api import Store
 from bidsdl.stream.base import Target, check_integer
 from bidsdl.stream.iterable import OPTIONS, EpochStream
-from bidsdl.stream.order import PassProgress, WorkerLayout, delivered
+from bidsdl.stream.order import PassProgress, WorkerLayout
 from bidsdl.stream.source import EpochSource
-
-STATE_VERSION = 1
-"""Raised whenever `order` would deal the same pass differently."""
+from bidsdl.stream.state import LoaderState, compute_fingerprint
 
 TORCH_OPTIONS = ("pin_memory", "prefetch_factor", "multiprocessing_context", "worker_init_fn", "timeout")
 
@@ -29,139 +26,212 @@ TORCH_OPTIONS = ("pin_memory", "prefetch_factor", "multiprocessing_context", "wo
 def loader(
     store: str | Path | Store | EpochSource, *, batch_size: int = 70, num_workers: int = 0, **options: Any
 ) -> "Loader":
-    """Return a `DataLoader` of `(x, y)` batches that moves to the next pass by itself, and can resume mid-pass.
+    """Create a `DataLoader` that streams batches of epochs from a store.
+
+    Each loop over the loader is one pass, and with `shuffle=True` each pass has a new order. Under DDP, the ranks
+    share each pass. `state_dict` and `load_state_dict` let you resume in the middle of a pass.
 
     Args:
-        store: A path, an fsspec URL, or an open store.
-        batch_size: On each rank. Only a rank's last batch of a pass is smaller.
-        num_workers: Fetching runs on threads, so workers pay only for a costly `transform`.
-        **options: Those of `EpochStream`; and `pin_memory`, `prefetch_factor`, `multiprocessing_context`,
-            `worker_init_fn` and `timeout`, as for `DataLoader`.
+        store: Path or URL of the store, or an open `Store`.
+        batch_size: Number of epochs in a batch on each rank. Only the last batch of a pass can be smaller.
+        num_workers: Number of `DataLoader` worker processes. 0 loads data in the main process. Epochs are fetched on
+            threads in either case, so workers help only if `transform` is slow.
+        **options: Any argument of `EpochStream`: `split`, `target`, `where`, `balance`, `balance_unit`, `channels`,
+            `normalize`, `transform`, `shuffle`, `seed`, `rank`, `world_size`, `storage_options`, `cache` and
+            `cache_size`. These are passed on to `DataLoader`: `pin_memory`, `prefetch_factor`,
+            `multiprocessing_context`, `worker_init_fn` and `timeout`.
+
+    Returns:
+        A `DataLoader` of `(x, y)` batches. `x` is float32 [epoch, channel, time], in µV unless it is normalized. `y`
+        holds int64 class numbers or the values of a numeric column, and is a dict for a list of targets. The
+        loader's `stream` attribute has the `classes`, `channels` and `index`.
+
+    Raises:
+        BidsdlError: If the store cannot be opened, an option is invalid, or no epoch passes the filters.
+        TypeError: If the name of an option is unknown.
+
+    Example:
+        >>> batches = bidsdl.loader("rest.bidsdl", batch_size=16, shuffle=True)
+        >>> [len(y) for x, y in batches]
+        [16, 11]
+        >>> batches.stream.classes
+        ['open', 'closed']
     """
     check_keywords(options, ("batch_size", "num_workers", *OPTIONS, *TORCH_OPTIONS))
-    batch_size, num_workers = check_integer("batch_size", batch_size, 1), check_integer("num_workers", num_workers)
-    for_torch = {name: options.pop(name) for name in TORCH_OPTIONS if name in options}
-    return Loader(EpochStream(store, **options), batch_size, num_workers, **for_torch)
+    batch_size = check_integer("batch_size", batch_size, minimum=1)
+    num_workers = check_integer("num_workers", num_workers)
+    torch_options = {name: options.pop(name) for name in TORCH_OPTIONS if name in options}
+    return Loader(EpochStream(store, **options), batch_size, num_workers, **torch_options)
 
 
 @dataclass
-class _Batches(IterableDataset[tuple[torch.Tensor, Target]]):
-    """What is left of one pass on one rank. Workers get a copy when they start."""
+class _RemainingBatches(IterableDataset[tuple[torch.Tensor, Target]]):
+    """The batches that remain of one pass on one rank. Each worker gets a copy when it starts."""
 
     stream: EpochStream
-    number: int = 0
+    pass_index: int = 0
     rank: int = 0
-    legs: tuple[PassProgress, ...] = ()
-    """The last is the present team's, so far."""
+    progress: tuple[PassProgress, ...] = ()
+    """The last entry belongs to the current worker layout."""
 
     def __iter__(self) -> Iterator[tuple[torch.Tensor, Target]]:
-        order, earlier, leg = self.stream._order, self.legs[:-1], self.legs[-1]
-        worker = get_worker_info()
-        # A DataLoader always asks its first worker first, so that one takes the lane whose turn it is.
-        own = ((worker.id if worker else 0) + leg.batches) % leg.team.workers
-        lane = order.lanes(self.number, leg.team, self.rank, earlier)[own].after(delivered(leg, own))
-        resumed = earlier or leg.batches
-        done = np.setdiff1d(order.rows, order.left(self.number, self.legs), assume_unique=True) if resumed else None
-        return self.stream._batches(lane, leg.team.batch_size or 1, leg.team.workers, done)
+        order = self.stream._order
+        completed, current = self.progress[:-1], self.progress[-1]
+        layout = current.layout
+        # A DataLoader always starts with worker 0, so after resuming, that worker takes the schedule that is next.
+        worker_info = get_worker_info()
+        worker = ((worker_info.id if worker_info else 0) + current.n_batches) % layout.n_workers
+        schedule = order.worker_schedules(self.pass_index, layout, self.rank, completed)[worker]
+        schedule = schedule.skip(current.consumed_from(worker))
+
+        consumed_rows = None
+        if completed or current.n_batches:
+            remaining_rows = order.remaining_rows(self.pass_index, self.progress)
+            consumed_rows = np.setdiff1d(order.rows, remaining_rows, assume_unique=True)
+        return self.stream._iter_batches(schedule, layout.batch_size or 1, layout.n_workers, avoid=consumed_rows)
 
     def __len__(self) -> int:
         return len(self.stream)
 
 
 class Loader(DataLoader[tuple[torch.Tensor, Target]]):
-    """See `loader`. `stream` has the `classes`, `channels` and `index`."""
+    """A resumable `DataLoader` of `(x, y)` batches. Create one with `bidsdl.loader`.
+
+    Attributes:
+        stream: The underlying `EpochStream`, which has the `classes`, `channels` and `index`.
+    """
 
     def __init__(self, stream: EpochStream, batch_size: int, num_workers: int, **options: Any) -> None:
         self.stream = stream
-        self._size = batch_size
-        self._remaining = _Batches(stream)
-        self._number = 0
-        self._legs: tuple[PassProgress, ...] = ()
-        self._begun = False
+        self._batch_size = batch_size
+        self._remaining = _RemainingBatches(stream)
+        self._pass_index = 0
+        self._progress: tuple[PassProgress, ...] = ()
+        self._pass_started = False
         self._generator = torch.Generator()
-        super().__init__(self._remaining, None, num_workers=num_workers, generator=self._generator, **options)
+        # The dataset yields whole batches, so the automatic batching of DataLoader is turned off.
+        super().__init__(
+            self._remaining, batch_size=None, num_workers=num_workers, generator=self._generator, **options
+        )
 
     def __len__(self) -> int:
-        """The number of batches in a whole pass."""
-        return math.ceil(len(self.stream) / self._size)
+        """Return the number of batches that this rank gets in a whole pass."""
+        return math.ceil(len(self.stream) / self._batch_size)
 
     def __iter__(self) -> Iterator[tuple[torch.Tensor, Target]]:  # type: ignore[override]
-        if self._begun:
-            self.set_epoch(self._number + 1)
-        rank, ranks = self.stream._checked_place()
-        team = WorkerLayout(ranks, max(self.num_workers, 1), self._size)
-        legs = tuple(leg for leg in self._legs if leg.batches)
-        self._legs = legs if legs and legs[-1].team == team else (*legs, PassProgress(team, 0))
-        self._remaining.number, self._remaining.rank, self._remaining.legs = self._number, rank, self._legs
-        # The workers' seeds come from here, and leave the global generator alone.
-        entropy = [self.stream._order.seed, self._number, rank, sum(leg.batches for leg in self._legs)]
-        self._generator.manual_seed(int(np.random.SeedSequence(entropy).generate_state(1)[0]))
-        return self._counted(super().__iter__(), self._legs)
+        """Start the next pass, or continue the pass of a state that was just loaded."""
+        if self._pass_started:
+            self.set_epoch(self._pass_index + 1)
+        rank, world_size = self.stream._checked_rank_and_world_size()
+        layout = WorkerLayout(world_size, max(self.num_workers, 1), self._batch_size)
+        progress = self._nonempty_progress()
+        if not progress or progress[-1].layout != layout:
+            progress = (*progress, PassProgress(layout, 0))
+        self._progress = progress
+        self._remaining.pass_index = self._pass_index
+        self._remaining.rank = rank
+        self._remaining.progress = progress
 
-    def _counted(self, batches: Iterator[Any], legs: tuple[PassProgress, ...]) -> Iterator[tuple[torch.Tensor, Target]]:
-        for x, y in batches:
-            # A pass that was left for another may still be read from, but no longer moves the state.
-            if self._legs is legs:
-                self._legs = legs = (*legs[:-1], PassProgress(legs[-1].team, legs[-1].batches + 1))
-                self._begun = True
-            yield x, y
-        if self._legs is legs:
-            self.set_epoch(self._number + 1)
+        # DataLoader seeds its workers from this generator, so PyTorch's global random state is not touched.
+        n_consumed = sum(entry.n_batches for entry in progress)
+        seeds = np.random.SeedSequence([self.stream._order.seed, self._pass_index, rank, n_consumed])
+        self._generator.manual_seed(int(seeds.generate_state(1)[0]))
+        return self._track_progress(super().__iter__(), progress)
 
     def set_epoch(self, number: int) -> None:
-        """Go to a pass. If a loaded state is within that pass, it is still resumed."""
-        number = check_integer("A pass's number", number)
-        if number != self._number or self._begun:
-            self._number, self._legs, self._begun = number, (), False
+        """Set the index of the next pass. This is optional, because the loader counts passes by itself.
 
-    @cached_property
-    def _identity(self) -> str:
-        order = self.stream._order
-        checksums = self.stream._source.index["checksum"].to_numpy()[order.rows]
-        settings = repr((order.shuffle, order.seed, order.subject_epochs)).encode()
-        return hashlib.sha256(
-            settings + order.rows.astype("<i8").tobytes() + checksums.astype("<u4").tobytes()
-        ).hexdigest()
+        If a state from the middle of that same pass was just loaded, the pass still resumes where it stopped.
+
+        Args:
+            number: Index of the pass, from 0. The same index and seed always give the same order.
+
+        Raises:
+            BidsdlError: If `number` is not a non-negative integer.
+
+        Example:
+            >>> batches = bidsdl.loader("rest.bidsdl", target="row", shuffle=True)
+            >>> first = [rows.tolist() for x, rows in batches]
+            >>> batches.set_epoch(0)
+            >>> [rows.tolist() for x, rows in batches] == first
+            True
+        """
+        number = check_integer("The pass number", number)
+        if number != self._pass_index or self._pass_started:
+            self._pass_index = number
+            self._progress = ()
+            self._pass_started = False
 
     def state_dict(self) -> dict[str, Any]:
-        """Return how far the loader has come, in values that JSON can hold. Any rank's state serves for all."""
-        return {
-            "format_version": STATE_VERSION,
-            "epochs": self._identity,
-            "store_epochs": len(self.stream._source.index),
-            "pass": self._number,
-            "legs": [_encode_progress(leg) for leg in self._legs if leg.batches],
-        }
+        """Return the loader's position, to be saved in a checkpoint.
+
+        Returns:
+            A dict of plain values that JSON can hold. The state of any one rank can be loaded on all ranks.
+
+        Example:
+            >>> batches = bidsdl.loader("rest.bidsdl")
+            >>> for x, y in batches:
+            ...     pass
+            >>> batches.state_dict()["pass"]
+            1
+        """
+        n_store_epochs = len(self.stream._source.index)
+        return LoaderState(self._fingerprint, n_store_epochs, self._pass_index, self._nonempty_progress()).to_dict()
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        """Make the next iteration give just the epochs that were left, with any number of workers or ranks."""
-        try:
-            if state["format_version"] > STATE_VERSION:
-                raise BidsdlError("The loader's state is from a newer bidsdl. Upgrade bidsdl.")
-            identity, size, number = state["epochs"], state["store_epochs"], check_integer("pass", state["pass"])
-            legs = tuple(_decode_progress(entry) for entry in state["legs"])
-            grown = size < len(self.stream._source.index)
-        except (KeyError, TypeError):
-            raise BidsdlError("This is not a loader's state. Give what its state_dict() returned.") from None
-        if identity != self._identity:
-            raise BidsdlError(
-                "The state is of other epochs or another order. Make the loader with the same store, split, target, "
-                "where, balance, shuffle and seed as the one that saved it."
-                + (f' The store was smaller then: if it has grown, add "row<{size}" to where.' if grown else "")
+        """Restore a saved position, so that the next loop yields only the epochs that remained in that pass.
+
+        The batch size and the numbers of workers and ranks may differ from those of the loader that saved the state.
+
+        Args:
+            state: A dict that `state_dict` returned.
+
+        Raises:
+            BidsdlError: If `state` is not a loader state, was saved by a newer version of bidsdl, or was saved with
+                different epochs or with another `shuffle` or `seed`.
+
+        Example:
+            >>> batches = bidsdl.loader("rest.bidsdl", batch_size=10, shuffle=True)
+            >>> x, y = next(iter(batches))
+            >>> resumed = bidsdl.loader("rest.bidsdl", batch_size=10, shuffle=True)
+            >>> resumed.load_state_dict(batches.state_dict())
+            >>> [len(y) for x, y in resumed]
+            [10, 7]
+        """
+        saved = LoaderState.from_dict(state)
+        if saved.fingerprint != self._fingerprint:
+            message = (
+                "The state was saved for other epochs or another order. Create the loader with the same store, split, "
+                "target, where, balance, shuffle and seed as the one that saved it."
             )
-        self._legs = legs
-        self._number, self._begun = number, False
+            if saved.n_store_epochs < len(self.stream._source.index):
+                message += f' The store was smaller then. If it has grown, add "row<{saved.n_store_epochs}" to where.'
+            raise BidsdlError(message)
+        self._pass_index = saved.pass_index
+        self._progress = saved.progress
+        self._pass_started = False
 
+    @cached_property
+    def _fingerprint(self) -> str:
+        return compute_fingerprint(self.stream._order, self.stream._source.index["checksum"].to_numpy())
 
-def _encode_progress(leg: PassProgress) -> dict[str, int | None]:
-    team = leg.team
-    return {"ranks": team.ranks, "workers": team.workers, "batch_size": team.batch_size, "batches": leg.batches}
+    def _nonempty_progress(self) -> tuple[PassProgress, ...]:
+        return tuple(entry for entry in self._progress if entry.n_batches)
 
+    def _track_progress(
+        self, batches: Iterator[Any], progress: tuple[PassProgress, ...]
+    ) -> Iterator[tuple[torch.Tensor, Target]]:
+        """Yield the batches and count them, and move on to the next pass after the last one.
 
-def _decode_progress(entry: dict[str, Any]) -> PassProgress:
-    team = WorkerLayout(
-        ranks=check_integer("ranks", entry["ranks"], 1),
-        workers=check_integer("workers", entry["workers"], 1),
-        batch_size=check_integer("batch_size", entry["batch_size"], 1),
-    )
-    return PassProgress(team, check_integer("batches", entry["batches"], 1))
+        Once a newer iterator or a loaded state has replaced `self._progress`, this iterator still yields its batches,
+        but no longer changes the loader's position.
+        """
+        for x, y in batches:
+            if self._progress is progress:
+                current = progress[-1]
+                progress = (*progress[:-1], PassProgress(current.layout, current.n_batches + 1))
+                self._progress = progress
+                self._pass_started = True
+            yield x, y
+        if self._progress is progress:
+            self.set_epoch(self._pass_index + 1)

@@ -12,23 +12,75 @@ from bidsdl.stream.base import BaseEpochDataset, Target, unbatch
 
 
 class EpochDataset(BaseEpochDataset, Dataset[tuple[torch.Tensor, Target]]):
-    """Gives `(x, y)` by position, for samplers, skorch and scikit-learn.
+    """A map-style dataset of `(x, y)` pairs, for samplers, skorch and scikit-learn.
 
-    It takes `EpochStream`'s arguments, but for `shuffle`, `rank` and `world_size`. A random epoch costs a request,
-    though a `DataLoader`'s batch is fetched all at once; over a network, add a `cache` or stream instead.
+    `x` is float32 [channel, time]. `y` is an int64 class number, or the value of a numeric column.
+
+    Each epoch that is accessed at random costs one request, although the epochs of a `DataLoader` batch are fetched
+    concurrently. For a remote store, set `cache`, or stream with `bidsdl.loader` instead.
+
+    Args:
+        store: Path or URL of the store, or an open `Store`.
+        split: The split to use: `"train"`, `"val"` or `"test"`. Defaults to all epochs.
+        target: Index column to return as `y`, or a list of columns, which makes `y` a dict. Defaults to `"label"`.
+            Epochs without a value are left out, with a warning.
+        where: Filter on the index: a condition such as `"age>10"`, a list of conditions, a dict such as
+            `{"label": ["a", "b"]}`, a boolean mask, or a function that takes the index and returns a mask.
+        balance: Column whose classes are made equally frequent by undersampling. `True` means the first target.
+        balance_unit: What balancing counts and leaves out: single epochs (`"epoch"`, the default) or whole subjects
+            (`"subject"`).
+        channels: Names of the channels to return, in order. Defaults to all channels.
+        normalize: Standardize each channel with the mean and standard deviation of its `"epoch"`, its `"recording"`
+            or the `"train"` split. By default, the values stay in µV.
+        transform: Function applied to each epoch, a tensor [channel, time], after channel selection and normalization.
+        seed: Random seed for balancing. Defaults to 0.
+        storage_options: Options passed to the fsspec file system, such as credentials for S3.
+        cache: Local folder in which to keep the epochs that are read. Several jobs can share it.
+        cache_size: Maximum size of the cache, in bytes. Defaults to 10 GB.
+
+    Attributes:
+        store: The open store.
+
+    Raises:
+        BidsdlError: If the store cannot be opened, an option is invalid, or no epoch passes the filters.
+
+    Example:
+        >>> data = bidsdl.EpochDataset("rest.bidsdl", where="label=closed")
+        >>> x, y = data[0]
+        >>> len(data), x.shape[1], data.classes[y]
+        (15, 256, 'closed')
     """
 
     def __len__(self) -> int:
+        """Return the number of epochs that remain after filtering and balancing."""
         return len(self._rows)
 
     def __getitem__(self, position: int) -> tuple[torch.Tensor, Target]:
+        """Return the epoch at a position in `index`, and its target."""
         return self.__getitems__([position])[0]
 
     def __getitems__(self, positions: Sequence[int]) -> list[tuple[torch.Tensor, Target]]:
-        rows = self._rows[list(map(operator.index, positions))]
-        return list(unbatch(*self._batch(self._source.read(rows), rows)))
+        """Return several `(x, y)` pairs with one read. `DataLoader` calls this for each batch."""
+        rows = self._rows[[operator.index(position) for position in positions]]
+        x, y = self._make_batch(self._source.read(rows), rows)
+        return list(unbatch(x, y))
 
     def arrays(self) -> tuple[np.ndarray, Any]:
-        """Return every epoch and its target as NumPy arrays, in the order of `index`."""
-        x, y = self._batch(self._source.read(self._rows), self._rows)
-        return x.numpy(), {name: values.numpy() for name, values in y.items()} if isinstance(y, dict) else y.numpy()
+        """Load the whole dataset into NumPy arrays, in the order of `index`.
+
+        Returns:
+            The epochs as float32 [epoch, channel, time], and the targets as an array with one entry per epoch. With
+            a list of targets, the second value is a dict of such arrays.
+
+        Raises:
+            BidsdlError: If the epochs do not fit in memory, or cannot be read.
+
+        Example:
+            >>> x, y = bidsdl.EpochDataset("rest.bidsdl").arrays()
+            >>> len(x), y.shape
+            (27, (27,))
+        """
+        x, y = self._make_batch(self._source.read(self._rows), self._rows)
+        if isinstance(y, dict):
+            return x.numpy(), {name: values.numpy() for name, values in y.items()}
+        return x.numpy(), y.numpy()

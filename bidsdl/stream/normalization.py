@@ -1,4 +1,4 @@
-"""Gives each channel zero mean and unit variance: within an epoch, a recording, or the training split."""
+"""Standardizes each channel to zero mean and unit variance over an epoch, a recording or the training split."""
 
 from dataclasses import dataclass
 
@@ -11,44 +11,52 @@ from bidsdl.stream.source import EpochSource
 
 KINDS = ("epoch", "recording", "train")
 FLAT = 1e-6
-"""A channel with a smaller standard deviation, in µV, is only centred."""
+"""A channel whose standard deviation is at most this, in µV, counts as flat. It is centered but not scaled."""
 
 
 @dataclass(frozen=True)
 class Normalization:
-    group: np.ndarray | None = None
-    """Each row's place in `mean` and `deviation`. None where every epoch is measured for itself."""
+    """The statistics that epochs are standardized with. Without any, each epoch is standardized with its own."""
+
+    groups: np.ndarray | None = None
+    """For each row of the source, the group whose statistics apply to it."""
     mean: np.ndarray | None = None
-    deviation: np.ndarray | None = None
+    """[group, channel], in µV."""
+    std: np.ndarray | None = None
+    """[group, channel], in µV."""
+
+    @classmethod
+    def from_source(cls, source: EpochSource, kind: str, picks: list[int]) -> "Normalization":
+        """Return the normalization of one of the `KINDS`, for the channels with the indices `picks`."""
+        if kind not in KINDS:
+            raise BidsdlError(f'normalize cannot be "{kind}". {suggest_choices(str(kind), KINDS)}')
+        if kind == "epoch":
+            return cls()
+        if kind == "train":
+            mean, variance = pooled_statistics(source, np.flatnonzero(in_split(source, "train")))
+            groups, mean, variance = np.zeros(len(source.index), int), mean[None], variance[None]
+        else:
+            groups, mean, variance = source.statistics()
+        return cls(groups, mean[:, picks].astype(np.float32), np.sqrt(variance[:, picks]).astype(np.float32))
 
     def apply(self, x: np.ndarray, rows: np.ndarray) -> None:
-        """Normalise [epoch, channel, time] in place."""
-        if self.group is None or self.mean is None or self.deviation is None:
-            # A mean summed in float32 can be off by enough to make a flat channel look alive.
+        """Standardize the epochs `x` [epoch, channel, time] of the given rows, in place."""
+        if self.groups is None or self.mean is None or self.std is None:
+            # The rounding error of a mean summed in float32 is enough to lift a flat channel above `FLAT`.
             x -= x.mean(2, keepdims=True, dtype=float).astype(np.float32)
-            deviation = np.sqrt(np.einsum("ect,ect->ec", x, x) / x.shape[2])
+            std = np.sqrt(np.einsum("ect,ect->ec", x, x) / x.shape[2])
         else:
-            x -= self.mean[self.group[rows], :, None]
-            deviation = self.deviation[self.group[rows]]
-        x /= np.where(deviation > FLAT, deviation, 1)[:, :, None]
+            x -= self.mean[self.groups[rows], :, None]
+            std = self.std[self.groups[rows]]
+        x /= np.where(std > FLAT, std, 1)[:, :, None]
 
 
-def normalization(store: EpochSource, kind: str, channels: list[int]) -> Normalization:
-    if kind not in KINDS:
-        raise BidsdlError(f'normalize cannot be "{kind}". {suggest_choices(str(kind), KINDS)}')
-    if kind == "epoch":
-        return Normalization()
-    if kind == "train":
-        group = np.zeros(len(store.index), int)
-        mean, variance = (value[None] for value in pooled_statistics(store, np.flatnonzero(in_split(store, "train"))))
-    else:
-        group, mean, variance = store.statistics()
-    return Normalization(group, mean[:, channels].astype(np.float32), np.sqrt(variance[:, channels]).astype(np.float32))
+def pooled_statistics(source: EpochSource, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return each channel's mean and variance over the recordings of the given rows, without reading any epoch.
 
-
-def pooled_statistics(store: EpochSource, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return each channel's mean and variance over the recordings of these rows, without reading an epoch."""
-    group, mean, variance = store.statistics()
-    weights = np.bincount(group[rows], minlength=len(mean)) / len(rows)
-    overall = weights @ mean
-    return overall, weights @ (variance + (mean - overall) ** 2)
+    Each recording is weighted by the number of its epochs among `rows`.
+    """
+    recordings, means, variances = source.statistics()
+    weights = np.bincount(recordings[rows], minlength=len(means)) / len(rows)
+    pooled_mean = weights @ means
+    return pooled_mean, weights @ (variances + (means - pooled_mean) ** 2)

@@ -1,142 +1,183 @@
-"""The order of a pass: a pure function of the rows, the seed and the pass, dealt out to ranks and workers.
+"""The order of a pass, and how it is divided among ranks and workers.
 
-A request costs far more than its bytes, so the rows are cut into *pieces* of neighbours, and the pieces are
-shuffled. Each worker gets a *lane* of them, and delivers each epoch at a random moment within a *window* after
-its piece's turn. The window spans about a hundred subjects, so a batch mixes nearly as well as a perfect shuffle.
+The order is a pure function of the rows, the seed and the index of the pass. Saved loader states depend on it, so any
+change to it needs a new `STATE_VERSION`.
+
+A request costs far more than its bytes, so shuffling has two stages. First, the rows are cut into *pieces* of
+consecutive epochs, and the pieces are shuffled and divided among the workers. Second, a worker yields each epoch at a
+random position within a *window* after the arrival of its piece. The window spans about a hundred subjects, so batches
+are mixed nearly as well as by a full shuffle.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 
 from bidsdl.stream.rng import StableRNG
 
-_WAITING_BYTES = 160 * 2**20
-"""The epochs that a worker holds, fetched but not yet due. With over two workers, each holds less."""
-_STRETCHES_IN_WINDOW = 110
-"""A stretch ends with its piece or its subject. Where subjects are short, pieces can be longer and requests fewer."""
-_MIN_PIECES_IN_WINDOW = 50
-_SMALLEST_PIECE = 8
+_BUFFER_BYTES = 160 * 2**20
+"""The size of one worker's shuffle buffer. With more than two workers, all of them together use twice this."""
+_BLOCKS_PER_WINDOW = 110
+"""The number of blocks that a window should span. A block of rows ends where its piece or its subject ends.
+
+If subjects have few epochs, their boundaries supply many of the blocks, so pieces can be longer and requests fewer.
+"""
+_MIN_PIECES_PER_WINDOW = 50
+_MIN_PIECE_SIZE = 8
 
 
 @dataclass(frozen=True)
 class WorkerLayout:
-    """Who shares a pass. A rank's workers take turns, a batch at a time."""
+    """The processes that share a pass. The workers of a rank take turns, one batch at a time."""
 
-    ranks: int = 1
-    workers: int = 1
+    world_size: int = 1
+    n_workers: int = 1
+    """The number of workers on each rank. Loading in the main process counts as one."""
     batch_size: int | None = None
-    """None where batches are made later, of a size that is not known."""
+    """None if the caller's own `DataLoader` makes the batches, so that their size is unknown."""
 
 
 @dataclass(frozen=True)
 class WorkerSchedule:
-    rows: np.ndarray
-    """In the order of delivery."""
-    pieces: list[np.ndarray]
-    """The same rows in the order of fetching. Each piece's rise."""
+    """The epochs of one worker in one pass."""
 
-    def after(self, count: int) -> "WorkerSchedule":
-        """Return what is left when `count` epochs have been delivered."""
+    rows: np.ndarray
+    """The rows in the order in which they are yielded."""
+    pieces: list[np.ndarray]
+    """The same rows in the order in which they are fetched. The rows within a piece ascend."""
+
+    def skip(self, count: int) -> "WorkerSchedule":
+        """Return the schedule that remains after the first `count` epochs have been yielded."""
         if not count or not self.pieces:
             return self
-        wanted = np.isin(np.concatenate(self.pieces), self.rows[count:])
-        masks = np.split(wanted, np.cumsum([len(piece) for piece in self.pieces])[:-1])
-        return WorkerSchedule(self.rows[count:], [piece[mask] for piece, mask in zip(self.pieces, masks, strict=True)])
+        remaining = self.rows[count:]
+        is_remaining = np.isin(np.concatenate(self.pieces), remaining)
+        piece_ends = np.cumsum([len(piece) for piece in self.pieces])
+        masks = np.split(is_remaining, piece_ends[:-1])
+        return WorkerSchedule(remaining, [piece[mask] for piece, mask in zip(self.pieces, masks, strict=True)])
 
 
 @dataclass(frozen=True)
 class PassProgress:
-    """A part of a pass that one team ran: so many batches on each rank."""
+    """The number of batches that each rank has consumed under one worker layout."""
 
-    team: WorkerLayout
-    batches: int
+    layout: WorkerLayout
+    n_batches: int
+
+    def consumed_from(self, worker: int) -> int:
+        """Return the number of epochs consumed from one worker, counting each of its batches as full."""
+        worker_batches = len(range(worker, self.n_batches, self.layout.n_workers))
+        return worker_batches * (self.layout.batch_size or 1)
 
 
 @dataclass(frozen=True)
 class Order:
+    """The order of the epochs in every pass, for any worker layout."""
+
     rows: np.ndarray
-    """Rising."""
+    """The rows to stream, in ascending order."""
     shuffle: bool
     seed: int
     epoch_bytes: int
-    subject_epochs: int
-    """How many of the rows in a run typically belong to one subject."""
+    epochs_per_subject: int
+    """The typical number of consecutive rows that belong to one subject."""
 
-    def share(self, rank: int, ranks: int) -> int:
-        """Return how many epochs a rank gets in a whole pass."""
-        return len(self.rows) // ranks if self.shuffle else len(np.array_split(self.rows, ranks)[rank])
+    def epochs_on_rank(self, rank: int, world_size: int) -> int:
+        """Return the number of epochs that a rank gets in a whole pass."""
+        if self.shuffle:
+            return len(self.rows) // world_size
+        return len(np.array_split(self.rows, world_size)[rank])
 
-    def lanes(
-        self, number: int, team: WorkerLayout, rank: int, earlier: tuple[PassProgress, ...] = ()
+    def worker_schedules(
+        self, pass_index: int, layout: WorkerLayout, rank: int, completed: tuple[PassProgress, ...] = ()
     ) -> list[WorkerSchedule]:
-        """Return the lanes of a rank's workers in pass `number`, for what the earlier legs of that pass left."""
-        return self._deal(self.left(number, earlier), (number, len(earlier)), team, [rank])[0]
+        """Return a schedule for each worker of a rank, without the epochs consumed under earlier layouts."""
+        rows = self.remaining_rows(pass_index, completed)
+        return self._distribute(rows, (pass_index, len(completed)), layout, [rank])[0]
 
-    def left(self, number: int, legs: tuple[PassProgress, ...]) -> np.ndarray:
-        """Return the rows of a pass that these legs did not deliver."""
+    def remaining_rows(self, pass_index: int, completed: tuple[PassProgress, ...]) -> np.ndarray:
+        """Return the rows of a pass that no rank has consumed yet, in ascending order."""
         rows = self.rows
-        for i, leg in enumerate(legs):
-            counts = [delivered(leg, worker) for worker in range(leg.team.workers)]
-            dealt = self._deal(rows, (number, i), leg.team, list(range(leg.team.ranks)))
-            done = [lane.rows[:count] for lanes in dealt for lane, count in zip(lanes, counts, strict=True)]
-            rows = np.setdiff1d(rows, np.concatenate(done), assume_unique=True)
+        for stage, progress in enumerate(completed):
+            layout = progress.layout
+            schedules_by_rank = self._distribute(rows, (pass_index, stage), layout, range(layout.world_size))
+            consumed = [
+                schedule.rows[: progress.consumed_from(worker)]
+                for schedules in schedules_by_rank
+                for worker, schedule in enumerate(schedules)
+            ]
+            rows = np.setdiff1d(rows, np.concatenate(consumed), assume_unique=True)
         return rows
 
-    def _deal(
-        self, rows: np.ndarray, draw: tuple[int, int], team: WorkerLayout, ranks: list[int]
+    def _distribute(
+        self, rows: np.ndarray, rng_key: tuple[int, int], layout: WorkerLayout, ranks: Iterable[int]
     ) -> list[list[WorkerSchedule]]:
+        """Divide rows among all workers of a layout, and return the schedules of the given ranks as [rank][worker].
+
+        `rng_key` is the index of the pass, and the number of times that the layout has changed within that pass.
+        """
         if not self.shuffle:
-            shares = np.array_split(rows, team.ranks)
-            return [[WorkerSchedule(own, [own]) for own in _in_turns(shares[rank], team)] for rank in ranks]
-        draws = StableRNG(self.seed, *draw)
-        # Ranks with unequal numbers of batches would wait for each other for ever.
-        if spare := len(rows) % team.ranks:
-            rows = np.delete(rows, draws.permutation(len(rows))[:spare])
-        share = len(rows) // team.ranks
-        window = max(2 * _WAITING_BYTES // max(team.workers / 2, 1) // self.epoch_bytes, 1)
-        size = self._piece_size(window, share / team.workers)
-        piece = (np.arange(len(rows)) + int(size * draws.uniform(1)[0])) // size
-        turn = draws.permutation(len(rows) // size + 2)[piece]
-        line = np.argsort(turn, kind="stable")
-
-        ends = np.cumsum([len(own) for own in _in_turns(np.arange(share), team)])
-        return [
-            [
-                _mix(rows[own], turn[own], window, StableRNG(self.seed, *draw, rank + 1, worker))
-                for worker, own in enumerate(np.split(line[rank * share : (rank + 1) * share], ends[:-1]))
+            rows_by_rank = np.array_split(rows, layout.world_size)
+            return [
+                [WorkerSchedule(part, [part]) for part in _split_among_workers(rows_by_rank[rank], layout)]
+                for rank in ranks
             ]
-            for rank in ranks
-        ]
 
-    def _piece_size(self, window: float, lane: float) -> int:
-        span = min(window, lane)
-        pieces = max(_STRETCHES_IN_WINDOW - span / self.subject_epochs, _MIN_PIECES_IN_WINDOW)
-        return int(max(span / pieces, min(_SMALLEST_PIECE, window / _STRETCHES_IN_WINDOW), 1))
+        rng = StableRNG(self.seed, *rng_key)
+        # Every rank must get the same number of batches, or DDP would wait for the missing one forever.
+        if n_dropped := len(rows) % layout.world_size:
+            rows = np.delete(rows, rng.permutation(len(rows))[:n_dropped])
+        rank_size = len(rows) // layout.world_size
+
+        # An epoch waits for half a window on average, so the window is twice as long as the buffer.
+        window = max(2 * _BUFFER_BYTES // max(layout.n_workers / 2, 1) // self.epoch_bytes, 1)
+        piece_size = self._piece_size(window, rank_size / layout.n_workers)
+        # A random offset moves the boundaries between pieces in each pass.
+        offset = int(piece_size * rng.uniform(1)[0])
+        piece_numbers = (np.arange(len(rows)) + offset) // piece_size
+        piece_positions = rng.permutation(len(rows) // piece_size + 2)[piece_numbers]
+        fetch_order = np.argsort(piece_positions, kind="stable")
+
+        worker_ends = np.cumsum([len(part) for part in _split_among_workers(np.arange(rank_size), layout)])
+        schedules_by_rank = []
+        for rank in ranks:
+            rank_part = fetch_order[rank * rank_size : (rank + 1) * rank_size]
+            schedules = []
+            for worker, part in enumerate(np.split(rank_part, worker_ends[:-1])):
+                worker_rng = StableRNG(self.seed, *rng_key, rank + 1, worker)
+                schedules.append(_shuffle_within_window(rows[part], piece_positions[part], window, worker_rng))
+            schedules_by_rank.append(schedules)
+        return schedules_by_rank
+
+    def _piece_size(self, window: float, epochs_per_worker: float) -> int:
+        """Return the largest number of epochs per piece that still mixes the subjects well."""
+        span = min(window, epochs_per_worker)
+        n_pieces = max(_BLOCKS_PER_WINDOW - span / self.epochs_per_subject, _MIN_PIECES_PER_WINDOW)
+        minimum = min(_MIN_PIECE_SIZE, window / _BLOCKS_PER_WINDOW)
+        return int(max(span / n_pieces, minimum, 1))
 
 
-def typical_run(values: np.ndarray) -> int:
-    """Return the mean length of the run of equal values in which an item lies."""
-    lengths = np.diff(np.flatnonzero(values[1:] != values[:-1]), prepend=-1, append=len(values) - 1)
+def mean_run_length(values: np.ndarray) -> int:
+    """Return the mean length of the runs of equal values, weighting each run by its length."""
+    run_ends = np.flatnonzero(values[1:] != values[:-1])
+    lengths = np.diff(run_ends, prepend=-1, append=len(values) - 1)
     return int(lengths @ lengths) // len(values)
 
 
-def delivered(leg: PassProgress, worker: int) -> int:
-    """Return the most epochs that a worker delivered in a leg."""
-    return len(range(worker, leg.batches, leg.team.workers)) * (leg.team.batch_size or 1)
+def _split_among_workers(rows: np.ndarray, layout: WorkerLayout) -> list[np.ndarray]:
+    """Give batches to the workers in turn, so that only the last batch of a rank can be short."""
+    if layout.batch_size is None:
+        return np.array_split(rows, layout.n_workers)
+    workers = np.arange(len(rows)) // layout.batch_size % layout.n_workers
+    return [rows[workers == worker] for worker in range(layout.n_workers)]
 
 
-def _in_turns(rows: np.ndarray, team: WorkerLayout) -> list[np.ndarray]:
-    """Deal batches to workers in turn, so that only a rank's very last batch is short."""
-    if team.batch_size is None:
-        return np.array_split(rows, team.workers)
-    worker = np.arange(len(rows)) // team.batch_size % team.workers
-    return [rows[worker == each] for each in range(team.workers)]
-
-
-def _mix(rows: np.ndarray, turn: np.ndarray, window: float, draws: StableRNG) -> WorkerSchedule:
-    starts = np.flatnonzero(np.diff(turn, prepend=-1))
-    due = np.repeat(starts, np.diff(starts, append=len(rows))) + window * draws.uniform(len(rows))
-    # Once the last piece is in, all that is still waiting can come in any order.
-    due = np.where(due < len(rows), due, len(rows) + draws.uniform(len(rows)))
-    return WorkerSchedule(rows[np.argsort(due, kind="stable")], np.split(rows, starts[1:]))
+def _shuffle_within_window(rows: np.ndarray, piece_ids: np.ndarray, window: float, rng: StableRNG) -> WorkerSchedule:
+    """Schedule rows, given in fetch order, by delaying each by up to `window` epochs from the start of its piece."""
+    piece_starts = np.flatnonzero(np.diff(piece_ids, prepend=-1))
+    piece_sizes = np.diff(piece_starts, append=len(rows))
+    due = np.repeat(piece_starts, piece_sizes) + window * rng.uniform(len(rows))
+    # Once the last piece has arrived, the epochs that are still in the buffer can be shuffled freely.
+    due = np.where(due < len(rows), due, len(rows) + rng.uniform(len(rows)))
+    return WorkerSchedule(rows[np.argsort(due, kind="stable")], np.split(rows, piece_starts[1:]))

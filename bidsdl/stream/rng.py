@@ -1,19 +1,23 @@
-"""Random numbers that are the same on every machine.
-
-NumPy promises that only of a bit generator's raw output. `Generator.permutation` and the like may change with its
-version, and a pass resumed after an upgrade would then repeat some epochs and skip others.
-"""
+"""Random numbers that are the same on every machine and in every version of NumPy."""
 
 import numpy as np
 
 
 class StableRNG:
+    """A random number generator that uses only the raw output of PCG64, which NumPy promises not to change.
+
+    `Generator.permutation` and similar methods may change between versions. A pass that was resumed after an upgrade
+    would then repeat some epochs and skip others.
+    """
+
     def __init__(self, *seeds: int) -> None:
         self._bits = np.random.PCG64(np.random.SeedSequence(list(seeds)))
 
     def uniform(self, count: int) -> np.ndarray:
-        """Return numbers from 0 up to 1."""
+        """Return `count` numbers drawn uniformly from [0, 1)."""
+        # The top 53 bits fill the mantissa of a float64.
         return (self._bits.random_raw(count) >> 11) * 2.0**-53
 
     def permutation(self, count: int) -> np.ndarray:
+        """Return the integers from 0 to `count - 1` in random order."""
         return np.argsort(self.uniform(count), kind="stable")

@@ -13,7 +13,7 @@ import bidsdl
 
 def main(url, folder, rank):
     options = {"target": "row", "where": "row<281", "shuffle": True}
-    # Made before the process group, which they must notice all the same.
+    # Both are created before the process group, and must still pick up its ranks.
     ours, stream = bidsdl.loader(url, batch_size=70, **options), bidsdl.EpochStream(url, **options)
     plain = DataLoader(stream, 70, num_workers=1, multiprocessing_context="spawn", persistent_workers=True)
     # A file, because torch's TCP rendezvous listens on every interface.

@@ -18,10 +18,13 @@ def rows_loader(store, **options):
     return bidsdl.loader(store, **{"target": "row", "shuffle": True, "batch_size": 16} | options)
 
 
-def check_exactly_once(folder, size, shuffle, seed, legs):
-    """Run each leg with new loaders, from the state that the leg before saved. The last leg runs to the end."""
+def check_exactly_once(folder, size, shuffle, seed, stages):
+    """Run each stage with new loaders, from the state that the stage before saved. The last one finishes the pass.
+
+    A stage is the number of ranks, the number of workers, the batch size, and the number of batches to take.
+    """
     store, rows, state = bidsdl.open_store(folder), [], None
-    for number, (ranks, workers, batch_size, stop) in enumerate(legs, 1):
+    for number, (ranks, workers, batch_size, stop) in enumerate(stages, 1):
         options = {"where": f"row<{size}", "shuffle": shuffle, "seed": seed, "world_size": ranks}
         loaders = [
             rows_loader(store, rank=r, num_workers=workers, batch_size=batch_size, **options) for r in range(ranks)
@@ -30,7 +33,7 @@ def check_exactly_once(folder, size, shuffle, seed, legs):
         for batches in loaders:
             if state:
                 batches.load_state_dict(state)
-            taken = list(islice(batches, None if number == len(legs) else stop))
+            taken = list(islice(batches, None if number == len(stages) else stop))
             rows += checked_rows(taken)
             counts.append(len(taken))
         assert not shuffle or len(set(counts)) == 1
@@ -42,25 +45,25 @@ def check_exactly_once(folder, size, shuffle, seed, legs):
     assert size - len(rows) < (ranks if shuffle else 1)
 
 
-def legs_with(workers):
-    leg = st.tuples(st.integers(1, 3), workers, st.integers(1, 40), st.integers(0, 9))
-    return st.lists(leg, min_size=2, max_size=4)
+def stages_with(workers):
+    stage = st.tuples(st.integers(1, 3), workers, st.integers(1, 40), st.integers(0, 9))
+    return st.lists(stage, min_size=2, max_size=4)
 
 
 @settings(max_examples=100)
-@given(st.integers(3, 300), st.booleans(), st.integers(0, 99), legs_with(st.just(0)))
-def test_resuming_with_other_ranks_and_batch_sizes_gives_each_epoch_once(folder, size, shuffle, seed, legs):
-    check_exactly_once(folder, size, shuffle, seed, legs)
+@given(st.integers(3, 300), st.booleans(), st.integers(0, 99), stages_with(st.just(0)))
+def test_resuming_with_other_ranks_and_batch_sizes_gives_each_epoch_once(folder, size, shuffle, seed, stages):
+    check_exactly_once(folder, size, shuffle, seed, stages)
 
 
 @settings(max_examples=12)
-@given(st.integers(100, 300), st.booleans(), legs_with(st.sampled_from([2, 3, 0, 1])))
-def test_resuming_with_other_workers_gives_each_epoch_once(folder, size, shuffle, legs):
-    check_exactly_once(folder, size, shuffle, 0, legs)
+@given(st.integers(100, 300), st.booleans(), stages_with(st.sampled_from([2, 3, 0, 1])))
+def test_resuming_with_other_workers_gives_each_epoch_once(folder, size, shuffle, stages):
+    check_exactly_once(folder, size, shuffle, 0, stages)
 
 
 @pytest.mark.parametrize(("workers", "stop"), [(0, 5), (3, 4), (2, 19)])
-def test_resuming_as_before_continues_the_very_same_batches_into_the_next_pass(store, workers, stop):
+def test_resuming_with_the_same_layout_continues_the_same_batches_into_the_next_pass(store, workers, stop):
     whole, first, second = (rows_loader(store, num_workers=workers) for _ in range(3))
     expected = checked_rows(whole) + checked_rows(whole)
     rows = checked_rows(islice(first, stop))
@@ -69,9 +72,9 @@ def test_resuming_as_before_continues_the_very_same_batches_into_the_next_pass(s
     assert rows + checked_rows(second) + checked_rows(second) == expected
 
 
-def test_epochs_that_wait_for_their_batch_keep_their_own_values(tmp_path, monkeypatch):
-    """With so small a window, each slot of the buffer is used many times over."""
-    monkeypatch.setattr("bidsdl.stream.order._WAITING_BYTES", 100 * 192)
+def test_buffered_epochs_keep_their_values_when_slots_are_reused(tmp_path, monkeypatch):
+    """With such a small window, each slot of the buffer is reused many times."""
+    monkeypatch.setattr("bidsdl.stream.order._BUFFER_BYTES", 100 * 192)
     monkeypatch.setattr("bidsdl.store.fetch._MAX_REQUEST_BYTES", 5 * 196)
     batches = list(rows_loader(make_store(tmp_path, 10, 200)))
     assert sorted(checked_rows(batches, all_epochs(10, 200))) == list(range(2000))
@@ -87,7 +90,7 @@ def test_each_pass_has_a_new_order_that_the_seed_fixes(store):
     assert checked_rows(batches) == second
 
 
-def test_a_pass_that_was_left_is_not_repeated_and_one_never_begun_is_not_skipped(store):
+def test_an_abandoned_pass_is_not_repeated_and_an_unstarted_one_is_not_skipped(store):
     expected, batches = rows_loader(store), rows_loader(store)
     first, second = checked_rows(expected), checked_rows(expected)
     iter(batches)
@@ -123,7 +126,7 @@ def test_random_transforms_in_workers_differ_by_worker_and_pass_and_follow_the_s
     assert draws(twin) == first
 
 
-def test_a_state_survives_a_checkpoint_that_holds_no_code(store, tmp_path):
+def test_a_state_survives_a_weights_only_checkpoint(store, tmp_path):
     first, second = rows_loader(store), rows_loader(store)
     rows = checked_rows(islice(first, 3))
     torch.save(first.state_dict(), tmp_path / "state.pt")
@@ -133,7 +136,7 @@ def test_a_state_survives_a_checkpoint_that_holds_no_code(store, tmp_path):
 
 @pytest.mark.parametrize("change", [{"seed": 1}, {"shuffle": False}, {"split": "train"}, {"target": "age"}])
 @pytest.mark.filterwarnings("ignore:Leaving out")
-def test_a_state_of_other_epochs_is_refused(store, change):
+def test_a_state_of_other_epochs_is_an_error(store, change):
     with pytest.raises(BidsdlError, match="other epochs or another order"):
         rows_loader(store, **change).load_state_dict(rows_loader(store).state_dict())
 
@@ -150,9 +153,9 @@ def test_a_pass_can_be_finished_after_the_store_has_grown(store, tmp_path):
 
 @pytest.mark.parametrize(
     ("change", "message"),
-    [({"format_version": 2}, "Upgrade"), ({"legs": [{}]}, "not a loader's state"), ({"pass": -1}, "from 0 up")],
+    [({"format_version": 2}, "Upgrade"), ({"legs": [{}]}, "not a loader state"), ({"pass": -1}, "at least 0")],
 )
-def test_what_is_no_state_of_this_version_is_refused(store, change, message):
+def test_an_invalid_or_newer_state_is_an_error(store, change, message):
     batches = rows_loader(store)
     with pytest.raises(BidsdlError, match=message):
         batches.load_state_dict(batches.state_dict() | change)

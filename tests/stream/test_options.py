@@ -1,4 +1,4 @@
-"""Filters, targets, balancing, channels, normalisation and transforms, against the plain arrays and table."""
+"""Filters, targets, balancing, channels, normalisation and transforms, compared with plain arrays."""
 
 import numpy as np
 import pandas as pd
@@ -34,7 +34,7 @@ def through_dataset(store, **options):
 
 @pytest.fixture(params=[through_loader, through_stream, through_dataset])
 def batches(request, store):
-    """A whole pass as one batch, by each way in."""
+    """A whole pass as one batch, through the loader and through each dataset."""
     return lambda **options: request.param(store, **{"target": "row"} | options)
 
 
@@ -56,7 +56,7 @@ def by_age(index):
         ({"where": pd.Series(CLOSED)[::-1]}, CLOSED),
     ],
 )
-def test_a_filter_keeps_just_the_epochs_that_meet_it(batches, options, expected):
+def test_a_filter_keeps_only_the_epochs_that_meet_it(batches, options, expected):
     assert sorted(checked_rows(batches(**options))) == ROWS[expected].tolist()
 
 
@@ -93,7 +93,7 @@ def test_balancing_makes_classes_equally_common_without_repeats(batches, options
     assert len(set(rows)) == len(rows)
 
 
-def test_balancing_by_subject_keeps_as_many_whole_girls_as_boys(store):
+def test_balancing_by_subject_keeps_equally_many_whole_subjects_of_each_sex(store):
     chosen = [bidsdl.EpochStream(store, balance="sex", balance_unit="subject", seed=seed).index for seed in (0, 0, 1)]
     assert chosen[0].groupby("sex")["subject"].nunique().to_dict() == {"F": 3, "M": 3}
     assert set(chosen[0]["subject"].value_counts()) == {30}
@@ -180,23 +180,23 @@ def test_scikit_learn_fits_the_arrays(store):
         ({"where": [3, 4]}, "300 booleans"),
         ({"where": pd.Series(CLOSED, index=ROWS + 1)}, "300 booleans"),
         ({"balance": "age"}, "holds numbers"),
-        ({"balance": "label", "balance_unit": "subject"}, "some have several values"),
-        ({"balance": True, "balance_unit": "girls"}, '"epoch" or "subject"'),
-        ({"balance_unit": "subject"}, "does nothing by itself"),
+        ({"balance": "label", "balance_unit": "subject"}, "some subjects have several values"),
+        ({"balance": True, "balance_unit": "session"}, '"epoch" or "subject"'),
+        ({"balance_unit": "subject"}, "no effect without balance"),
         ({"channels": ["E7"]}, "Choose from: E0, E1, E2"),
         ({"channels": {"E0", "E1"}}, "cannot be a set"),
         ({"normalize": True}, "epoch, recording, train"),
         ({"transform": "flip"}, "must be a function"),
-        ({"seed": 1.5}, "seed must be a whole number"),
-        ({"batch_size": 0}, "batch_size must be a whole number from 1"),
-        ({"batch_size": None}, "batch_size must be a whole number from 1"),
+        ({"seed": 1.5}, "seed must be an integer"),
+        ({"batch_size": 0}, "batch_size must be an integer of at least 1"),
+        ({"batch_size": None}, "batch_size must be an integer of at least 1"),
         ({"num_workers": -1}, "num_workers must be"),
         ({"rank": 1}, "rank and world_size"),
         ({"rank": 2, "world_size": 2}, "rank and world_size"),
-        ({"cache": "somewhere"}, "open already"),
+        ({"cache": "somewhere"}, "open already|already open"),
     ],
 )
-def test_a_wrong_option_is_an_error_with_the_way_out(store, options, message):
+def test_a_wrong_option_is_an_error_that_suggests_a_fix(store, options, message):
     with pytest.raises(BidsdlError, match=message):
         bidsdl.loader(store, **options)
 
@@ -206,6 +206,6 @@ def test_a_misspelt_option_is_not_ignored(store):
         bidsdl.loader(store, shufle=True)
 
 
-def test_an_empty_split_names_the_ways_out(tmp_path):
-    with pytest.raises(BidsdlError, match=r"--split-by.*--splits.*--cv"):
+def test_an_empty_split_is_an_error_that_lists_the_fixes(tmp_path):
+    with pytest.raises(BidsdlError, match=r'split_by="session".*splits.*cv'):
         bidsdl.EpochStream(make_store(tmp_path, subjects=2), split="val")

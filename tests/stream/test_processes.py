@@ -24,11 +24,11 @@ def url(s3):
 @pytest.mark.parametrize("method", ["fork", "forkserver", "spawn"])
 def test_workers_stream_from_s3_after_their_parent_has(s3, url, method):
     store = bidsdl.open_store(url, storage_options=s3.options)
-    own = iter(bidsdl.loader(store, target="row", shuffle=True, batch_size=7))
-    rows = checked_rows(islice(own, 1))
+    in_parent = iter(bidsdl.loader(store, target="row", shuffle=True, batch_size=7))
+    rows = checked_rows(islice(in_parent, 1))
     options = {"num_workers": 2, "multiprocessing_context": method, "timeout": 300}
     assert sorted(checked_rows(bidsdl.loader(store, target="row", shuffle=True, **options))) == list(range(300))
-    assert sorted(rows + checked_rows(own)) == list(range(300))
+    assert sorted(rows + checked_rows(in_parent)) == list(range(300))
 
 
 @pytest.mark.parametrize("kind", [bidsdl.EpochStream, bidsdl.EpochDataset])
@@ -44,7 +44,7 @@ def test_an_error_in_a_worker_reaches_the_loop_with_its_type_and_message(s3):
 
 
 @pytest.mark.parametrize("change", [{}, {"num_workers": 2, "batch_size": 9}])
-def test_resuming_fetches_no_epoch_that_is_done(s3, url, change):
+def test_resuming_does_not_fetch_consumed_epochs_again(s3, url, change):
     first = bidsdl.loader(url, target="row", shuffle=True, batch_size=20)
     done = checked_rows(islice(first, 11))
     with Proxy(s3.port) as proxy:
@@ -62,7 +62,7 @@ def test_resuming_fetches_no_epoch_that_is_done(s3, url, change):
     assert set(fetched) == set(rest)
 
 
-def test_a_stream_reads_only_so_far_ahead(s3, url, monkeypatch):
+def test_a_stream_limits_how_far_it_reads_ahead(s3, url, monkeypatch):
     monkeypatch.setattr("bidsdl.stream.buffer.READ_AHEAD", 64 * 196)
     with Proxy(s3.port) as proxy:
         next(iter(bidsdl.loader(url, batch_size=10, storage_options={"endpoint_url": proxy.endpoint})))
@@ -71,7 +71,7 @@ def test_a_stream_reads_only_so_far_ahead(s3, url, monkeypatch):
 
 
 def test_a_two_process_ddp_job_with_uneven_data_finishes(url, tmp_path):
-    """281 epochs in batches of 70: shared out plainly, one rank would have a third batch and wait for ever."""
+    """281 epochs in batches of 70: without dropping one, a rank would get a third batch and wait forever."""
     loopback = "lo0" if sys.platform == "darwin" else "lo"
     environment = os.environ | {"GLOO_SOCKET_IFNAME": loopback, "OMP_NUM_THREADS": "1"}
     command = [sys.executable, Path(__file__).with_name("ddp_job.py"), url, tmp_path]

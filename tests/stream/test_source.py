@@ -113,5 +113,5 @@ def test_a_pass_resumes_on_two_ranks_but_not_on_a_source_in_another_order(stores
 
 
 def test_a_cache_is_not_silently_ignored(stores, tmp_path):
-    with pytest.raises(BidsdlError, match="the union is open already"):
+    with pytest.raises(BidsdlError, match="the union is already open"):
         bidsdl.loader(Union(stores), cache=tmp_path)
