@@ -1,1 +1,1 @@
-"""Simulated dipoles for source localisation, and the classical scan that a network is compared with."""
+"""Simulated dipoles for source localization, and the MUSIC baseline that networks are compared with."""

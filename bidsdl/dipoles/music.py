@@ -1,7 +1,13 @@
-"""MUSIC, and for two sources RAP-MUSIC (Mosher and Leahy, 1999), truncated as by Mäkelä et al. (2018).
+"""The MUSIC baseline. For two sources it is RAP-MUSIC (Mosher and Leahy, 1999), truncated as in Mäkelä et al. (2018).
 
-The scan knows the number of sources, their region and their kind of orientation. It knows the usual head and the
-stated electrodes, as an analyst would, and not each subject's own.
+The scan is given the number of sources, their region, and whether their orientation is fixed. Like an analyst, it uses
+the default head and the nominal electrode positions, not those of each simulated subject.
+
+The arrays in this module have these shapes:
+
+- `subspace`: [epoch, channel, source], an orthonormal basis of the signal subspace.
+- `gain`: [epoch, channel, orientation], the lead field at one candidate position per epoch.
+- `previous`: [epoch, channel, 1], the unit topography of the source that was found first, or zeros until then.
 """
 
 import numpy as np
@@ -11,105 +17,132 @@ from bidsdl.dipoles.forward import ForwardHeadModel
 from bidsdl.dipoles.settings import Simulation
 from bidsdl.dipoles.sphere import GRID_SPACING, SphereHeadModel
 from bidsdl.errors import CorruptedStoreError
-from bidsdl.store.manifest import MANIFEST, RESTORE
+from bidsdl.store.manifest import MANIFEST, restore_hint
 from bidsdl.store.reader import StoreReader
 from bidsdl.store.tables import LEAD_FIELD, read_table
 
-_EPOCHS_AT_ONCE = 2000
-_SCORES_AT_ONCE = 2**22
-_REFINEMENTS = 3
-_NUDGE = 1e-5
+_EPOCHS_PER_CHUNK = 2000
+_MAX_SCORES_IN_MEMORY = 2**22
+_N_REFINEMENT_STEPS = 3
+_FINITE_DIFFERENCE = 1e-5
+"""The step for numerical derivatives, in meters."""
 
 
 def scan(store: StoreReader, rows: np.ndarray, progress: bool = False) -> np.ndarray:
-    """Return [row, 3 × source], in mm."""
-    head, sources = _head_of(store), len(store.manifest.position_columns) // 3
-    points, fields = head.grid()
-    bases, found = np.linalg.qr(fields).Q.astype(np.float32), []
+    """Estimate the source positions in the given rows of a simulated store, as [row, 3 × source] in mm."""
+    head = _load_head(store)
+    n_sources = len(store.manifest.position_columns) // 3
+    grid_positions, grid_gain = head.search_grid()
+    grid_bases = np.linalg.qr(grid_gain).Q.astype(np.float32)
+    estimates = []
     with progress_bar("Scanning", len(rows), progress) as advance:
-        for first in range(0, len(rows), _EPOCHS_AT_ONCE):
-            epochs = store.read(rows[first : first + _EPOCHS_AT_ONCE]).astype(float)
-            subspace = np.linalg.svd(epochs, full_matrices=False).U[..., :sources]
-            taken, places = np.zeros_like(subspace[..., :1]), []
-            for _ in range(sources):
-                best = _best_of_grid(bases, subspace, taken)
-                place, field = points[best], fields[best]
+        for start in range(0, len(rows), _EPOCHS_PER_CHUNK):
+            epochs = store.read(rows[start : start + _EPOCHS_PER_CHUNK]).astype(float)
+            subspace = np.linalg.svd(epochs, full_matrices=False).U[..., :n_sources]
+            previous = np.zeros_like(subspace[..., :1])
+            positions_by_source = []
+            for _ in range(n_sources):
+                best = _search_grid(grid_bases, subspace, previous)
+                positions, gain = grid_positions[best], grid_gain[best]
                 if isinstance(head, SphereHeadModel):
-                    place, field = _refined(head, place, field, subspace, taken)
-                places.append(place)
-                taken = _nearest_map(field, subspace, taken)
-                subspace = np.linalg.svd(_without(taken, subspace), full_matrices=False).U[..., :1]
-            found.append(np.hstack(places))
+                    positions, gain = _refine(head, positions, gain, subspace, previous)
+                positions_by_source.append(positions)
+                previous = _best_topography(gain, subspace, previous)
+                subspace = np.linalg.svd(_project_out(previous, subspace), full_matrices=False).U[..., :1]
+            estimates.append(np.hstack(positions_by_source))
             advance(len(epochs))
-    return 1000 * np.concatenate(found)
+    return 1000 * np.concatenate(estimates)
 
 
-def _head_of(store: StoreReader) -> SphereHeadModel | ForwardHeadModel:
+def _load_head(store: StoreReader) -> SphereHeadModel | ForwardHeadModel:
     manifest = store.manifest
     electrodes = {channel.name: np.array(channel.position) for channel in manifest.channels}
     try:
         settings = Simulation.model_validate(manifest.source.get("simulation"))
         if manifest.lead_field is None:
             return SphereHeadModel(electrodes, settings)
-        return ForwardHeadModel.of_table(
-            read_table(store.location, LEAD_FIELD, manifest.lead_field), electrodes, settings
-        )
+        table = read_table(store.location, LEAD_FIELD, manifest.lead_field)
+        return ForwardHeadModel.from_table(table, electrodes, settings)
     except ValueError:
-        raise CorruptedStoreError(f"{store.location.url(MANIFEST)} does not describe its head. {RESTORE}") from None
+        raise CorruptedStoreError(
+            f"{store.location.url(MANIFEST)} does not describe a valid head model. {restore_hint()}"
+        ) from None
 
 
-def _without(direction: np.ndarray, maps: np.ndarray) -> np.ndarray:
-    return maps - direction @ (direction.mT @ maps)
+def _project_out(basis: np.ndarray, topographies: np.ndarray) -> np.ndarray:
+    """Remove from the topographies their components along an orthonormal basis."""
+    return topographies - basis @ (basis.mT @ topographies)
 
 
-def _best_of_grid(bases: np.ndarray, subspace: np.ndarray, taken: np.ndarray) -> np.ndarray:
-    """Return each epoch's point of the highest subspace correlation. That has a closed form for one or two maps."""
-    count, channels, directions = bases.shape
-    flat, best = bases.transpose(1, 2, 0).reshape(channels, -1), []
-    step = max(_SCORES_AT_ONCE // flat.shape[1], 1)
-    for first in range(0, len(subspace), step):
-        maps = np.concatenate([subspace[first : first + step], taken[first : first + step]], 2).astype(np.float32)
-        products = maps.mT.reshape(-1, channels) @ flat
-        *own, lost = products.reshape(len(maps), -1, directions, count).transpose(1, 0, 2, 3)
-        if len(own) == 1:
-            left = np.maximum(1 - _dot(lost, lost), 1e-4)
-            scores = _dot(own[0], own[0]) + _dot(own[0], lost) ** 2 / left
+def _search_grid(grid_bases: np.ndarray, subspace: np.ndarray, previous: np.ndarray) -> np.ndarray:
+    """Return, for each epoch, the index of the grid position with the highest subspace correlation.
+
+    `grid_bases` [position, channel, orientation] holds an orthonormal basis of each position's lead field. The
+    correlation has a closed form for a subspace of one or two dimensions, so no SVD is needed for each position.
+    """
+    n_positions, n_channels, n_orientations = grid_bases.shape
+    flat_bases = grid_bases.transpose(1, 2, 0).reshape(n_channels, -1)
+    chunk_size = max(_MAX_SCORES_IN_MEMORY // flat_bases.shape[1], 1)
+    best = []
+    for start in range(0, len(subspace), chunk_size):
+        chunk = slice(start, start + chunk_size)
+        vectors = np.concatenate([subspace[chunk], previous[chunk]], 2).astype(np.float32)
+        products = vectors.mT.reshape(-1, n_channels) @ flat_bases
+        # The projection of each vector onto each position's basis, as [epoch, orientation, position].
+        *signal, overlap = products.reshape(len(vectors), -1, n_orientations, n_positions).transpose(1, 0, 2, 3)
+        if len(signal) == 1:
+            # The second term rescales the lead field, which shrinks when the previous source is projected out of it.
+            remaining_power = np.maximum(1 - _dot(overlap, overlap), 1e-4)
+            scores = _dot(signal[0], signal[0]) + _dot(signal[0], overlap) ** 2 / remaining_power
         else:
-            a, b, shared = _dot(own[0], own[0]), _dot(own[1], own[1]), _dot(own[0], own[1])
-            scores = a + b + np.hypot(a - b, 2 * shared)
+            # This is twice the larger eigenvalue of the matrix [[a, c], [c, b]].
+            a, b, c = _dot(signal[0], signal[0]), _dot(signal[1], signal[1]), _dot(signal[0], signal[1])
+            scores = a + b + np.hypot(a - b, 2 * c)
         best.append(scores.argmax(1))
     return np.concatenate(best)
 
 
 def _dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """Return the dot product of two arrays [epoch, orientation, position] over their orientations."""
     return np.einsum("edp,edp->ep", a, b)
 
 
-def _nearest_map(fields: np.ndarray, subspace: np.ndarray, taken: np.ndarray) -> np.ndarray:
-    """Return [epoch, channel, 1]: of the unit maps that a point can make, the one nearest to the subspace."""
-    basis = np.linalg.qr(_without(taken, fields)).Q
+def _best_topography(gain: np.ndarray, subspace: np.ndarray, previous: np.ndarray) -> np.ndarray:
+    """Return the unit topography [epoch, channel, 1] of the orientation that comes closest to the subspace."""
+    basis = np.linalg.qr(_project_out(previous, gain)).Q
     return basis @ np.linalg.svd(basis.mT @ subspace).U[..., :1]
 
 
-def _refined(
-    head: SphereHeadModel, points: np.ndarray, fields: np.ndarray, subspace: np.ndarray, taken: np.ndarray
+def _refine(
+    head: SphereHeadModel, positions: np.ndarray, gain: np.ndarray, subspace: np.ndarray, previous: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Leave the grid, by Gauss-Newton steps on the part of a point's map that lies outside the subspace."""
+    """Move positions off the grid by Gauss-Newton steps, and return the new positions and their gain.
 
-    def outside(own: np.ndarray, like: np.ndarray) -> np.ndarray:
-        nearest = _nearest_map(own, subspace, taken)
-        return _without(subspace, nearest * np.where(nearest.mT @ like < 0, -1, 1))
+    The steps minimize the part of each position's topography that lies outside the signal subspace.
+    """
 
-    reach = np.full((len(points), 1), GRID_SPACING)
-    for _ in range(_REFINEMENTS):
-        like = _nearest_map(fields, subspace, taken)
-        residual = outside(fields, like)
-        nudged = np.split(head.fields((points + _NUDGE * np.eye(3)[:, None]).reshape(-1, 3)), 3)
-        slopes = np.concatenate([outside(own, like) - residual for own in nudged], 2) / _NUDGE
-        steps = -(np.linalg.pinv(slopes) @ residual)[..., 0]
-        tried = head.inside(points + steps * reach / np.maximum(np.linalg.norm(steps, axis=1, keepdims=True), reach))
-        new = head.fields(tried)
-        better = np.square(outside(new, like)).sum(1) < np.square(residual).sum(1)
-        points, fields = np.where(better, tried, points), np.where(better[..., None], new, fields)
-        reach = np.where(better, reach, reach / 3)
-    return points, fields
+    def residual_of(candidate_gain: np.ndarray, reference: np.ndarray) -> np.ndarray:
+        # A singular vector has an arbitrary sign, so align it with the reference before taking differences.
+        topography = _best_topography(candidate_gain, subspace, previous)
+        sign = np.where(topography.mT @ reference < 0, -1, 1)
+        return _project_out(subspace, topography * sign)
+
+    max_step = np.full((len(positions), 1), GRID_SPACING)
+    for _ in range(_N_REFINEMENT_STEPS):
+        reference = _best_topography(gain, subspace, previous)
+        residual = residual_of(gain, reference)
+        shifted_positions = (positions + _FINITE_DIFFERENCE * np.eye(3)[:, None]).reshape(-1, 3)
+        gain_by_axis = np.split(head.compute_gain(shifted_positions), 3)
+        differences = [residual_of(shifted_gain, reference) - residual for shifted_gain in gain_by_axis]
+        jacobian = np.concatenate(differences, 2) / _FINITE_DIFFERENCE
+
+        steps = -(np.linalg.pinv(jacobian) @ residual)[..., 0]
+        steps = steps * max_step / np.maximum(np.linalg.norm(steps, axis=1, keepdims=True), max_step)
+        new_positions = head.clip_to_region(positions + steps)
+        new_gain = head.compute_gain(new_positions)
+
+        is_better = np.square(residual_of(new_gain, reference)).sum(1) < np.square(residual).sum(1)
+        positions = np.where(is_better, new_positions, positions)
+        gain = np.where(is_better[..., None], new_gain, gain)
+        max_step = np.where(is_better, max_step, max_step / 3)
+    return positions, gain

@@ -1,4 +1,4 @@
-"""`simulate_sources`: from a head to an ordinary store, whose target is where the sources are."""
+"""`simulate_sources`: writes a store of simulated EEG, whose target is the position of the dipoles."""
 
 from importlib.metadata import version
 from pathlib import Path
@@ -9,11 +9,12 @@ import pyarrow as pa
 
 from bidsdl._version import __version__
 from bidsdl.core.formatting import join_truncated, pluralize
+from bidsdl.core.hints import option
 from bidsdl.core.progress import progress_bar
-from bidsdl.dipoles.epochs import RATE, Subject, split_of
-from bidsdl.dipoles.forward import ForwardHeadModel, own_head
-from bidsdl.dipoles.settings import USUAL_SKULL, Simulation
-from bidsdl.dipoles.sphere import SphereHeadModel, electrodes_of
+from bidsdl.dipoles.epochs import SFREQ, SimulatedSubject, subject_split
+from bidsdl.dipoles.forward import ForwardHeadModel
+from bidsdl.dipoles.settings import DEFAULT_SKULL_CONDUCTIVITY, Simulation
+from bidsdl.dipoles.sphere import SphereHeadModel, load_electrodes
 from bidsdl.errors import BidsdlError
 from bidsdl.fs.location import Location
 from bidsdl.montage.standard import fit_sphere
@@ -25,9 +26,9 @@ from bidsdl.store.reader import StoreReader
 from bidsdl.store.tables import INDEX, LEAD_FIELD, STATISTICS
 from bidsdl.store.writer import compute_statistics, remove_store, write_store
 
-_SUBJECTS = 100
-_UNFINISHED = "bidsdl-simulating"
-"""Says whose the shards are, until the manifest does."""
+_N_SUBJECTS = 100
+_UNFINISHED_MARKER = "bidsdl-simulating"
+"""A file that marks the folder as ours until the manifest is written, so that an interrupted run can be replaced."""
 
 Range = float | str | tuple[float, float]
 
@@ -43,7 +44,7 @@ def simulate_sources(
     samples: int = 16,
     montage: str | Path | None = None,
     forward: Any = None,
-    skull_conductivity: Range = USUAL_SKULL,
+    skull_conductivity: Range = DEFAULT_SKULL_CONDUCTIVITY,
     electrode_error: float = 0,
     seed: int = 0,
     format: str = "zarr",
@@ -51,27 +52,50 @@ def simulate_sources(
     storage_options: dict[str, Any] | None = None,
     progress: bool = True,
 ) -> Store:
-    """Simulate the EEG of dipoles, and write it as a store. Its columns `x1`, `y1`, `z1` and so on are in mm.
+    """Simulate the EEG of one or two dipoles, and write it as a store for training source localization.
+
+    The index columns `x1`, `y1` and `z1` (and `x2`, `y2` and `z2`) give the source positions in mm. Together they
+    are the target `position`.
 
     Args:
-        output: A path or an fsspec URL.
-        count: The epochs: a tenth each for `val` and `test`, at positions that `train` does not have.
-        sources: In each epoch, 1 or 2. They have equal moments, and each is a sine of its own.
-        region: `volume` for all of the brain, or `shell` for its outer 10 mm.
-        orientation: `fixed` is radial, or the forward solution's own. `free` is any.
-        snr: In dB, over the whole epoch. A range, as `(0, 30)` or `"0:30"`, is drawn from for each epoch.
-        samples: In an epoch, at 128 Hz.
-        montage: The name of one of MNE's montages, or a file that it reads. By default 97 sites of the 10-05 system.
-        forward: An `mne.Forward` or its file, in the place of MNE's four-shell sphere.
-        skull_conductivity: In S/m. A range is drawn from for each of the 100 simulated subjects.
-        electrode_error: How far each subject's electrodes lie from their stated places: the root mean square, in mm.
-        seed: Seeds all that is drawn.
-        format: `zarr` or `webdataset`.
-        overwrite: Replace a store that is there.
-        storage_options: For the file system.
-        progress: Show a progress bar on stderr.
+        output: Path or URL of the new store.
+        count: Number of epochs, at least 10. A tenth of them go to `val` and another tenth to `test`, at positions
+            that do not occur in `train`.
+        sources: Number of dipoles in each epoch, 1 or 2. They have equal moments and independent sine waves.
+        region: Where the dipoles can be: `"volume"` for the whole brain, or `"shell"` for its outer 10 mm.
+        orientation: `"fixed"` for radial dipoles, or for the orientations of `forward` if it is given. `"free"` for
+            random orientations.
+        snr: Signal-to-noise ratio over the whole epoch, in dB. With a range, such as `(0, 30)` or `"0:30"`, each epoch
+            gets a random value from it.
+        samples: Number of samples in each epoch. The sampling rate is 128 Hz.
+        montage: Name of a built-in MNE montage, or a montage file that MNE can read. Defaults to 97 electrodes of
+            the 10-05 system.
+        forward: An `mne.Forward`, or the path of one, to use instead of MNE's four-shell sphere. It cannot be combined
+            with `montage`, `skull_conductivity` or `electrode_error`.
+        skull_conductivity: Conductivity of the skull, in S/m. With a range, each of the 100 simulated subjects gets a
+            random value from it.
+        electrode_error: Root mean square distance, in mm, between each subject's true and nominal electrode positions.
+        seed: Random seed for the heads, the sources and the noise.
+        format: Layout of the store: `"zarr"` or `"webdataset"`.
+        overwrite: Whether to replace an existing store at `output`.
+        storage_options: Options passed to the fsspec file system.
+        progress: Whether to show a progress bar on stderr.
+
+    Returns:
+        The new store, open for reading.
+
+    Raises:
+        BidsdlError: If an argument is invalid, the montage or forward solution cannot be read, or `output` holds other
+            files, or holds a store and `overwrite` is False.
+
+    Example:
+        >>> store = bidsdl.simulate_sources("dipoles.bidsdl", count=10, progress=False)
+        >>> store.read().shape
+        (10, 97, 16)
+        >>> store.index[["x1", "y1", "z1"]].shape
+        (10, 3)
     """
-    settings = Simulation.checked(
+    settings = Simulation.from_arguments(
         count=count,
         sources=sources,
         region=region,
@@ -79,50 +103,62 @@ def simulate_sources(
         snr=snr,
         samples=samples,
         montage=None if montage is None else Path(montage).name,
-        forward=_name_of(forward),
+        forward=_forward_name(forward),
         skull_conductivity=skull_conductivity,
         electrode_error=electrode_error,
         seed=seed,
     )
     get_layout(format)  # An unknown format is an error before any work starts.
     location = Location(output, storage_options)
-    _check_free(location, overwrite)
-    electrodes = electrodes_of(None if montage is None else str(montage))
-    head = SphereHeadModel(electrodes, settings) if forward is None else own_head(forward, settings)
+    _check_output(location, overwrite)
+    electrodes = load_electrodes(None if montage is None else str(montage))
+    head: SphereHeadModel | ForwardHeadModel
+    if forward is None:
+        head = SphereHeadModel(electrodes, settings)
+    else:
+        head = ForwardHeadModel.from_forward(forward, settings)
 
-    sizes = [len(part) for part in np.array_split(np.arange(count), min(_SUBJECTS, count))]
-    subjects, parts = [], []
-    with progress_bar("Simulating", len(sizes), progress) as advance:
-        for number, size in enumerate(sizes):
-            subjects.append(Subject.drawn(number, size, head, settings))
-            parts.append(_tables_of(subjects[-1], first_row=sum(sizes[:number])))
+    epoch_counts = [len(part) for part in np.array_split(np.arange(count), min(_N_SUBJECTS, count))]
+    subjects, subject_tables = [], []
+    with progress_bar("Simulating", len(epoch_counts), progress) as advance:
+        for number, n_epochs in enumerate(epoch_counts):
+            subjects.append(SimulatedSubject.sample(number, n_epochs, head, settings))
+            subject_tables.append(_make_tables(subjects[-1], first_row=sum(epoch_counts[:number])))
             advance()
-    tables = {name: pa.concat_tables(part[name] for part in parts) for name in (INDEX, STATISTICS)}
-    tables |= {LEAD_FIELD: head.table()} if isinstance(head, ForwardHeadModel) else {}
-    description = _description(head, settings, tables[INDEX], format)
-    location.write(_UNFINISHED, b"")
+    tables = {name: pa.concat_tables(part[name] for part in subject_tables) for name in (INDEX, STATISTICS)}
+    if isinstance(head, ForwardHeadModel):
+        tables[LEAD_FIELD] = head.to_table()
+    metadata = _make_metadata(head, settings, tables[INDEX], format)
+
+    location.write(_UNFINISHED_MARKER, b"")
     remove_store(location)
-    write_store(location, description, tables, (epoch.tobytes() for each in subjects for epoch in each.epochs()))
-    location.delete([_UNFINISHED])
+    records = (epoch.tobytes() for subject in subjects for epoch in subject.epochs())
+    write_store(location, metadata, tables, records)
+    location.delete([_UNFINISHED_MARKER])
     return Store(StoreReader(location))
 
 
-def _name_of(forward: Any) -> str | None:
+def _forward_name(forward: Any) -> str | None:
+    """Return the name of a forward solution in messages and in the manifest, which must not hold a local path."""
     if isinstance(forward, str | Path):
         return Path(forward).name
     return None if forward is None else "The forward solution"
 
 
-def _check_free(location: Location, overwrite: bool) -> None:
+def _check_output(location: Location, overwrite: bool) -> None:
+    """Raise an error unless the location is empty, holds an interrupted simulation, or holds a store to overwrite."""
     names = location.list_nonempty()
     if MANIFEST in names:
-        read_manifest(location)
+        read_manifest(location)  # Raises an error if the file is not a manifest that this version can read.
         if not overwrite:
-            raise BidsdlError(f"{location} holds a store. Use --overwrite to replace it, or give -o another folder.")
-    elif names and _UNFINISHED not in names:
+            raise BidsdlError(
+                f"{location} already holds a store. Use {option('overwrite', True)} to replace it, or choose another "
+                "output folder."
+            )
+    elif names and _UNFINISHED_MARKER not in names:
         raise BidsdlError(
-            f"{location} holds files that are not a bidsdl store ({join_truncated(names, 3)}). Nothing was touched. Give -o "
-            "a new or empty folder."
+            f"{location} holds files that are not a bidsdl store ({join_truncated(names, 3)}). Nothing was changed. "
+            "Choose a new or empty output folder."
         )
 
 
@@ -130,42 +166,47 @@ def _position_columns(settings: Simulation) -> list[str]:
     return [f"{axis}{source + 1}" for source in range(settings.sources) for axis in "xyz"]
 
 
-def _tables_of(subject: Subject, first_row: int) -> dict[str, pa.Table]:
+def _make_tables(subject: SimulatedSubject, first_row: int) -> dict[str, pa.Table]:
+    """Return one subject's part of the index and of the statistics."""
     epochs, name, settings = subject.epochs(), f"{subject.number:03d}", subject.settings
-    same = {
+    coordinates_mm = 1000 * subject.positions.reshape(len(epochs), -1).T
+    constants = {
         "recording": f"sub-{name}_eeg",
         "subject": name,
         "label": pluralize(settings.sources, "source"),
-        "split": split_of(subject.number),
+        "split": subject_split(subject.number),
     }
     index = {
         "row": first_row + np.arange(len(epochs)),
-        **{column: [value] * len(epochs) for column, value in same.items()},
-        **dict(zip(_position_columns(settings), 1000 * subject.points.reshape(len(epochs), -1).T, strict=True)),
+        **{column: [value] * len(epochs) for column, value in constants.items()},
+        **dict(zip(_position_columns(settings), coordinates_mm, strict=True)),
         "snr": subject.snr,
         "checksum": np.array([checksum(epoch.tobytes()) for epoch in epochs], np.uint32),
     }
-    return {INDEX: pa.table(index), STATISTICS: pa.table(compute_statistics(same["recording"], epochs))}
+    return {INDEX: pa.table(index), STATISTICS: pa.table(compute_statistics(constants["recording"], epochs))}
 
 
-def _description(
+def _make_metadata(
     head: SphereHeadModel | ForwardHeadModel, settings: Simulation, index: pa.Table, format: Any
 ) -> StoreMetadata:
-    places = np.array(list(head.electrodes.values()))
-    places = places - fit_sphere(places)[0] if isinstance(head, ForwardHeadModel) else places
+    positions = np.array(list(head.electrodes.values()))
+    if isinstance(head, ForwardHeadModel):
+        # A store's electrode positions are relative to the center of the head.
+        positions = positions - fit_sphere(positions)[0]
     classes = {name: tuple(index[name].unique().to_pylist()) for name in ("recording", "subject", "label", "split")}
+    splits = {subject: subject_split(int(subject)) for subject in classes["subject"]}
     return StoreMetadata(
         format=format,
         channels=tuple(
-            StoredChannel(name=name, type="eeg", position=place)
-            for name, place in zip(head.electrodes, places.tolist(), strict=True)
+            StoredChannel(name=name, type="eeg", position=position)
+            for name, position in zip(head.electrodes, positions.tolist(), strict=True)
         ),
-        sfreq=RATE,
+        sfreq=SFREQ,
         n_times=settings.samples,
         tmin=None,
         classes=classes,
         source={"name": f"Simulated sources, seed {settings.seed}", "simulation": settings.model_dump(mode="json")},
         versions={"bidsdl": __version__} | {name: version(name) for name in ("mne", "numpy")},
-        splits=Splits(by="subject", seed=settings.seed, assigned={n: split_of(int(n)) for n in classes["subject"]}),
+        splits=Splits(by="subject", seed=settings.seed, assigned=splits),
         position_columns=tuple(_position_columns(settings)),
     )

@@ -22,7 +22,7 @@ def simulate(output, count=20, **options):
 def scan_errors(store):
     truth = torch.tensor(store.index[list(get_reader(store).manifest.position_columns)].to_numpy())
     objective = Localize(sources=truth.shape[1] // 3, centre=(0, 0, 0), spread=1)
-    return objective.scores(torch.tensor(scan(store, np.arange(len(store)))), truth).numpy()
+    return objective.scores(torch.tensor(scan(get_reader(store), np.arange(len(store)))), truth).numpy()
 
 
 @pytest.fixture(scope="module")
@@ -43,7 +43,7 @@ def test_mnes_dipole_fit_recovers_the_position(out, sphere, orientation):
     assert (radial.min() > 0.99) == (orientation == "fixed")
 
 
-def test_the_defaults(out):
+def test_the_default_store_has_the_documented_shape_splits_and_positions(out):
     store = simulate(out, count=1000)
     index, radii = store.index, np.linalg.norm(store.index[XYZ], axis=1)
     assert store.read().shape == (1000, 97, 16)
@@ -78,12 +78,12 @@ def test_the_scan_finds_clean_sources(out, options):
 
 
 @pytest.mark.parametrize("options", [{"skull_conductivity": 0.02}, {"electrode_error": 8}], ids=str)
-def test_the_scan_does_not_know_a_subjects_own_head(out, options):
+def test_the_scan_uses_the_default_head_not_each_subjects(out, options):
     assert np.median(scan_errors(simulate(out, snr=80, **options))) > 0.5
 
 
 @pytest.mark.parametrize("orientation", ["fixed", "free"])
-def test_ones_own_forward_solution_keeps_test_positions_apart(tmp_path, out, sphere, orientation):
+def test_a_forward_solution_has_separate_positions_for_each_split(tmp_path, out, sphere, orientation):
     montage = mne.channels.make_standard_montage("biosemi32")
     info = mne.create_info(montage.ch_names, 100, "eeg").set_montage(montage)
     head = mne.make_sphere_model("auto", "auto", info, verbose="error")
@@ -131,9 +131,16 @@ def test_train_needs_no_flag_to_learn_positions(tmp_path, out):
         (["--forward", "a-fwd.fif", "--electrode-error", "2"], "its own electrodes"),
     ],
 )
-def test_a_wrong_flag_is_refused(out, flags, phrase):
+def test_an_invalid_flag_is_an_error_and_writes_nothing(out, flags, phrase):
     assert_refused(bidsdl_command("simulate-sources", "-o", out, *flags), phrase)
     assert not out.exists()
+
+
+def test_an_error_names_arguments_not_flags_for_python_callers(out):
+    with pytest.raises(bidsdl.BidsdlError, match=r"^electrode_error cannot be -1"):
+        simulate(out, electrode_error=-1)
+    with pytest.raises(bidsdl.BidsdlError, match="With forward, leave out montage, skull_conductivity and electrode_"):
+        simulate(out, forward="a-fwd.fif", montage="biosemi32")
 
 
 def test_only_a_store_is_replaced_and_only_on_request(tmp_path, out):
