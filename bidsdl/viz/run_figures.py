@@ -1,5 +1,6 @@
-"""Figures of a run."""
+"""Figures of a training run: learning curves, scores and explanations."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -10,96 +11,121 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from bidsdl.core.score_text import display_name
 from bidsdl.store.reader import StoreReader
-from bidsdl.viz.epoch_figures import decibels, highest_shown
+from bidsdl.viz.epoch_figures import decibels, max_plot_frequency
 from bidsdl.viz.style import COLOURS, GREY, caption
 
-_MAX_NAMED = 40
-_MAX_WRITTEN = 12
-_TITLES = {
+_MAX_TICK_LABELS = 40
+_MAX_CHANNEL_LABELS = 64
+_MAX_CLASSES_WITH_COUNTS = 12
+_METHOD_TITLES = {
     "best_samples": "Best samples",
     "activation_maximisation": "Activation maximisation",
     "saliency": "Best samples, without their least salient 30 %",
 }
 
 
-def _label_scores(axes: Axes, metric: str) -> None:
-    axes.set_ylabel(display_name(metric).capitalize() + " (mm)" * metric.endswith("_mm"))
+def _format_score_axis(axes: Axes, metric: str) -> None:
+    unit = " (mm)" if metric.endswith("_mm") else ""
+    axes.set_ylabel(display_name(metric).capitalize() + unit)
     if metric == "accuracy":
         axes.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
 
 
 def learning_curves(metrics: pd.DataFrame, metric: str, kept_passes: list[int]) -> Figure:
+    """Plot the loss and a metric over the passes of each fold, with a dot at the pass whose weights were kept."""
     figure = Figure((10.5, 3.1))
-    row, alpha = figure.subplots(1, 2), max(len(kept_passes) ** -0.5, 0.3)
-    for axes, measure in zip(row, ("loss", metric), strict=True):
-        for split, colour in zip(("train", "val"), COLOURS, strict=False):
-            for fold, own in metrics.groupby("fold") if f"{split}_{measure}" in metrics else ():
-                style: dict[str, Any] = {"color": colour, "alpha": alpha, "marker": "o", "markersize": 4}
-                label, kept = None if fold else split, [kept_passes[fold] - 1]
-                axes.plot(own["pass"], own[f"{split}_{measure}"], label=label, markevery=kept, **style)
+    panels = figure.subplots(1, 2)
+    alpha = max(len(kept_passes) ** -0.5, 0.3)
+    for axes, measure in zip(panels, ("loss", metric), strict=True):
+        for split, color in zip(("train", "val"), COLOURS, strict=False):
+            column = f"{split}_{measure}"
+            if column not in metrics:
+                continue
+            style: dict[str, Any] = {"color": color, "alpha": alpha, "marker": "o", "markersize": 4}
+            for fold, history in metrics.groupby("fold"):
+                label = split if fold == 0 else None
+                axes.plot(history["pass"], history[column], label=label, markevery=[kept_passes[fold] - 1], **style)
         axes.set_xlabel("Pass")
         axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-        _label_scores(axes, measure)
-    row[0].legend()
+        _format_score_axis(axes, measure)
+    panels[0].legend()
     return figure
 
 
 def confusion_matrix(classes: list[str], counts: np.ndarray) -> Figure:
+    """Plot `counts` [true class, predicted class], shaded by each cell's fraction of its true class."""
     side = min(2.4 + 0.3 * len(classes), 9)
     figure = Figure((side + 1.2, side))
-    axes, shares = figure.subplots(), counts / counts.sum(1, keepdims=True).clip(1)
-    axes.imshow(shares, cmap="Blues", vmin=0, vmax=1)
-    if len(classes) <= _MAX_NAMED:
+    axes = figure.subplots()
+    fractions = counts / counts.sum(1, keepdims=True).clip(1)
+    axes.imshow(fractions, cmap="Blues", vmin=0, vmax=1)
+    if len(classes) <= _MAX_TICK_LABELS:
         names = [caption(name, 18) for name in classes]
         axes.set_yticks(range(len(classes)), names)
-        axes.set_xticks(range(len(classes)), names, rotation=90 * (len(classes) > 3))
-    for (true, named), count in np.ndenumerate(counts) if len(classes) <= _MAX_WRITTEN else ():
-        colour = "white" if shares[true, named] > 0.6 else "black"
-        axes.text(named, true, f"{count:,}", ha="center", va="center", color=colour)
+        axes.set_xticks(range(len(classes)), names, rotation=90 if len(classes) > 3 else 0)
+    if len(classes) <= _MAX_CLASSES_WITH_COUNTS:
+        for (true, predicted), count in np.ndenumerate(counts):
+            color = "white" if fractions[true, predicted] > 0.6 else "black"
+            axes.text(predicted, true, f"{count:,}", ha="center", va="center", color=color)
     axes.set(xlabel="Predicted", ylabel="True")
     axes.spines[:].set_visible(False)
     return figure
 
 
 def scores_by_subject(subjects: list[dict[str, Any]], metric: str, model: str) -> Figure:
-    subjects = sorted(subjects, key=lambda each: each[metric])
-    figure, places, few = Figure((6.2, 3.1)), np.arange(len(subjects)), len(subjects) <= _MAX_NAMED
-    axes, size = figure.subplots(), 7 if few else 2
-    axes.plot(places, [each[metric] for each in subjects], "o", ms=size, label=caption(model), zorder=3)
-    for name, marker, colour in zip(subjects[0]["baselines"], "_x", (GREY, COLOURS[1]), strict=False):
-        values = [each["baselines"][name] for each in subjects]
-        axes.plot(places, values, marker, ms=size * 1.2, color=colour, label=display_name(name), zorder=4)
-    if few:
-        axes.set_xticks(places, [caption(each["subject"], 14) for each in subjects], rotation=90 * (len(places) > 10))
-    axes.set(xlabel="Subject", xlim=(-0.6, len(places) - 0.4))
-    _label_scores(axes, metric)
+    """Plot the model's score for each subject in ascending order, next to the scores of the baselines."""
+    subjects = sorted(subjects, key=lambda subject: subject[metric])
+    x = np.arange(len(subjects))
+    show_names = len(subjects) <= _MAX_TICK_LABELS
+    marker_size = 7 if show_names else 2
+    figure = Figure((6.2, 3.1))
+    axes = figure.subplots()
+    axes.plot(x, [subject[metric] for subject in subjects], "o", ms=marker_size, label=caption(model), zorder=3)
+    for baseline, marker, color in zip(subjects[0]["baselines"], ("_", "x"), (GREY, COLOURS[1]), strict=False):
+        scores = [subject["baselines"][baseline] for subject in subjects]
+        axes.plot(x, scores, marker, ms=marker_size * 1.2, color=color, label=display_name(baseline), zorder=4)
+    if show_names:
+        names = [caption(subject["subject"], 14) for subject in subjects]
+        axes.set_xticks(x, names, rotation=90 if len(subjects) > 10 else 0)
+    axes.set(xlabel="Subject", xlim=(-0.6, len(subjects) - 0.4))
+    _format_score_axis(axes, metric)
     figure.legend(loc="outside upper center", ncols=3)
     return figure
 
 
 def explanation(method: str, arrays: dict[str, np.ndarray], store: StoreReader) -> Figure:
-    """Draw a method's spectra by class; and for saliency also those of the gradients, and each channel's share."""
-    panels = {_TITLES[method]: arrays["spectra"]}
-    panels |= {"Their gradients": arrays["gradient_spectra"]} if method == "saliency" else {}
-    figure = Figure((10.5, 5.2) if method == "saliency" else (5.2, 3.1))
-    mosaic: Any = [list(panels), *[["channels"] * 2] * (method == "saliency")]
-    named = figure.subplot_mosaic(mosaic, height_ratios=[3, 2][: len(mosaic)])
-    frequencies = arrays["frequencies"]
-    shown = (frequencies > 0) & (frequencies <= highest_shown(store))
-    for title, spectra in panels.items():
-        for name, own in zip(arrays["classes"], spectra, strict=True):
-            named[title].plot(frequencies[shown], decibels(own.mean(0))[shown], label=caption(name))
-        named[title].set(title=title, xlabel="Frequency (Hz)", ylabel="Power (dB)")
-    if len(arrays["classes"]) <= len(COLOURS):
-        named[_TITLES[method]].legend()
+    """Plot an explanation method's spectra by class. For saliency, add the gradients' spectra and channel shares."""
+    main_title = _METHOD_TITLES[method]
+    spectra_by_title = {main_title: arrays["spectra"]}
     if method == "saliency":
-        saliency, axes = arrays["channel_saliency"], named["channels"]
-        places, width = np.arange(saliency.shape[1]), 0.8 / len(saliency)
-        for number, own in enumerate(saliency):
-            axes.bar(places + width * number - 0.4, own / (own.sum() or 1), width, align="edge")
-        step = -(-len(places) // 64)
-        names = [caption(name, 10) for name in arrays["channels"][::step]]
-        axes.set_xticks(places[::step], names, rotation=90 * (len(places) > 24), fontsize=8)
-        axes.set(ylabel="Share of the gradient", xlim=(-0.6, len(places) - 0.4))
-        axes.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+        spectra_by_title["Their gradients"] = arrays["gradient_spectra"]
+        figure = Figure((10.5, 5.2))
+        mosaic: Any = [list(spectra_by_title), ["channels", "channels"]]
+        panels = figure.subplot_mosaic(mosaic, height_ratios=[3, 2])
+        _plot_channel_saliency(panels["channels"], arrays["channel_saliency"], arrays["channels"])
+    else:
+        figure = Figure((5.2, 3.1))
+        panels = figure.subplot_mosaic([[main_title]])
+
+    frequencies = arrays["frequencies"]
+    shown = (frequencies > 0) & (frequencies <= max_plot_frequency(store))
+    for title, spectra in spectra_by_title.items():
+        for name, class_spectra in zip(arrays["classes"], spectra, strict=True):
+            panels[title].plot(frequencies[shown], decibels(class_spectra.mean(0))[shown], label=caption(name))
+        panels[title].set(title=title, xlabel="Frequency (Hz)", ylabel="Power (dB)")
+    if len(arrays["classes"]) <= len(COLOURS):
+        panels[main_title].legend()
     return figure
+
+
+def _plot_channel_saliency(axes: Axes, saliency: np.ndarray, channels: np.ndarray) -> None:
+    """Plot `saliency` [class, channel] as grouped bars that sum to 100 % for each class."""
+    n_classes, n_channels = saliency.shape
+    x, width = np.arange(n_channels), 0.8 / n_classes
+    for number, values in enumerate(saliency):
+        axes.bar(x + width * number - 0.4, values / (values.sum() or 1), width, align="edge")
+    step = math.ceil(n_channels / _MAX_CHANNEL_LABELS)
+    names = [caption(name, 10) for name in channels[::step]]
+    axes.set_xticks(x[::step], names, rotation=90 if n_channels > 24 else 0, fontsize=8)
+    axes.set(ylabel="Share of the gradient", xlim=(-0.6, n_channels - 0.4))
+    axes.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))

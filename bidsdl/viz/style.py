@@ -1,4 +1,4 @@
-"""The colours, fonts and captions that all figures share."""
+"""The colors, fonts and text handling that all figures share."""
 
 import re
 import warnings
@@ -9,10 +9,10 @@ from typing import Any
 import matplotlib
 
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#7a5195", "#8c6d31")
-"""After Okabe and Ito's, which people with colour blindness can tell apart."""
+"""Based on the palette of Okabe and Ito, which remains distinguishable with color blindness."""
 GREY = "#8a919c"
 _UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
-_STYLE: Any = {
+_RC_PARAMS: Any = {
     "svg.fonttype": "none",
     "svg.hashsalt": "bidsdl",
     "text.parse_math": False,
@@ -28,18 +28,21 @@ _STYLE: Any = {
 }
 
 
-def caption(text: object, most: int = 36) -> str:
-    """Return someone's text as a figure can hold it."""
+def caption(text: object, max_length: int = 36) -> str:
+    """Prepare a user's text for a figure: replace unprintable characters, and shorten it to `max_length`."""
     text = _UNPRINTABLE.sub(" ", str(text))
-    # matplotlib leaves a name that starts with an underscore out of a legend.
-    return "\u200b" * text.startswith("_") + (text if len(text) <= most else f"{text[: most - 1]}…")
+    if len(text) > max_length:
+        text = f"{text[: max_length - 1]}…"
+    # Matplotlib omits a label that starts with an underscore from legends, so put a zero-width space before it.
+    return f"\u200b{text}" if text.startswith("_") else text
 
 
 @contextmanager
 def drawing() -> Iterator[None]:
-    """Draw in our style, whatever the user's. The browser sets the text, so a font that lacks a letter is no matter."""
+    """Use bidsdl's Matplotlib style inside this block, whatever the user's own settings are."""
     with matplotlib.rc_context(), warnings.catch_warnings():
         matplotlib.rcdefaults()
-        matplotlib.rcParams.update(_STYLE)
+        matplotlib.rcParams.update(_RC_PARAMS)
+        # The browser renders the text of an SVG figure, so a glyph that Matplotlib's font lacks does not matter.
         warnings.filterwarnings("ignore", "Glyph .* missing")
         yield
