@@ -1,1 +1,1 @@
-"""Simulated dipoles for source localization, and the MUSIC baseline that networks are compared with."""
+"""Simulated dipoles for source localisation, and the MUSIC baseline that networks are compared with."""

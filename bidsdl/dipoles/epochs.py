@@ -20,7 +20,7 @@ class SimulatedSubject:
 
     number: int
     positions: np.ndarray
-    """[epoch, source, 3], in meters."""
+    """[epoch, source, 3], in metres."""
     topographies: np.ndarray
     """[epoch, channel, source], in µV."""
     snr: np.ndarray

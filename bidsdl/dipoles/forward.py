@@ -1,4 +1,4 @@
-"""A head model from the user's MNE forward solution. Positions are in meters, in its head coordinates."""
+"""A head model from the user's MNE forward solution. Positions are in metres, in its head coordinates."""
 
 from dataclasses import dataclass
 from pathlib import Path

@@ -25,7 +25,7 @@ _EPOCHS_PER_CHUNK = 2000
 _MAX_SCORES_IN_MEMORY = 2**22
 _N_REFINEMENT_STEPS = 3
 _FINITE_DIFFERENCE = 1e-5
-"""The step for numerical derivatives, in meters."""
+"""The step for numerical derivatives, in metres."""
 
 
 def scan(store: StoreReader, rows: np.ndarray, progress: bool = False) -> np.ndarray:

@@ -52,7 +52,7 @@ def simulate_sources(
     storage_options: dict[str, Any] | None = None,
     progress: bool = True,
 ) -> Store:
-    """Simulate the EEG of one or two dipoles, and write it as a store for training source localization.
+    """Simulate the EEG of one or two dipoles, and write it as a store for training source localisation.
 
     The index columns `x1`, `y1` and `z1` (and `x2`, `y2` and `z2`) give the source positions in mm. Together they
     are the target `position`.
@@ -191,7 +191,7 @@ def _make_metadata(
 ) -> StoreMetadata:
     positions = np.array(list(head.electrodes.values()))
     if isinstance(head, ForwardHeadModel):
-        # A store's electrode positions are relative to the center of the head.
+        # A store's electrode positions are relative to the centre of the head.
         positions = positions - fit_sphere(positions)[0]
     classes = {name: tuple(index[name].unique().to_pylist()) for name in ("recording", "subject", "label", "split")}
     splits = {subject: subject_split(int(subject)) for subject in classes["subject"]}

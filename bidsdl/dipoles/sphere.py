@@ -1,4 +1,4 @@
-"""MNE's four-shell sphere as a head model. Positions are in meters from its center: x right, y front and z up."""
+"""MNE's four-shell sphere as a head model. Positions are in metres from its centre: x right, y front and z up."""
 
 from functools import cache
 from pathlib import Path
@@ -13,7 +13,7 @@ from bidsdl.errors import BidsdlError
 from bidsdl.montage.standard import HEAD_RADIUS, standard_positions, template
 
 BRAIN_RADIUS = 0.9 * HEAD_RADIUS - 0.003
-"""The maximum distance of a source from the center. Sources stay 3 mm below the surface of the innermost shell."""
+"""The maximum distance of a source from the centre. Sources stay 3 mm below the surface of the innermost shell."""
 SHELL_THICKNESS = 0.01
 """The depth of the outer layer to which `region="shell"` restricts the sources."""
 GRID_SPACING = 0.006
@@ -117,7 +117,7 @@ class SphereHeadModel:
 
     def search_grid(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the regular grid of positions that MUSIC searches, and their gain."""
-        # The grid avoids the center, where the radial orientation is undefined.
+        # The grid avoids the centre, where the radial orientation is undefined.
         half_axis = np.arange(GRID_SPACING / 2, BRAIN_RADIUS, GRID_SPACING)
         axis = np.r_[-half_axis, half_axis]
         positions = np.stack(np.meshgrid(axis, axis, axis), -1).reshape(-1, 3)

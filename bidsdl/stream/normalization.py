@@ -11,7 +11,7 @@ from bidsdl.stream.source import EpochSource
 
 KINDS = ("epoch", "recording", "train")
 FLAT = 1e-6
-"""A channel whose standard deviation is at most this, in µV, counts as flat. It is centered but not scaled."""
+"""A channel whose standard deviation is at most this, in µV, counts as flat. It is centred but not scaled."""
 
 
 @dataclass(frozen=True)

@@ -31,7 +31,7 @@ class Sample:
 
     @classmethod
     def from_store(cls, store: StoreReader) -> "Sample":
-        """Read a sample of bounded size, with at most as many labels as there are colors."""
+        """Read a sample of bounded size, with at most as many labels as there are colours."""
         channels, labels = store.manifest.channels, store.index["label"]
         picks = [i for i, channel in enumerate(channels) if channel.type == "eeg"] or list(range(len(channels)))
         frequent = set(labels.value_counts().index[: len(COLOURS)])
@@ -48,7 +48,7 @@ class Sample:
 
     @property
     def colours(self) -> dict[str, str]:
-        """The color of each sampled label."""
+        """The colour of each sampled label."""
         return dict(zip(self.rows, COLOURS, strict=False))
 
     def spectra(self) -> tuple[np.ndarray, dict[str, np.ndarray]]:
@@ -79,10 +79,10 @@ def spectra_by_label(sample: Sample) -> Figure | None:
         return None
     figure = Figure((5.2, 3.1))
     axes = figure.subplots()
-    for label, color in sample.colours.items():
+    for label, colour in sample.colours.items():
         low, median, high = np.percentile(decibels(power[label].mean(1)), [25, 50, 75], axis=0)
-        axes.fill_between(frequencies, low, high, color=color, alpha=0.15, linewidth=0)
-        axes.plot(frequencies, median, color=color, label=caption(label))
+        axes.fill_between(frequencies, low, high, color=colour, alpha=0.15, linewidth=0)
+        axes.plot(frequencies, median, color=colour, label=caption(label))
     axes.set(xlabel="Frequency (Hz)", ylabel="Power (dB)", xlim=(0, frequencies[-1]))
     axes.legend(loc="lower left")
     return figure

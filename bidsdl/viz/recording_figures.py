@@ -29,11 +29,11 @@ def cleaning(spectra: dict[str, list[list[float]]]) -> Figure | None:
         return None
     figure = Figure((5.2, 3.1))
     axes = figure.subplots()
-    for (name, stage), color in zip(spectra.items(), (GREY, COLOURS[2]), strict=True):
+    for (name, stage), colour in zip(spectra.items(), (GREY, COLOURS[2]), strict=True):
         low, median, high = pd.DataFrame(stage).quantile([0.1, 0.5, 0.9]).to_numpy()
         frequencies = SPECTRUM_STEP * np.arange(1, len(median) + 1)
-        axes.fill_between(frequencies, low, high, color=color, alpha=0.2, linewidth=0)
-        axes.plot(frequencies, median, color=color, label=name)
+        axes.fill_between(frequencies, low, high, color=colour, alpha=0.2, linewidth=0)
+        axes.plot(frequencies, median, color=colour, label=name)
     bottom, top = axes.get_ylim()
     bottom = max(bottom, top - _DECIBEL_RANGE)
     axes.set(xlabel="Frequency (Hz)", ylabel="Power (dB)", xlim=(0, None), ylim=(bottom, top))
@@ -41,9 +41,9 @@ def cleaning(spectra: dict[str, list[list[float]]]) -> Figure | None:
     return figure
 
 
-def epochs_by_subject(index: pd.DataFrame, colors: dict[str, str]) -> Figure:
+def epochs_by_subject(index: pd.DataFrame, colours: dict[str, str]) -> Figure:
     """Plot each subject's number of epochs, stacked by label, with one panel per split."""
-    labels = index["label"].where(index["label"].isin(colors), _OTHER_LABELS)
+    labels = index["label"].where(index["label"].isin(colours), _OTHER_LABELS)
     all_counts = index.groupby(["split", "subject", labels]).size().unstack(fill_value=0)
     counts_by_split = {split: all_counts.loc[split] for split in SPLITS if split in all_counts.index}
     show_names = len(all_counts) <= _MAX_SUBJECT_LABELS
@@ -59,13 +59,13 @@ def epochs_by_subject(index: pd.DataFrame, colors: dict[str, str]) -> Figure:
         counts = counts.loc[subjects]
         x = np.arange(len(subjects)) + 0.5
         bottom = np.zeros(len(subjects))
-        for label, color in (colors | {_OTHER_LABELS: GREY}).items():
+        for label, colour in (colours | {_OTHER_LABELS: GREY}).items():
             if label not in counts:
                 continue
             if show_names:
-                axes.bar(x, counts[label], 0.8, bottom, color=color, label=caption(label, 20))
+                axes.bar(x, counts[label], 0.8, bottom, color=colour, label=caption(label, 20))
             else:
-                axes.stairs(bottom + counts[label], baseline=bottom, fill=True, color=color, label=caption(label, 20))
+                axes.stairs(bottom + counts[label], baseline=bottom, fill=True, color=colour, label=caption(label, 20))
             bottom = bottom + counts[label].to_numpy()
         if show_names:
             axes.set_xticks(x, [caption(subject, 12) for subject in subjects], rotation=90, size=8)
@@ -75,7 +75,7 @@ def epochs_by_subject(index: pd.DataFrame, colors: dict[str, str]) -> Figure:
     return figure
 
 
-def timeline(recordings: dict[str, Details], manifest: Manifest, colors: dict[str, str]) -> Figure | None:
+def timeline(recordings: dict[str, Details], manifest: Manifest, colours: dict[str, str]) -> Figure | None:
     """Plot one row per recording, with its segments, epochs, bad segments, events and gaps. Return None if empty."""
     if not recordings:
         return None
@@ -83,7 +83,7 @@ def timeline(recordings: dict[str, Details], manifest: Manifest, colors: dict[st
     axes = figure.subplots()
     epoch_seconds = manifest.n_times / manifest.sfreq
     longest = max(details.observed.seconds for details in recordings.values())
-    # White edges separate neighboring epochs, but would hide very narrow ones.
+    # White edges separate neighbouring epochs, but would hide very narrow ones.
     edge_width = 0.4 if epoch_seconds > longest / 300 else 0.0
 
     def draw_spans(spans: list[Span], row: int, height: float, **style: Any) -> None:
@@ -95,12 +95,12 @@ def timeline(recordings: dict[str, Details], manifest: Manifest, colors: dict[st
         observed = details.observed
         draw_spans([(0, observed.seconds)], row, 0.5, facecolor="#eceff3")
         for label in dict.fromkeys(segment.label for segment in observed.segments):
-            color = colors.get(label, GREY)
+            colour = colours.get(label, GREY)
             segments = [segment for segment in observed.segments if segment.label == label]
             onsets = [start / manifest.sfreq for segment in segments for start in segment.starts]
             epochs = [(onset, onset + epoch_seconds) for onset in onsets]
-            draw_spans([segment.span for segment in segments], row, 0.5, facecolor=color, alpha=0.3)
-            draw_spans(epochs, row, 0.3, facecolor=color, edgecolor="white", linewidth=edge_width)
+            draw_spans([segment.span for segment in segments], row, 0.5, facecolor=colour, alpha=0.3)
+            draw_spans(epochs, row, 0.3, facecolor=colour, edgecolor="white", linewidth=edge_width)
         draw_spans(observed.spoilt, row, 0.5, facecolor="none", hatch="////", edgecolor="#444", linewidth=0)
         events = [onset for onset in details.events if 0 <= onset <= observed.seconds]
         rasterized = len(events) > _MAX_VECTOR_SHAPES
@@ -110,6 +110,6 @@ def timeline(recordings: dict[str, Details], manifest: Manifest, colors: dict[st
     axes.set(xlabel="Time in the recording (s)", xlim=(-0.003 * longest, longest), ylim=(len(recordings) - 0.4, -0.5))
     axes.spines["left"].set_visible(False)
     axes.tick_params("y", length=0)
-    patches = [Patch(color=color, label=caption(label, 24)) for label, color in colors.items()]
+    patches = [Patch(color=colour, label=caption(label, 24)) for label, colour in colours.items()]
     figure.legend(handles=patches, loc="outside upper right", ncols=4)
     return figure

@@ -37,11 +37,11 @@ def learning_curves(metrics: pd.DataFrame, metric: str, kept_passes: list[int]) 
     panels = figure.subplots(1, 2)
     alpha = max(len(kept_passes) ** -0.5, 0.3)
     for axes, measure in zip(panels, ("loss", metric), strict=True):
-        for split, color in zip(("train", "val"), COLOURS, strict=False):
+        for split, colour in zip(("train", "val"), COLOURS, strict=False):
             column = f"{split}_{measure}"
             if column not in metrics:
                 continue
-            style: dict[str, Any] = {"color": color, "alpha": alpha, "marker": "o", "markersize": 4}
+            style: dict[str, Any] = {"color": colour, "alpha": alpha, "marker": "o", "markersize": 4}
             for fold, history in metrics.groupby("fold"):
                 label = split if fold == 0 else None
                 axes.plot(history["pass"], history[column], label=label, markevery=[kept_passes[fold] - 1], **style)
@@ -65,8 +65,8 @@ def confusion_matrix(classes: list[str], counts: np.ndarray) -> Figure:
         axes.set_xticks(range(len(classes)), names, rotation=90 if len(classes) > 3 else 0)
     if len(classes) <= _MAX_CLASSES_WITH_COUNTS:
         for (true, predicted), count in np.ndenumerate(counts):
-            color = "white" if fractions[true, predicted] > 0.6 else "black"
-            axes.text(predicted, true, f"{count:,}", ha="center", va="center", color=color)
+            colour = "white" if fractions[true, predicted] > 0.6 else "black"
+            axes.text(predicted, true, f"{count:,}", ha="center", va="center", color=colour)
     axes.set(xlabel="Predicted", ylabel="True")
     axes.spines[:].set_visible(False)
     return figure
@@ -81,9 +81,9 @@ def scores_by_subject(subjects: list[dict[str, Any]], metric: str, model: str) -
     figure = Figure((6.2, 3.1))
     axes = figure.subplots()
     axes.plot(x, [subject[metric] for subject in subjects], "o", ms=marker_size, label=caption(model), zorder=3)
-    for baseline, marker, color in zip(subjects[0]["baselines"], ("_", "x"), (GREY, COLOURS[1]), strict=False):
+    for baseline, marker, colour in zip(subjects[0]["baselines"], ("_", "x"), (GREY, COLOURS[1]), strict=False):
         scores = [subject["baselines"][baseline] for subject in subjects]
-        axes.plot(x, scores, marker, ms=marker_size * 1.2, color=color, label=display_name(baseline), zorder=4)
+        axes.plot(x, scores, marker, ms=marker_size * 1.2, color=colour, label=display_name(baseline), zorder=4)
     if show_names:
         names = [caption(subject["subject"], 14) for subject in subjects]
         axes.set_xticks(x, names, rotation=90 if len(subjects) > 10 else 0)

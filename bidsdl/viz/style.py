@@ -1,4 +1,4 @@
-"""The colors, fonts and text handling that all figures share."""
+"""The colours, fonts and text handling that all figures share."""
 
 import re
 import warnings
@@ -9,7 +9,7 @@ from typing import Any
 import matplotlib
 
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#7a5195", "#8c6d31")
-"""Based on the palette of Okabe and Ito, which remains distinguishable with color blindness."""
+"""Based on the palette of Okabe and Ito, which remains distinguishable with colour blindness."""
 GREY = "#8a919c"
 _UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
 _RC_PARAMS: Any = {
