@@ -1,0 +1,32 @@
+import numpy as np
+import pandas as pd
+
+import bidsdl
+from tests.support.commands import assert_refused, bidsdl_command
+from tests.support.stores import make_alpha_store, rename_classes
+
+
+def test_a_label_that_starts_with_an_equals_sign_stays_text(tmp_path, out):
+    rename_classes(store := make_alpha_store(tmp_path / "store"), "label", {"closed": "=1+1"})
+    bidsdl.train(store, out, epochs=5, progress=False)
+    for name in ("a.tsv", "a.parquet"):
+        assert bidsdl_command("predict", out, store, "-o", tmp_path / name).returncode == 0
+    text, table = pd.read_csv(tmp_path / "a.tsv", sep="\t"), pd.read_parquet(tmp_path / "a.parquet")
+    assert set(text["label"]) == set(text["prediction"]) == {"open", "'=1+1"}
+    assert set(table["prediction"]) == {"open", "=1+1"}
+    assert table["row"].tolist() == list(range(300))
+
+
+def test_embed_gives_the_last_hidden_layer(alpha, alpha_run, s3):
+    file = f"{s3.url()}/a.parquet"
+    assert bidsdl_command("embed", alpha_run.url, alpha, "-o", file).returncode == 0
+    with s3.fs.open(file) as content:
+        hidden = pd.read_parquet(content).filter(like="embedding_").to_numpy()
+    weights, bias = (p.detach().numpy() for p in alpha_run.model().network.out.parameters())
+    expected = 1 / (1 + np.exp((hidden @ weights.T + bias) @ [1, -1]))
+    np.testing.assert_allclose(bidsdl.predict(alpha_run, progress=False)["probability_closed"], expected, atol=1e-5)
+
+
+def test_predict_replaces_no_other_file_and_rejects_other_formats(alpha, alpha_run):
+    assert_refused(bidsdl_command("predict", alpha_run.url, "-o", f"{alpha}/index.parquet"), "not from predict")
+    assert_refused(bidsdl_command("predict", alpha_run.url, "-o", f"{alpha}/a.xlsx"), ".parquet or .tsv")
