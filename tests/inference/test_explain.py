@@ -9,6 +9,7 @@ from bidsdl.inference.explanation_methods import explain_model, interpolate_leas
 from bidsdl.models import build
 from bidsdl.runs.api import open_run_reader
 from bidsdl.runs.predictor import Predictor
+from bidsdl.store.api import get_reader
 from tests.support.commands import assert_refused, bidsdl_command
 from tests.support.stores import make_alpha_store
 
@@ -46,7 +47,7 @@ def test_every_method_finds_the_rhythm_but_not_in_an_untrained_network(store, ou
     fresh = build(model, channels=store.channels, sfreq=128, n_times=128, n_outputs=2)
     untrained = Predictor(fresh, open_run_reader(run).metadata.networks[0].scaling).eval()
     rows = np.flatnonzero(store.index["split"] == "val")
-    detected = findings(explain_model(untrained, run.classes, store, rows, seed=0, progress=False))
+    detected = findings(explain_model(untrained, run.classes, get_reader(store), rows, seed=0, progress=False))
     # Best samples are not checked. They are real epochs, which even an untrained network may rank by their power.
     assert not any(detected[name] for name in ("activation_maximisation", "gradients", "channels"))
 
