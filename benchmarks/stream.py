@@ -24,48 +24,50 @@ from litdata.streaming import Cache
 
 import bidsdl
 from benchmarks import stream_readers as readers
-from benchmarks.stream_readers import BATCH, SHAPE, Copies
+from benchmarks.stream_readers import BATCH, SHAPE, StoredCopies
 from bidsdl.store.api import get_reader
 from tests.support import seaweed
 from tests.support.proxy import Proxy
 from tests.support.stores import make_store, subject_epochs
 
 LATENCY = 0.03
-SUBJECTS, EACH = 200, 85
-ZARR, TARS, PLAIN = "bidsdl.loader, Zarr", "bidsdl.loader, WebDataset", "EpochStream in a DataLoader"
+SUBJECTS, EPOCHS_PER_SUBJECT = 200, 85
+ZARR, TARS, DATALOADER = "bidsdl.loader, Zarr", "bidsdl.loader, WebDataset", "EpochStream in a DataLoader"
 LITDATA, WEBDATASET, BARE = "LitData", "webdataset", "bare 6 MB s3fs reads"
 READERS = {
     ZARR: (readers.bidsdl_zarr, (0, 1, 2)),
     TARS: (readers.bidsdl_webdataset, (0, 1, 2)),
-    PLAIN: (readers.bidsdl_in_dataloader, (0, 2)),
-    LITDATA: (readers.lit, (0, 2, 4, 8)),
-    WEBDATASET: (readers.wds, (2, 4, 8)),
-    BARE: (readers.bare, (4, 8, 16, 32)),
+    DATALOADER: (readers.bidsdl_in_dataloader, (0, 2)),
+    LITDATA: (readers.litdata_loader, (0, 2, 4, 8)),
+    WEBDATASET: (readers.webdataset_loader, (2, 4, 8)),
+    BARE: (readers.bare_reads, (4, 8, 16, 32)),
 }
 _IMPORTS = ["benchmarks.stream_readers", "bidsdl.stream.loader", "boto3", "obstore.store"]
 
 
 @dataclass(frozen=True)
-class Pass:
+class PassResult:
+    """The measurements of one pass. `rate` is in epochs per second, and `first_batch` in seconds."""
+
     rate: float
     first_batch: float
     subjects: float
-    """How many different ones a full batch holds, on average."""
+    """The mean number of distinct subjects in a full batch."""
     memory: float = 0
-    """The most bytes that the reader's processes held above what they held after their imports."""
+    """The peak memory of the reader's processes in bytes, minus `imports`, which is their memory after importing."""
     imports: float = 0
 
 
-def build(server, name, each, formats):
-    """Write the copies that the server does not hold yet. Their bucket is public, for webdataset's plain HTTP."""
+def write_copies(server, name, n_epochs, formats):
+    """Write any missing copies, with `n_epochs` per subject. The bucket is public, as webdataset uses plain HTTP."""
     root = f"{seaweed.PUBLIC_BUCKET}/{name}"
     for kind in formats:
         if not server.fs.exists(f"{root}/{kind}/bidsdl.json"):
-            make_store(f"s3://{root}/{kind}", SUBJECTS, each, SHAPE, kind, server.options)
+            make_store(f"s3://{root}/{kind}", SUBJECTS, n_epochs, SHAPE, kind, server.options)
     if not server.fs.exists(f"{root}/litdata/index.json"):
         with tempfile.TemporaryDirectory() as folder:
             cache = Cache(folder, chunk_bytes="64MB")
-            epochs = (epoch for subject in range(SUBJECTS) for epoch in subject_epochs(subject, each, SHAPE))
+            epochs = (epoch for subject in range(SUBJECTS) for epoch in subject_epochs(subject, n_epochs, SHAPE))
             for row, epoch in enumerate(epochs):
                 cache[row] = (epoch, row)
             cache.done()
@@ -73,13 +75,13 @@ def build(server, name, each, formats):
             for path in sorted(Path(folder).iterdir()):
                 server.fs.pipe_file(f"{root}/litdata/{path.name}", path.read_bytes())
     store = bidsdl.open_store(f"s3://{root}/zarr", storage_options=server.options)
-    return Copies(root, SUBJECTS, each, get_reader(store).manifest.shard_epochs)
+    return StoredCopies(root, SUBJECTS, n_epochs, get_reader(store).manifest.shard_epochs)
 
 
-def _timed(name, copies, workers, endpoint, pipe):
+def _run_timed_pass(name, copies, workers, endpoint, pipe):
     seaweed.isolate(endpoint)
     multiprocessing.set_start_method("fork", force=True)
-    gc.collect()  # Or the first reader to allocate pays for what the imports left.
+    gc.collect()  # Otherwise the measurement pays for collecting what the imports left.
     pipe.send(None)
     pipe.recv()
     start, times, batches = time.perf_counter(), [], []
@@ -88,11 +90,11 @@ def _timed(name, copies, workers, endpoint, pipe):
         batches.append(rows)
     if sorted(row for rows in batches for row in rows) != list(range(copies.epochs)):
         raise RuntimeError(f"{name} did not give each epoch once")
-    subjects = [len({row // copies.each for row in rows}) for rows in batches if len(rows) == BATCH]
+    subjects = [len({row // copies.epochs_per_subject for row in rows}) for rows in batches if len(rows) == BATCH]
     pipe.send((copies.epochs / times[-1], times[0], statistics.fmean(subjects or [np.nan])))
 
 
-def _held(process):
+def _memory_bytes(process):
     """Return the memory of a process and its workers, with pages that they share counted once."""
     total = 0
     for each in (process, *process.children(recursive=True)):
@@ -104,22 +106,22 @@ def _held(process):
 def one_pass(name, copies, workers, proxy, watch_memory=False):
     """Run a pass in a new process, which has done its imports and nothing else."""
     context = multiprocessing.get_context("spawn" if watch_memory else "forkserver")
-    ours, theirs = context.Pipe()
-    child = context.Process(target=_timed, args=(name, copies, workers, proxy.endpoint, theirs))
+    connection, child_connection = context.Pipe()
+    child = context.Process(target=_run_timed_pass, args=(name, copies, workers, proxy.endpoint, child_connection))
     child.start()
-    theirs.close()
-    ours.recv()
+    child_connection.close()
+    connection.recv()
     process = psutil.Process(child.pid)
-    peak = imports = _held(process) if watch_memory else 0
-    ours.send(None)
-    while watch_memory and not ours.poll(0.02):
-        peak = max(peak, _held(process))
-    result = Pass(*ours.recv(), peak - imports, imports)
+    peak = imports = _memory_bytes(process) if watch_memory else 0
+    connection.send(None)
+    while watch_memory and not connection.poll(0.02):
+        peak = max(peak, _memory_bytes(process))
+    result = PassResult(*connection.recv(), peak - imports, imports)
     child.join()
     return result
 
 
-def race(names, copies, proxy, repeats):
+def compare_readers(names, copies, proxy, repeats):
     """Find each reader's best number of workers, then let the readers take turns. Return the medians."""
     best = {}
     for name in names:
@@ -134,38 +136,50 @@ def race(names, copies, proxy, repeats):
         rates, firsts, subjects = zip(
             *((r[name].rate, r[name].first_batch, r[name].subjects) for r in rounds), strict=True
         )
-        medians[name] = median = Pass(*map(statistics.median, (rates, firsts, subjects)))
+        medians[name] = median = PassResult(*map(statistics.median, (rates, firsts, subjects)))
         batches = "| |" if name == BARE else f"{median.first_batch:.2f} | {median.subjects:.1f} |"
         print(f"| {name} | {best[name]} | {median.rate:,.0f} | {min(rates):,.0f}–{max(rates):,.0f} | {batches}")
     print(flush=True)
     return medians
 
 
-def perfect_mix(copies):
+def perfect_shuffle_subjects(copies):
     """Return how many subjects a batch holds on average when every order is equally likely."""
     taken = np.arange(BATCH)
-    return copies.subjects * (1 - np.prod((copies.epochs - copies.each - taken) / (copies.epochs - taken)))
+    return copies.subjects * (
+        1 - np.prod((copies.epochs - copies.epochs_per_subject - taken) / (copies.epochs - taken))
+    )
 
 
 def small_part(small, large, proxy, repeats):
-    got = race(list(READERS), small, proxy, repeats)
+    results = compare_readers(list(READERS), small, proxy, repeats)
     return [
-        ("Zarr over LitData", got[ZARR].rate / got[LITDATA].rate, 1.5, np.inf),
-        ("Zarr over webdataset", got[ZARR].rate / got[WEBDATASET].rate, 5, np.inf),
-        ("Zarr over bare reads", got[ZARR].rate / got[BARE].rate, 0.6, np.inf),
-        ("Our WebDataset reader over webdataset", got[TARS].rate / got[WEBDATASET].rate, 3, np.inf),
-        ("Seconds to the first batch", got[ZARR].first_batch, 0, 50 * LATENCY),
-        ("Subjects in a batch over a perfect shuffle's", got[ZARR].subjects / perfect_mix(small), 0.7, np.inf),
+        ("Zarr over LitData", results[ZARR].rate / results[LITDATA].rate, 1.5, np.inf),
+        ("Zarr over webdataset", results[ZARR].rate / results[WEBDATASET].rate, 5, np.inf),
+        ("Zarr over bare reads", results[ZARR].rate / results[BARE].rate, 0.6, np.inf),
+        ("Our WebDataset reader over webdataset", results[TARS].rate / results[WEBDATASET].rate, 3, np.inf),
+        ("Seconds to the first batch", results[ZARR].first_batch, 0, 50 * LATENCY),
+        (
+            "Subjects in a batch over a perfect shuffle's",
+            results[ZARR].subjects / perfect_shuffle_subjects(small),
+            0.7,
+            np.inf,
+        ),
     ]
 
 
 def large_part(small, large, proxy, repeats):
-    got = race([ZARR, LITDATA, BARE], large, proxy, repeats)
+    results = compare_readers([ZARR, LITDATA, BARE], large, proxy, repeats)
     return [
-        ("Large store: Zarr over LitData", got[ZARR].rate / got[LITDATA].rate, 1, np.inf),
-        ("Large store: Zarr over bare reads", got[ZARR].rate / got[BARE].rate, 0.6, np.inf),
-        ("Large store: seconds to the first batch", got[ZARR].first_batch, 0, 50 * LATENCY),
-        ("Large store: subjects over a perfect shuffle's", got[ZARR].subjects / perfect_mix(large), 0.7, np.inf),
+        ("Large store: Zarr over LitData", results[ZARR].rate / results[LITDATA].rate, 1, np.inf),
+        ("Large store: Zarr over bare reads", results[ZARR].rate / results[BARE].rate, 0.6, np.inf),
+        ("Large store: seconds to the first batch", results[ZARR].first_batch, 0, 50 * LATENCY),
+        (
+            "Large store: subjects over a perfect shuffle's",
+            results[ZARR].subjects / perfect_shuffle_subjects(large),
+            0.7,
+            np.inf,
+        ),
     ]
 
 
@@ -173,11 +187,17 @@ def memory_part(small, large, proxy, repeats):
     checks = []
     print("\n| Workers | Imports (MB) | Small store (MB more) | Large store (MB more) |\n" + "|---" * 4 + "|")
     for workers in (0, 2, 4):
-        one, ten = (one_pass(ZARR, copies, workers, proxy, watch_memory=True) for copies in (small, large))
-        print(f"| {workers} | {one.imports / 1e6:.0f} | {one.memory / 1e6:.0f} | {ten.memory / 1e6:.0f} |")
-        checks.append((f"GB held with {workers} workers", max(one.memory, ten.memory) / 1e9, 0, 1))
+        on_small, on_large = (one_pass(ZARR, copies, workers, proxy, watch_memory=True) for copies in (small, large))
+        megabytes = [f"{size / 1e6:.0f}" for size in (on_small.imports, on_small.memory, on_large.memory)]
+        print(f"| {workers} | {' | '.join(megabytes)} |")
+        checks.append((f"GB held with {workers} workers", max(on_small.memory, on_large.memory) / 1e9, 0, 1))
         checks.append(
-            (f"Large store's memory over the small one's, {workers} workers", ten.memory / one.memory, 0, 1.25)
+            (
+                f"Large store's memory over the small one's, {workers} workers",
+                on_large.memory / on_small.memory,
+                0,
+                1.25,
+            )
         )
     print()
     return checks
@@ -200,17 +220,19 @@ def main():
     folder.mkdir(parents=True, exist_ok=True)
     try:
         with seaweed.Seaweed(folder) as server, Proxy(server.port, LATENCY) as proxy:
-            small = build(server, "small", EACH, ("zarr", "webdataset"))
-            large = build(server, "large", 10 * EACH, ("zarr",)) if arguments.part != ["small"] else None
+            small = write_copies(server, "small", EPOCHS_PER_SUBJECT, ("zarr", "webdataset"))
+            large = None
+            if arguments.part != ["small"]:
+                large = write_copies(server, "large", 10 * EPOCHS_PER_SUBJECT, ("zarr",))
             os.sync()
             checks = [check for part in arguments.part for check in PARTS[part](small, large, proxy, arguments.repeats)]
     finally:
         if not arguments.folder:
             shutil.rmtree(folder)
-    for what, value, least, most in checks:
-        target = f"at least {least:g}" if least else f"at most {most:g}"
-        print(f"{'ok    ' if least <= value <= most else 'MISSED'} {what}: {value:.2f} ({target})")
-    return int(not all(least <= value <= most for _, value, least, most in checks))
+    for what, value, minimum, maximum in checks:
+        target = f"at least {minimum:g}" if minimum else f"at most {maximum:g}"
+        print(f"{'ok    ' if minimum <= value <= maximum else 'MISSED'} {what}: {value:.2f} ({target})")
+    return int(not all(minimum <= value <= maximum for _, value, minimum, maximum in checks))
 
 
 if __name__ == "__main__":

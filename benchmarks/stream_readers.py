@@ -26,36 +26,37 @@ RANGE_EPOCHS = 256
 
 
 @dataclass(frozen=True)
-class Copies:
-    """One set of epochs, in every format."""
+class StoredCopies:
+    """One set of epochs, stored under `root` once in every format."""
 
     root: str
     subjects: int
-    each: int
+    epochs_per_subject: int
     shard_epochs: int
 
     @property
     def epochs(self):
-        return self.subjects * self.each
+        return self.subjects * self.epochs_per_subject
 
 
 def _rows(batches):
+    """Check the shape of each batch, and yield its row numbers."""
     for x, rows in batches:
         if x.shape != (len(rows), *SHAPE) or x.dtype != torch.float32:
             raise ValueError(f"a batch is {x.dtype} {x.shape}")
         yield rows.tolist()
 
 
-def _ours(url, workers):
+def _bidsdl_loader(url, workers):
     return _rows(bidsdl.loader(url, batch_size=BATCH, num_workers=workers, shuffle=True, target="row"))
 
 
 def bidsdl_zarr(copies, workers):
-    return _ours(f"s3://{copies.root}/zarr", workers)
+    return _bidsdl_loader(f"s3://{copies.root}/zarr", workers)
 
 
 def bidsdl_webdataset(copies, workers):
-    return _ours(f"s3://{copies.root}/webdataset", workers)
+    return _bidsdl_loader(f"s3://{copies.root}/webdataset", workers)
 
 
 def bidsdl_in_dataloader(copies, workers):
@@ -63,8 +64,8 @@ def bidsdl_in_dataloader(copies, workers):
     return _rows(DataLoader(stream, BATCH, num_workers=workers))
 
 
-def lit(copies, workers):
-    # Its fast downloader takes only HTTPS, and has no public option for a local server.
+def litdata_loader(copies, workers):
+    # LitData's fast downloader accepts only HTTPS, and has no public option for a local server.
     litdata.streaming.downloader._OBSTORE_CLIENT_OPTIONS["allow_http"] = True
     with tempfile.TemporaryDirectory() as cache:
         options = {"endpoint_url": os.environ["AWS_ENDPOINT_URL"]}
@@ -77,22 +78,23 @@ def lit(copies, workers):
         yield from _rows(litdata.StreamingDataLoader(dataset, batch_size=BATCH, num_workers=workers))
 
 
-def _decoded(sample):
+def _decode_sample(sample):
     return np.load(io.BytesIO(sample["npy"])), int(sample["__key__"])
 
 
-def wds(copies, workers):
+def webdataset_loader(copies, workers):
     folder = f"{os.environ['AWS_ENDPOINT_URL']}/{copies.root}/webdataset/shards"
-    urls = [f"{folder}/shard-{first // copies.shard_epochs:06d}.tar" for first in _firsts(copies, copies.shard_epochs)]
-    dataset = webdataset.WebDataset(urls, shardshuffle=len(urls), empty_check=False).shuffle(1000).map(_decoded)
+    n_shards = len(_first_rows(copies, copies.shard_epochs))
+    urls = [f"{folder}/shard-{number:06d}.tar" for number in range(n_shards)]
+    dataset = webdataset.WebDataset(urls, shardshuffle=len(urls), empty_check=False).shuffle(1000).map(_decode_sample)
     return _rows(DataLoader(dataset, BATCH, num_workers=workers))
 
 
-def _firsts(copies, step):
+def _first_rows(copies, step):
     return list(range(0, copies.epochs, step))
 
 
-def bare(copies, concurrency):
+def bare_reads(copies, concurrency):
     """Fetch 6 MB ranges of the Zarr shards, and do nothing with them: no checksum, no shuffle, no tensor."""
     record = EPOCH_BYTES + 4
 
@@ -103,15 +105,17 @@ def bare(copies, concurrency):
         session, slots = await filesystem.set_session(), asyncio.Semaphore(concurrency)
 
         async def read(first):
-            shard, place = divmod(first, copies.shard_epochs)
+            shard, first_record = divmod(first, copies.shard_epochs)
             count = min(RANGE_EPOCHS, copies.epochs - first)
             async with slots:
                 path = f"{copies.root}/zarr/data.zarr/x/c/{shard}/0/0"
-                content = await filesystem._cat_file(path, start=place * record, end=(place + count) * record)
+                content = await filesystem._cat_file(
+                    path, start=first_record * record, end=(first_record + count) * record
+                )
             return range(first, first + len(content) // record)
 
-        firsts = _firsts(copies, RANGE_EPOCHS)
-        ranges = await asyncio.gather(*map(read, random.Random(0).sample(firsts, len(firsts))))
+        first_rows = _first_rows(copies, RANGE_EPOCHS)
+        ranges = await asyncio.gather(*map(read, random.Random(0).sample(first_rows, len(first_rows))))
         await session.close()
         return ranges
 
