@@ -241,6 +241,13 @@ def test_a_selection_converts_to_mne_epochs(resting, out):
     assert positions["O1"][1] < 0 < positions["Fp1"][1]
 
 
+def test_mne_epochs_keep_their_own_labels_in_any_order(out):
+    epochs = bidsdl.open_store(make_sharded_store(out)).to_mne([299, 0, 15, 31])
+    assert epochs.event_id == {"open": 0, "closed": 1}
+    assert epochs.events[:, 2].tolist() == [0, 1, 0, 1]  # The first 10 of each subject's 30 epochs are closed.
+    np.testing.assert_allclose(epochs.get_data(units="uV"), all_epochs()[[299, 0, 15, 31]], rtol=1e-6)
+
+
 @pytest.mark.parametrize("records_ahead", [0, 9, 20, 45])
 def test_reading_ahead_does_not_overwrite_the_epochs_that_a_slow_reader_holds(s3, url, records_ahead, monkeypatch):
     store = bidsdl.open_store(url, storage_options=s3.options)
