@@ -98,6 +98,16 @@ def test_an_abandoned_pass_is_not_repeated_and_an_unstarted_one_is_not_skipped(s
     assert checked_rows(batches) == second
 
 
+def test_reading_from_an_abandoned_iterator_does_not_change_the_state(store):
+    batches, resumed = rows_loader(store), rows_loader(store)
+    abandoned = iter(batches)
+    next(abandoned)
+    rows = checked_rows(islice(batches, 3))
+    list(abandoned)
+    resumed.load_state_dict(batches.state_dict())
+    assert sorted(rows + checked_rows(resumed)) == list(range(300))
+
+
 @pytest.mark.parametrize("workers", [0, 2])
 def test_without_shuffling_the_batches_follow_the_index(store, workers):
     batches = rows_loader(store, shuffle=False, num_workers=workers)

@@ -9,8 +9,9 @@ from torch.utils.data import DataLoader, Subset, WeightedRandomSampler
 
 import bidsdl
 from bidsdl import BidsdlError, BidsdlWarning
-from bidsdl.stream.normalization import Normalization
-from tests.support.stores import all_epochs, checked_rows, edit_manifest, make_store
+from bidsdl.store.api import get_reader
+from bidsdl.stream.normalization import Normalization, pooled_statistics
+from tests.support.stores import all_epochs, checked_rows, edit_manifest, make_store, rename_classes
 
 pytestmark = pytest.mark.filterwarnings("ignore:Leaving out")
 
@@ -60,6 +61,12 @@ def test_a_filter_keeps_only_the_epochs_that_meet_it(batches, options, expected)
     assert sorted(checked_rows(batches(**options))) == ROWS[expected].tolist()
 
 
+@pytest.mark.parametrize("where", ["subject=01", "subject=sub-01"])
+def test_a_subject_filter_tells_labels_apart_that_are_the_same_number(tmp_path, where):
+    rename_classes(make_store(tmp_path), "subject", {"002": "01", "003": "1"})
+    assert bidsdl.EpochStream(tmp_path, where=where).index["row"].tolist() == ROWS[SUBJECT == 2].tolist()
+
+
 def test_several_targets_each_belong_to_their_epoch_and_missing_ones_are_counted(batches):
     with pytest.warns(BidsdlWarning, match="Leaving out 30 of 300 epochs, which have no value for sex, age"):
         [(x, y)] = batches(target=["row", "label", "sex", "age"])
@@ -100,6 +107,13 @@ def test_balancing_by_subject_keeps_equally_many_whole_subjects_of_each_sex(stor
     assert set(chosen[0]["subject"]) == set(chosen[1]["subject"]) != set(chosen[2]["subject"])
 
 
+def test_balancing_counts_only_the_epochs_that_have_every_target(batches):
+    [(_, y)] = batches(target=["row", "sex"], balance="label")
+    rows = y["row"].numpy()
+    assert SUBJECT[rows].max() == 8  # Subject 9 has no sex.
+    assert np.bincount(CLOSED[rows]).tolist() == [90, 90]
+
+
 def test_balancing_a_single_class_warns(store):
     with pytest.warns(BidsdlWarning, match="nothing to balance"):
         bidsdl.EpochStream(store, balance="sex", where="sex=F")
@@ -124,6 +138,14 @@ def test_normalisation_uses_the_statistics_that_it_names(batches, kind):
         basis = EPOCHS[{"epoch": row == ROWS, "recording": SUBJECT[row] == SUBJECT, "train": SUBJECT < 6}[kind]]
         expected = (EPOCHS[row] - basis.mean((0, 2), float)[:, None]) / basis.std((0, 2), float)[:, None]
         np.testing.assert_allclose(epoch, expected[[2, 1]], atol=1e-5)
+
+
+def test_pooled_statistics_weight_each_recording_by_its_number_of_epochs(store):
+    mean, variance = pooled_statistics(get_reader(store), np.r_[0:30, 120:130])
+    # Ten of a recording's thirty epochs give it a third of the weight of a whole recording.
+    epochs = np.concatenate([EPOCHS[SUBJECT == 0]] * 3 + [EPOCHS[SUBJECT == 4]])
+    np.testing.assert_allclose(mean, epochs.mean((0, 2), float), rtol=1e-5)
+    np.testing.assert_allclose(variance, epochs.var((0, 2), float), rtol=1e-5)
 
 
 def test_a_flat_channel_is_normalised_to_zeros():
