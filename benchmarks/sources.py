@@ -17,6 +17,7 @@ from benchmarks.measuring import kept, print_table
 from bidsdl.dipoles.music import scan
 from bidsdl.models.registry import DEFAULT_LOCALIZER, MODELS
 from bidsdl.montage.standard import HEAD_RADIUS
+from bidsdl.store.api import get_reader
 
 SHORT_PASSES = 2
 VARIED = {"skull_conductivity": "0.002:0.02", "electrode_error": 4}
@@ -84,7 +85,8 @@ def by_condition(folder):
     data = store(folder, "sources1")
     tables = [bidsdl.predict(folder / run, data, split="test", progress=False) for run in ("default-1", "varied-1")]
     truth = tables[0][["x1", "y1", "z1"]].to_numpy()
-    named = [table.filter(like="prediction_").to_numpy() for table in tables] + [scan(data, tables[0]["row"].values)]
+    named = [table.filter(like="prediction_").to_numpy() for table in tables]
+    named.append(scan(get_reader(data), tables[0]["row"].values))
     layers = np.digitize(1000 * HEAD_RADIUS - np.linalg.norm(truth, axis=1), DEPTHS)
     for layer in range(1, len(DEPTHS)):
         means = (np.linalg.norm(own - truth, axis=1)[layers == layer].mean() for own in named)
