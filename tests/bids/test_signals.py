@@ -4,10 +4,11 @@ import mne_bids
 import numpy as np
 import pytest
 
+import bidsdl
 from bidsdl.bids.dataset import open_dataset
 from bidsdl.bids.signals import open_signal
 from bidsdl.errors import RecordingError
-from tests.support.datasets import CAP, FORMATS, eeg
+from tests.support.datasets import CAP, FAST, FORMATS, eeg
 
 
 def open_first_signal(dataset):
@@ -59,3 +60,13 @@ def test_a_truncated_eeglab_file_is_named_in_the_error(ds, format, ending):
     path.write_bytes(path.read_bytes()[:20_000])
     with pytest.raises(RecordingError, match=r"Cannot read .*_eeg\.set"):
         open_first_signal(ds).read([0])
+
+
+@pytest.mark.parametrize("format", ["edf", "set", "vhdr"])
+def test_epochs_that_overlap_a_bad_annotation_in_the_signal_file_are_dropped(ds, out, format):
+    ds.add([(0, 20, "open")], data=eeg(20), format=format, markers=[(7.5, 2, "BAD_move")])
+    store = bidsdl.convert(ds, out, where="value=open", **FAST)
+    # Without the annotation, 2 s epochs start at 3, 5, ..., 15 s. It overlaps those at 7 and 9 s.
+    assert store.index["onset"].tolist() == [3, 5, 11, 13, 15]
+    reason = "epochs lost to breaks, BAD spans or an early end that only the signal file shows"
+    assert bidsdl.info(store)["dropped"] == {reason: 2}
