@@ -25,7 +25,6 @@ SCRATCH = "bidsdl-scratch"
 SPLITS = ("train", "val", "test")
 POSITION = "position"
 """In a store of simulated sources, the name of the target that stands for all the coordinate columns."""
-RESTORE = "Copy the store again, or convert again with --overwrite."
 
 _MAX_RECORD_OVERHEAD = 4 * 2**20
 
