@@ -99,6 +99,11 @@ class Loader(DataLoader[tuple[torch.Tensor, Target]]):
 
     Attributes:
         stream: The underlying `EpochStream`, which has the `classes`, `channels` and `index`.
+
+    Example:
+        >>> batches = bidsdl.loader("rest.bidsdl", batch_size=16)
+        >>> len(batches), batches.stream.classes
+        (2, ['open', 'closed'])
     """
 
     def __init__(self, stream: EpochStream, batch_size: int, num_workers: int, **options: Any) -> None:

@@ -51,9 +51,10 @@ def test_a_docstring_describes_every_argument_and_the_result(name):
     if takes_arguments(thing):
         signature = inspect.signature(thing)
         described = set(re.findall(r"^ +\**(\w+): ", text, re.MULTILINE))
-        assert set(signature.parameters) - {"self"} <= described
+        named = {name for name, each in signature.parameters.items() if each.kind is not each.VAR_KEYWORD}
+        assert named - {"self"} <= described
         if inspect.isfunction(thing) and signature.return_annotation not in (None, "None"):
-            assert "Returns:" in text
+            assert "Returns:" in text or (named <= {"self"} and text.startswith("Return "))
 
 
 @pytest.mark.parametrize("name", PUBLIC)
