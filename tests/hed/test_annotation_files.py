@@ -24,7 +24,7 @@ def annotation(tmp_path):
     return write
 
 
-def test_a_file_replaces_the_hed_of_the_values_that_it_fills_in_or_adds_to_it(ds, spans, annotation):
+def test_a_file_replaces_or_extends_the_hed_of_the_values_that_it_lists(ds, spans, annotation):
     ds.add([(0, 5, "open"), (10, 5, "closed"), (20, 5, "1.0")])
     content = {"Value": {"hed": {"OPEN": "Red", "closed": "", "1": "Eyes-open"}}}
     assert spans(ds, "Eyes-open", annotate=annotation(content)) == [(20, 25)]
@@ -33,7 +33,7 @@ def test_a_file_replaces_the_hed_of_the_values_that_it_fills_in_or_adds_to_it(ds
     assert spans(ds, "Eyes-open && Red", annotate=annotation(content)) == [(0, 5)]
 
 
-def test_the_values_that_it_leaves_alone_keep_the_hed_of_a_value_column(tagged, spans, annotation):
+def test_unlisted_values_keep_the_hed_of_a_value_column(tagged, spans, annotation):
     ds = tagged([(0, 5, "a"), (10, 5, "b"), (20, 5, "c")], "Label/#")
     path = annotation({"value": {"HED": {"a": "Red", "b": ""}}})
     assert spans(ds, "Red", annotate=path) == [(0, 5)]
@@ -41,7 +41,7 @@ def test_the_values_that_it_leaves_alone_keep_the_hed_of_a_value_column(tagged, 
 
 
 @pytest.mark.parametrize("capital", ["Blue", ""])
-def test_values_that_it_lists_in_two_cases_stay_two(tagged, annotation, capital):
+def test_values_listed_in_two_letter_cases_stay_distinct(tagged, annotation, capital):
     ds = tagged([(0, 5, "a")], {"a": "Green"}).add([(10, 5, "A")], stem="sub-02_task-rest")
     path = annotation({"value": {"HED": {"a": "Red", "A": capital}}})
     assert bidsdl.select(ds, hed="Red", annotate=path)["subject"].tolist() == ["01"]
@@ -90,26 +90,26 @@ def test_a_run_of_markers_is_one_span_that_a_pause_a_break_or_another_state_ends
         (["Red"], "one JSON object"),
     ],
 )
-def test_a_wrong_file_is_named_with_the_cause(ds, annotation, content, cause):
+def test_an_invalid_file_is_an_error_with_its_path_and_the_cause(ds, annotation, content, cause):
     path = annotation(content)
     result = bidsdl_command("select", ds.add([(0, 5, "open")]), "--hed", "Eyes-open", "--annotate", path)
     assert_refused(result, path, cause)
 
 
 @pytest.mark.parametrize(
-    ("content", "remark"),
+    ("content", "message"),
     [
         ({"valu": {"HED": {"open": "Red"}}}, '"valu", which is neither an event column nor an entity'),
         ({"value": {"HED": {"opn": "Red"}}}, "do not occur in value: opn. Did you mean open"),
         ({"task": {"HED": {"task-rest": "Red"}}}, "do not occur in task: task-rest"),
     ],
 )
-def test_what_it_tags_and_the_dataset_lacks_is_named(ds, annotation, content, remark):
-    with pytest.warns(BidsdlWarning, match=remark):
+def test_a_column_or_value_that_the_dataset_lacks_gives_a_warning(ds, annotation, content, message):
+    with pytest.warns(BidsdlWarning, match=message):
         bidsdl.select(ds.add([(0, 5, "open")]), hed="Eyes-open", annotate=annotation(content))
 
 
-def test_a_file_is_found_under_the_home_folder_and_one_that_is_absent_is_named(ds, spans, annotation, monkeypatch):
+def test_a_tilde_is_expanded_and_a_missing_file_is_an_error(ds, spans, annotation, monkeypatch):
     monkeypatch.setenv("HOME", str(annotation({"value": {"HED": {"open": "Red"}}}).parent))
     assert spans(ds.add([(0, 5, "open")]), "Red", annotate="~/mine.json") == [(0, 5)]
     for name in ("hbm", "x" * 5000):
@@ -138,8 +138,8 @@ def test_a_starter_lists_the_values_changes_nothing_and_works_once_filled_in(tmp
     assert json.loads(path.read_text()) == content
 
 
-def _like(root, name, **description):
-    """Lay a simulated dataset out as a known one is."""
+def _simulate_known_dataset(root, name, **description):
+    """Return a simulated dataset with the layout of a known one."""
     ds = Bids(root, None, HEDVersion=None, **description)
     if name == "hbn":
         return ds.add([(10, None, "instructed_toCloseEyes"), (50, None, "instructed_toOpenEyes")])
@@ -159,10 +159,13 @@ def _like(root, name, **description):
         ("ds004504", {"DatasetDOI": "doi:10.18112/openneuro.ds004504.v1.0.7"}, (0, 50)),
     ],
 )
-def test_a_bundled_annotation_applies_to_its_dataset_alone_and_says_so(
+def test_a_bundled_annotation_applies_only_to_its_dataset_and_is_reported(
     tmp_path, spans, caplog, name, description, closed
 ):
-    known, other = _like(tmp_path / "known", name, **description), _like(tmp_path / "other", name)
+    known, other = (
+        _simulate_known_dataset(tmp_path / "known", name, **description),
+        _simulate_known_dataset(tmp_path / "other", name),
+    )
     assert spans(known, "Eyes-closed") == [closed]
     assert f"bundled annotation {name} (model-labelled)" in caplog.text
     assert_refused(bidsdl_command("select", known, "--hed", "Eyes-closed", "--no-auto-annotate"), "none has")

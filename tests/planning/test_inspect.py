@@ -1,4 +1,4 @@
-"""`inspect`: its counts, and the command that it ends with."""
+"""The counts that `inspect` reports, and the command that it suggests."""
 
 import json
 import shlex
@@ -33,7 +33,7 @@ def test_everything_is_counted_in_recordings_and_seconds(tagged):
     }
 
 
-def test_every_tag_that_it_lists_selects_that_many_events(shared):
+def test_each_listed_tag_selects_the_listed_number_of_events(shared):
     root = shared / "hed" / "faces"
     report = bidsdl.inspect(root)
     listed = list((report["tags"] | report["definitions"]).items())
@@ -87,7 +87,7 @@ def _short_and_without_a_task(ds):
         (_short_and_without_a_task, ["01"]),
     ],
 )
-def test_its_last_line_is_a_command_that_converts_the_dataset(tmp_path, out, build, labels):
+def test_the_last_line_is_a_command_that_converts_the_dataset(tmp_path, out, build, labels):
     ds = Bids(tmp_path / "l'été 2", None)
     build(ds)
     program, *command = shlex.split(bidsdl_command("inspect", ds).stdout.splitlines()[-1])
@@ -96,7 +96,7 @@ def test_its_last_line_is_a_command_that_converts_the_dataset(tmp_path, out, bui
     assert list(dict.fromkeys(sorted(bidsdl.open_store(out).index["label"], key=labels.index))) == labels
 
 
-def test_its_command_converts_real_eeg(eegmmi, out):
+def test_the_suggested_command_converts_real_eeg(eegmmi, out):
     _, *command = shlex.split(bidsdl.inspect(eegmmi)["command"])
     assert bidsdl_command(*command, "--where", "subject=002", "-o", out, "--jobs", 0).returncode == 0
     assert bidsdl.info(out)["labels"] == {"open": 27, "closed": 27}

@@ -1,4 +1,4 @@
-"""Promises that hold on any events table, checked against a plain reading of the rules."""
+"""Properties that hold for any events table, checked against a simple reimplementation of the rules."""
 
 import tempfile
 from collections import Counter
@@ -58,13 +58,13 @@ WINDOWS = st.sampled_from([(0, 1), (-0.2, 0.8), (-2, 3), (0.5, 1)]).map(
 
 @pytest.fixture(scope="module")
 def clock(tmp_path_factory):
-    """A recording whose signal says which sample it is."""
+    """A recording in which each sample encodes its own index."""
     ds = Bids(tmp_path_factory.mktemp("clock"), {"value": {"HED": HED}})
     return ds.add([], data=np.arange(SECONDS * RATE)[None] * [[0.1], [-0.1]], names=["Cz", "Pz"], format="set")
 
 
 @pytest.fixture(scope="module")
-def listed(clock):
+def dataset(clock):
     return open_dataset(clock)
 
 
@@ -73,17 +73,17 @@ def write(ds, rows):
     ds.path("events.tsv").write_text(tsv(in_seconds, COLUMNS))
 
 
-def options(changes):
+def options(overrides):
     skip = ["baseline", "filter", "bad_channels", "reference", "asr"]
-    return {"hed": QUERIES, "extent": "duration", "pipeline": "own-channels", "skip": skip, "set": changes}
+    return {"hed": QUERIES, "extent": "duration", "pipeline": "own-channels", "skip": skip, "set": overrides}
 
 
-def planned(clock, listed, rows, changes):
+def plan_epochs(clock, dataset, rows, overrides):
     """Return the segments, each with the first and the last sample of its epochs."""
     write(clock, rows)
-    request = Request.from_options(options(changes))
+    request = Request.from_options(options(overrides))
     try:
-        epoch_positions = make_plan(listed, request).recordings[0].epoch_positions
+        epoch_positions = make_plan(dataset, request).recordings[0].epoch_positions
     except BidsdlError as error:
         if "No time in" not in str(error):
             raise
@@ -95,8 +95,8 @@ def planned(clock, listed, rows, changes):
     ]
 
 
-def claimed(rows):
-    """Return, for each label, which milliseconds it claims."""
+def label_masks(rows):
+    """Return, for each label, a mask of the milliseconds that it matches."""
     end = 1000 * SECONDS
     skips = [(t, t + (d or 0) * (value == "BAD_ACQ_SKIP")) for t, d, value in rows if value in BREAKS]
     onsets = [t for t, _, value in rows if value not in (*BREAKS, "BAD_move")]
@@ -127,52 +127,54 @@ def claimed(rows):
 
 
 def in_ms(first, last):
-    """Return the times of an epoch's first and last sample. Tables are rounded, so half a millisecond is let pass."""
+    """Return the times of an epoch's first and last sample, plus 0.5 ms of tolerance for rounded tables."""
     return 1000 * first / RATE + 0.5, 1000 * last / RATE + 0.5
 
 
 @settings(max_examples=400)
 @given(TABLES, TILINGS)
-def test_tiled_epochs_stay_in_their_segment_and_share_no_time_with_another_label(clock, listed, rows, changes):
-    masks = claimed(rows)
+def test_tiled_epochs_stay_in_their_segment_and_share_no_time_with_another_label(clock, dataset, rows, overrides):
+    masks = label_masks(rows)
     covered = {label: np.zeros_like(mask) for label, mask in masks.items()}
-    rivals = {"open": masks["closed"], "closed": masks["open"]}
-    for segment, epochs in planned(clock, listed, rows, changes):
+    other_label = {"open": masks["closed"], "closed": masks["open"]}
+    for segment, epochs in plan_epochs(clock, dataset, rows, overrides):
         covered[segment.label][round(1000 * segment.onset) : round(1000 * segment.stop)] = True
         for first, last in epochs:
             assert segment.onset - 0.0005 <= first / RATE
             assert (last + 1) / RATE <= segment.stop + 0.020001
             start, stop = in_ms(first, last)
-            assert not rivals[segment.label][int(start) : int(stop) + 1].any()
+            assert not other_label[segment.label][int(start) : int(stop) + 1].any()
     for label, mask in masks.items():
-        np.testing.assert_array_equal(covered[label], mask & ~rivals[label])
+        np.testing.assert_array_equal(covered[label], mask & ~other_label[label])
 
 
 @settings(max_examples=400)
 @given(TABLES, TILINGS | WINDOWS)
-def test_no_epoch_crosses_a_break_a_bad_span_or_an_end(clock, listed, rows, changes):
-    barred = [(t, t + (d or 0) * (value != "boundary")) for t, d, value in rows if value in (*BREAKS, "BAD_move")]
-    for _, epochs in planned(clock, listed, rows, changes):
+def test_no_epoch_crosses_a_break_a_bad_span_or_an_end(clock, dataset, rows, overrides):
+    forbidden = [(t, t + (d or 0) * (value != "boundary")) for t, d, value in rows if value in (*BREAKS, "BAD_move")]
+    for _, epochs in plan_epochs(clock, dataset, rows, overrides):
         for first, last in epochs:
             assert 0 <= first <= last < SECONDS * RATE
             start, stop = in_ms(first, last)
-            assert not any(start < end and begin <= stop for begin, end in barred)
+            assert not any(start < end and begin <= stop for begin, end in forbidden)
 
 
 @settings(max_examples=150)
 @given(TABLES.flatmap(lambda rows: st.tuples(st.just(rows), st.permutations(rows))), TILINGS | WINDOWS)
-def test_the_order_of_rows_does_not_matter(clock, listed, orders, changes):
-    assert planned(clock, listed, orders[0], changes) == planned(clock, listed, orders[1], changes)
+def test_the_order_of_rows_does_not_matter(clock, dataset, orders, overrides):
+    assert plan_epochs(clock, dataset, orders[0], overrides) == plan_epochs(clock, dataset, orders[1], overrides)
 
 
 @settings(max_examples=60)
 @given(TABLES, TILINGS | WINDOWS)
-def test_select_and_convert_agree(clock, listed, rows, changes):
+def test_select_and_convert_agree(clock, dataset, rows, overrides):
     expected = [
-        (segment.label, first) for segment, epochs in planned(clock, listed, rows, changes) for first, _ in epochs
+        (segment.label, first)
+        for segment, epochs in plan_epochs(clock, dataset, rows, overrides)
+        for first, _ in epochs
     ]
     with tempfile.TemporaryDirectory() as folder:
-        arguments = {"output": Path(folder) / "store", "jobs": 0, "progress": False, **options(changes)}
+        arguments = {"output": Path(folder) / "store", "jobs": 0, "progress": False, **options(overrides)}
         if not expected:
             with pytest.raises(BidsdlError):
                 bidsdl.convert(clock, **arguments)
@@ -181,7 +183,7 @@ def test_select_and_convert_agree(clock, listed, rows, changes):
         index, samples = store.index, np.rint(store.read()[:, 0, 0] * 10)
     assert list(zip(index["label"], samples, strict=True)) == expected
     np.testing.assert_array_equal(index["onset"] * RATE, samples)
-    table = bidsdl.select(clock, **options(changes))
+    table = bidsdl.select(clock, **options(overrides))
     assert Counter(zip(index["segment"], index["label"], strict=True)) == {
         (row.Index, row.label): row.epochs for row in table.itertuples() if row.epochs
     }

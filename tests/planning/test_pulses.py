@@ -8,12 +8,12 @@ from tests.support.datasets import FAST
 
 NAMES = ["C3", "Cz", "C4", "Pz"]
 BREAK = 6.372
-"""On no sample of the store's rate, so that a stretch resampled on a grid of its own would be found out."""
+"""Between two samples at the store's rate, which exposes a stretch that is resampled on its own grid."""
 CHAIN = {**FAST, "skip": ["bad_channels", "asr", "reference"], "pipeline": "own-channels"}
 
 
 def pulse_at(time, rate):
-    """A bell that is narrow, and yet slow enough to pass the filter with its centre where it was."""
+    """Return data with a Gaussian pulse that is narrow, but wide enough that filtering does not move its peak."""
     x = np.random.default_rng(0).normal(0, 2, (len(NAMES), 20 * rate))
     x[1] = 300 * np.exp(-(((np.arange(20 * rate) / rate - time) / 0.03) ** 2))
     return x
@@ -31,8 +31,10 @@ def centre(epoch):
 @pytest.mark.parametrize("format", ["edf", "bdf", "set", "vhdr"])
 def test_a_pulse_lands_on_its_sample(ds, tmp_path, format, rate, broken):
     time = round(BREAK * rate) / rate
-    events = [(3, 1, "open"), (9, 10, "closed"), (14.75, 0.1, "open")] + [(time, 3, "boundary")] * (broken == "table")
-    markers = [(time, 0, "New Segment" if format == "vhdr" else "boundary")] * (broken == "file")
+    events = [(3, 1, "open"), (9, 10, "closed"), (14.75, 0.1, "open")]
+    if broken == "table":
+        events.append((time, 3, "boundary"))
+    markers = [(time, 0, "New Segment" if format == "vhdr" else "boundary")] if broken == "file" else []
     ds.add(events, data=pulse_at(14.75, rate), rate=rate, names=NAMES, format=format, markers=markers)
 
     tiled = bidsdl.convert(ds, tmp_path / "a", hed="Eyes-closed", **CHAIN)

@@ -1,4 +1,4 @@
-"""Each kind of file, saved as people, Windows and spreadsheets save it."""
+"""Every kind of input file gives the same epochs in any encoding, line ending and table format."""
 
 import codecs
 import json
@@ -38,7 +38,7 @@ FILES = TABLES | {
     "annotation": "code/annotation.json",
     "pipeline": "code/pipeline.yaml",
 }
-SAME = {
+TEXT_VARIANTS = {
     "utf-8 with a mark": lambda text: text.encode("utf-8-sig"),
     "utf-16": lambda text: text.encode("utf-16"),
     "utf-16 big-endian": lambda text: codecs.BOM_UTF16_BE + text.encode("utf-16-be"),
@@ -52,7 +52,7 @@ SAME = {
     "empty rows": lambda text: ("\n" + text.replace("\n", "\n\n")).encode(),
     "no last line end": lambda text: text.rstrip().encode(),
 }
-SAME_TABLE = {
+TABLE_VARIANTS = {
     "rows of tabs": lambda text: text.replace("\n", "\n\t\t\n").encode(),
     "trailing tabs": lambda text: text.replace("\n", "\t\t\n").encode(),
     "padded": lambda text: text.replace("\t", " \t ").encode(),
@@ -114,15 +114,18 @@ def saved(clean, tmp_path, kind, save):
 
 
 @pytest.mark.parametrize(
-    ("kind", "way"),
-    [*((kind, way) for kind in FILES for way in SAME), *((kind, way) for kind in TABLES for way in SAME_TABLE)],
+    ("kind", "variant"),
+    [
+        *((kind, variant) for kind in FILES for variant in TEXT_VARIANTS),
+        *((kind, variant) for kind in TABLES for variant in TABLE_VARIANTS),
+    ],
 )
-def test_the_epochs_are_the_same(clean, tmp_path, out, kind, way):
-    assert converted(saved(clean, tmp_path, kind, (SAME | SAME_TABLE)[way]), out) == clean[1]
+def test_the_epochs_are_the_same(clean, tmp_path, out, kind, variant):
+    assert converted(saved(clean, tmp_path, kind, (TEXT_VARIANTS | TABLE_VARIANTS)[variant]), out) == clean[1]
 
 
 @pytest.mark.parametrize("kind", FILES)
-def test_spaces_for_tabs_or_a_title_above_json_or_yaml_is_refused_with_the_file_and_the_cause(
+def test_spaces_for_tabs_or_a_title_above_json_or_yaml_is_an_error_with_the_file_and_the_cause(
     clean, tmp_path, out, kind
 ):
     root = saved(
@@ -133,14 +136,14 @@ def test_spaces_for_tabs_or_a_title_above_json_or_yaml_is_refused_with_the_file_
 
 
 @pytest.mark.parametrize("kind", ["events", "events sidecar", "annotation"])
-def test_a_code_page_that_may_have_been_misread_is_named(clean, tmp_path, out, caplog, recwarn, kind):
+def test_a_code_page_that_may_have_been_misread_is_reported(clean, tmp_path, out, caplog, recwarn, kind):
     root = saved(clean, tmp_path, kind, lambda text: text.encode("mac-roman"))
     bidsdl.select(root, hed="Eyes-open", annotate=root / FILES["annotation"])
-    said = caplog.text + " ".join(str(each.message) for each in recwarn)
-    assert re.search(rf"{FILES[kind][-10:]} is not UTF-8.*save it as UTF-8", said)
+    messages = caplog.text + " ".join(str(each.message) for each in recwarn)
+    assert re.search(rf"{FILES[kind][-10:]} is not UTF-8.*save it as UTF-8", messages)
 
 
-WATCHED = """
+AUDITED_SCRIPT = """
 import sys
 
 def refuse(event, arguments):
@@ -158,15 +161,15 @@ print(len(bidsdl.convert(sys.argv[1], hed="Eyes-open", pipeline=sys.argv[2], job
 """
 
 
-def test_it_all_works_offline_on_a_read_only_dataset_with_spaces_and_accents_in_its_path(tmp_path):
-    """Permissions do not bind root, so writing and connecting are also watched for."""
+def test_a_read_only_dataset_with_spaces_and_accents_in_its_path_works_offline(tmp_path):
+    """Permissions do not apply to root, so an audit hook also watches for writes and connections."""
     root = build(tmp_path / "Mes données [2]" / "étude à 100%")
     (root / "dataset_description.json").write_text('{"Name": "x", "HEDVersion": ["8.2.9", "sc:score_9.0.0"]}')
     for path in [root, *root.rglob("*")]:
         path.chmod(0o555)
     (tmp_path / "home").mkdir()
     environment = os.environ | {"HOME": str(tmp_path / "home"), "XDG_CACHE_HOME": str(tmp_path / "home")}
-    result = python("-c", WATCHED, f"{root}/", root / FILES["pipeline"], cwd=root, env=environment)
+    result = python("-c", AUDITED_SCRIPT, f"{root}/", root / FILES["pipeline"], cwd=root, env=environment)
     assert result.stdout.split() == ["2", "3"], result.stderr
     assert "forbidden" not in result.stderr
     assert np.isfinite(bidsdl.open_store(root.with_name(f"{root.name}.bidsdl")).read()).all()

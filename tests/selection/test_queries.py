@@ -1,4 +1,4 @@
-"""The query language, and what is said of a query that selects nothing."""
+"""The query language, and the errors for a query that selects nothing."""
 
 import contextlib
 import shlex
@@ -27,10 +27,10 @@ ANNOTATIONS = [
 
 
 @pytest.fixture(scope="module")
-def four(tmp_path_factory):
+def five_events(tmp_path_factory):
     """Event n starts at n seconds. The fifth has no HED."""
     sidecar = {"value": {"HED": dict(zip("abcd", ANNOTATIONS, strict=True))}}
-    return Bids(tmp_path_factory.mktemp("four"), sidecar).add([(i, 1, value) for i, value in enumerate("abcde")])
+    return Bids(tmp_path_factory.mktemp("five_events"), sidecar).add([(i, 1, value) for i, value in enumerate("abcde")])
 
 
 @pytest.mark.parametrize(
@@ -47,13 +47,13 @@ def four(tmp_path_factory):
         ("1", ["[Face && Red]", "{Face, ???}", "{Face && ~Famous}"]),
     ],
 )
-def test_the_ordinary_spellings_select_the_same_events(four, events, queries):
+def test_equivalent_spellings_of_a_query_select_the_same_events(five_events, events, queries):
     for query in queries:
-        assert "".join(f"{onset:.0f}" for onset in bidsdl.select(four, hed=query)["onset"]) == events, query
+        assert "".join(f"{onset:.0f}" for onset in bidsdl.select(five_events, hed=query)["onset"]) == events, query
 
 
 @pytest.mark.parametrize(
-    ("query", "place", "cause"),
+    ("query", "position", "cause"),
     [
         ("(Face && Famous", 15, "expected )"),
         ("Face && Famous)", 14, "never opened"),
@@ -64,9 +64,9 @@ def test_the_ordinary_spellings_select_the_same_events(four, events, queries):
         ("", 0, "expected a tag"),
     ],
 )
-def test_a_syntax_error_is_pointed_at(four, query, place, cause):
-    result = bidsdl_command("select", four, "--hed", f"x={query}")
-    assert_refused(result, cause, f"\n    {query}\n    {' ' * place}^\n")
+def test_a_syntax_error_points_at_its_position(five_events, query, position, cause):
+    result = bidsdl_command("select", five_events, "--hed", f"x={query}")
+    assert_refused(result, cause, f"\n    {query}\n    {' ' * position}^\n")
 
 
 @pytest.mark.parametrize(
@@ -78,16 +78,16 @@ def test_a_syntax_error_is_pointed_at(four, query, place, cause):
         ("Def/Face", "not a definition of this dataset"),
     ],
 )
-def test_a_misspelt_tag_is_refused_even_where_the_query_would_match(four, query, message):
-    assert_refused(bidsdl_command("select", four, "--hed", query), message)
+def test_a_misspelled_tag_is_an_error_even_if_the_query_would_match(five_events, query, message):
+    assert_refused(bidsdl_command("select", five_events, "--hed", query), message)
 
 
-def test_a_valid_tag_that_is_absent_from_part_of_a_query_is_named(four):
+def test_a_valid_tag_that_the_dataset_lacks_gives_a_warning_if_the_query_still_matches(five_events):
     with pytest.warns(BidsdlWarning, match="No event has Blue"):
-        assert len(bidsdl.select(four, hed="Face && ~Blue")) == 2
+        assert len(bidsdl.select(five_events, hed="Face && ~Blue")) == 2
 
 
-def test_a_valid_tag_that_matches_nothing_ends_in_a_command_that_works(tmp_path, out):
+def test_a_query_that_matches_nothing_suggests_a_command_that_works(tmp_path, out):
     ds = Bids(tmp_path / "ds", {"value": {"HED": {"go": "Cue"}}})
     for task in ("counting", "eyesclosed"):
         ds.add([(1, None, "go")], stem=f"sub-01_task-{task}", data=True, seconds=10)
@@ -99,15 +99,15 @@ def test_a_valid_tag_that_matches_nothing_ends_in_a_command_that_works(tmp_path,
     assert bidsdl.open_store(out).index["task"].tolist() == ["eyesclosed"] * 2
 
 
-def test_one_class_of_several_that_matches_nothing_is_refused(four):
+def test_one_empty_class_among_several_is_an_error(five_events):
     with pytest.raises(BidsdlError, match='matches "Blue"'):
-        bidsdl.select(four, hed=["Face", "Blue"])
+        bidsdl.select(five_events, hed=["Face", "Blue"])
 
 
 @pytest.mark.parametrize(
     ("version", "taken"), [("8.2.7", "HED8.3.0"), ("7.1.1", "HED8.0.0"), ("mine_1.0.0", "by name")]
 )
-def test_a_schema_that_is_not_bundled_is_replaced_in_so_many_words(tagged, spans, caplog, version, taken):
+def test_a_schema_that_is_not_bundled_is_replaced_and_reported(tagged, spans, caplog, version, taken):
     assert spans(tagged([(1, 2, "a")], {"a": "Beep"}, version=version), "Sound") == [(1, 3)]
     assert f"{version} is not bundled" in caplog.text
     assert taken in caplog.text
@@ -131,26 +131,26 @@ NOISE = st.lists(st.sampled_from(PIECES) | st.text(max_size=3), max_size=8).map(
 
 
 @pytest.fixture(scope="module")
-def surveyed(four):
-    return read_metadata(open_dataset(four), Selection())
+def metadata(five_events):
+    return read_metadata(open_dataset(five_events), Selection())
 
 
 @pytest.mark.filterwarnings("ignore::bidsdl.BidsdlWarning")
 @settings(max_examples=600)
 @given(NOISE | QUERIES)
-def test_random_text_is_a_query_or_a_clear_error(surveyed, text):
+def test_random_text_is_a_query_or_a_clear_error(metadata, text):
     with contextlib.suppress(BidsdlError):
-        dataset = DatasetHed(surveyed, Selection(hed=(("x", text),)))
-        events = dataset.annotate(surveyed.recordings[0]).events
+        dataset = DatasetHed(metadata, Selection(hed=(("x", text),)))
+        events = dataset.annotate(metadata.recordings[0]).events
         query, negated = dataset.query(text), dataset.query(f"~({text})")
-        matches = [bool(query.match(items, lambda item: None)) for items in events]
-        assert matches == [not negated.match(items, lambda item: None) for items in events]
+        matches = [bool(query.match(elements, lambda element: None)) for elements in events]
+        assert matches == [not negated.match(elements, lambda element: None) for elements in events]
         dataset.validate_queries([text], [] if any(matches) else [text])
 
 
 @settings(max_examples=40)
 @given(NOISE)
-def test_random_text_on_the_command_line_never_ends_in_a_traceback(four, text):
-    result = bidsdl_command("select", four, f"--hed={text}", f"--during={text}", f"--where=value!={text}x")
+def test_random_text_on_the_command_line_never_ends_in_a_traceback(five_events, text):
+    result = bidsdl_command("select", five_events, f"--hed={text}", f"--during={text}", f"--where=value!={text}x")
     assert result.returncode in (0, 2)
     assert result.stderr.count("Error:") == result.returncode // 2

@@ -18,7 +18,7 @@ from tests.support.commands import assert_refused, bidsdl_command
 FISTS = {"left": "Imagined-action && To-left-of", "right": "Imagined-action && To-right-of"}
 
 
-def test_every_known_answer_is_met(shared):
+def test_queries_select_the_known_counts(shared):
     answers = json.loads((shared / "hed" / "answers.json").read_text())
     assert answers
     for answer in answers:
@@ -55,7 +55,7 @@ def test_each_imagined_fist_has_its_trials(eegmmi, out):
     assert_refused(result, "All 150 segments (4.1 s or so) are too short", "--set epochs.trim=0", "--tmin 0 --tmax 4")
 
 
-def test_sternbergs_durations_are_noticed_to_be_samples(shared):
+def test_durations_in_samples_are_detected_in_the_sternberg_dataset(shared):
     root = shared / "hed" / "sternberg"
     assert_refused(bidsdl_command("select", root, "--hed", "Fixate"), "--extent next")
     assert bidsdl.select(root, hed="Fixate", extent="next")["duration"].between(5, 5.5).sum() == 25
@@ -87,39 +87,39 @@ def _unordered(tree, vocabulary):
 @pytest.mark.parametrize("name", ["hed/faces", "hed/faces-hed-column", "hed/sternberg", "eegmmi", "hbn"])
 def test_annotations_are_assembled_and_searched_as_hedtools_does_it(shared, hbn_sidecars, name):
     selection = Selection(auto_annotate=False)
-    found = read_metadata(open_dataset(hbn_sidecars if name == "hbn" else shared / name), selection)
-    recording, ours = found.recordings[2 if name == "eegmmi" else 0], DatasetHed(found, selection)
-    events = found.events[recording.name].events
-    assembled = ours.annotate(recording).events
+    metadata = read_metadata(open_dataset(hbn_sidecars if name == "hbn" else shared / name), selection)
+    recording, dataset_hed = metadata.recordings[2 if name == "eegmmi" else 0], DatasetHed(metadata, selection)
+    events = metadata.events[recording.name].events
+    assembled = dataset_hed.annotate(recording).events
 
-    vocabulary = ours.vocabulary
+    vocabulary = dataset_hed.vocabulary
     table = hed.TabularInput(str(recording.nearest("events.tsv")), sidecar=str(recording.nearest("events.json")))
     definitions = table.get_def_dict(vocabulary.schema)
-    # Breaks are no events here, and events at one time may come in another order.
+    # bidsdl does not treat discontinuities as events, and may order simultaneous events differently.
     rows = zip(table.onsets, table.series_a, strict=True)
     strings = [
         (float(onset), hed.HedString(text, vocabulary.schema, definitions).expand_defs()) for onset, text in rows
     ]
     theirs = [(onset, _unordered(parsing.parse(str(string)), vocabulary)) for onset, string in strings if string]
-    mine = [
-        (event.onset, _unordered([item.expanded for item in items], vocabulary))
-        for event, items in zip(events, assembled, strict=True)
-        if items
+    ours = [
+        (event.onset, _unordered([element.expanded for element in elements], vocabulary))
+        for event, elements in zip(events, assembled, strict=True)
+        if elements
     ]
-    assert len(mine) >= 12
-    assert sorted(mine) == sorted(theirs)
+    assert len(ours) >= 12
+    assert sorted(ours) == sorted(theirs)
 
-    # An Offset group matches nothing here, and does there.
+    # An Offset group can match in hedtools, but never in bidsdl.
     string_of = dict(zip(theirs, (string for _, string in strings if string), strict=True))
     pairs = [
-        (items, string_of[key])
-        for key, items in zip(mine, filter(None, assembled), strict=True)
-        if not any(item.marker == "offset" for item in items)
+        (elements, string_of[key])
+        for key, elements in zip(ours, filter(None, assembled), strict=True)
+        if not any(element.marker == "offset" for element in elements)
     ]
     matched = 0
     for text in ["Sensory-event && Item", "Press || Hand", "{Face, Famous}", "[Hand, Torso]", "{Press, ?}", "{Cue:?}"]:
-        query, handler = ours.query(text), hed.models.QueryHandler(text)
+        query, handler = dataset_hed.query(text), hed.models.QueryHandler(text)
         expected = [bool(handler.search(string)) for _, string in pairs]
-        assert [bool(query.match(items, lambda item: None)) for items, _ in pairs] == expected, text
+        assert [bool(query.match(elements, lambda element: None)) for elements, _ in pairs] == expected, text
         matched += sum(expected)
     assert matched

@@ -18,7 +18,7 @@ BLOCK = {
 
 
 def at(**events):
-    """Rows for values at their onsets, without durations."""
+    """Return event rows for values at the given onsets, without durations."""
     return [(onset, None, value) for value, onsets in events.items() for onset in np.atleast_1d(onsets)]
 
 
@@ -53,7 +53,7 @@ class TestWhatMatches:
         assert spans(ds, "Item-count/2.0") == [(20, 45)]
         assert spans(ds, "Def/Load") == [(10, 45)]
 
-    def test_a_definition_that_is_used_and_never_given_is_named(self, tagged, spans):
+    def test_an_undefined_definition_gives_a_warning(self, tagged, spans):
         with pytest.warns(BidsdlWarning, match="Nothing defines Def/Blok"):
             assert spans(tagged(at(a=10, tick=20), BLOCK | {"a": "Def/Blok"}), "Beep") == [(20, 100)]
 
@@ -65,7 +65,7 @@ class TestWhatMatches:
         assert spans(ds, "Label") == [(10, 15), (20, 25)]
         assert spans(ds, "Red") == [(30, 35)]
 
-    def test_a_column_that_is_referred_to_stands_only_where_it_is_put(self, tagged, spans):
+    def test_a_referenced_column_appears_only_in_place_of_its_reference(self, tagged, spans):
         rows = [(10, 5, "shape", "red"), (20, 5, "shape", None), (30, 5, "tone", "red")]
         hed, colour = {"shape": "(Square, {Colour})", "tone": "Beep"}, {"colour": {"HED": {"red": "Red"}}}
         ds = tagged(rows, hed, colour, columns=("onset", "duration", "value", "colour"))
@@ -77,7 +77,7 @@ class TestWhatMatches:
         ds = tagged(rows, BLOCK, columns=("onset", "duration", "value", "HED"))
         assert spans(ds, "Beep && Rest && Blue") == [(10, 30)]
 
-    def test_the_nearest_sidecar_wins_but_hides_no_hed_by_lacking_it(self, ds, spans):
+    def test_the_nearest_sidecar_wins_but_inherits_the_hed_that_it_lacks(self, ds, spans):
         for number in (1, 2, 3):
             ds.add(at(open=10 * number, closed=50), stem=f"sub-0{number}_task-rest")
         ds.write("sub-02/eeg/sub-02_task-rest_events.json", {"value": {"Description": "The eyes."}})
@@ -97,8 +97,8 @@ class TestWhatMatches:
             assert spans(ds, f"{{{asked}K-complex, Duration}} || Eyes-open") == [(20, 22), (30, 100)]
 
 
-class TestHowLong:
-    def test_a_span_comes_before_the_duration_column_and_that_before_the_next_event(self, tagged, spans):
+class TestExtents:
+    def test_a_hed_span_overrides_the_duration_column_which_overrides_the_next_event(self, tagged, spans):
         ds = tagged([(10, 2, "on"), (20, 3, "tick"), (30, 0, "tick"), (30, None, "off"), (50, -1, "tick")], BLOCK)
         assert spans(ds, "Rest") == [(10, 30)]
         assert spans(ds, "Beep") == [(20, 23), (30, 50), (50, 100)]
@@ -126,7 +126,7 @@ class TestHowLong:
         ds = tagged([(10 * i, None, f"v{i}") for i in range(len(times))], hed, version=version)
         assert spans(ds, "Red") == [(10 * i, 10 * i + 3) for i in range(len(times))]
 
-    def test_a_time_that_is_none_is_named(self, tagged):
+    def test_a_duration_without_a_time_unit_is_an_error(self, tagged):
         with pytest.raises(BidsdlError, match=r'events\.tsv.*"3 kg" is not a time'):
             bidsdl.select(tagged(at(a=1), {"a": "(Duration/3 kg, (Red))"}), hed="Red")
 
@@ -134,7 +134,7 @@ class TestHowLong:
         with pytest.warns(BidsdlWarning, match="never closed.*sub-01"):
             assert spans(tagged(at(on=[10, 30, 70], off=50), BLOCK), "Rest") == [(10, 30), (30, 50), (70, 100)]
 
-    def test_an_offset_and_an_onset_at_one_time_hand_over(self, tagged, spans):
+    def test_a_simultaneous_offset_and_onset_end_one_span_and_start_the_next(self, tagged, spans):
         assert spans(tagged(at(on=[10, 30], off=[30, 50]), BLOCK), "Rest") == [(10, 30), (30, 50)]
 
     def test_durations_that_cannot_be_seconds_stop_tiling_until_extent_is_given(self, ds, spans):
@@ -153,7 +153,7 @@ class TestDiscontinuities:
     @pytest.mark.parametrize(
         "marker", ["boundary", "break cnt", "New Segment", "New Segment/", "BAD boundary", "Comment/boundary"]
     )
-    def test_only_a_stated_end_carries_a_segment_past_one(self, tagged, spans, marker):
+    def test_only_a_match_with_a_stated_end_continues_after_a_discontinuity(self, tagged, spans, marker):
         ds = tagged([(10, None, "on"), (20, None, "tick"), (40, 7, marker), (60, None, "off")], BLOCK)
         assert spans(ds, "Beep") == [(20, 40)]
         assert spans(ds, "Rest") == [(10, 40), (40, 60)]
@@ -162,7 +162,7 @@ class TestDiscontinuities:
     def test_skipped_acquisition_is_in_no_segment(self, ds, spans):
         assert spans(ds.add([(10, 60, "open"), (30, 10, "BAD_ACQ_SKIP")]), "Eyes-open") == [(10, 30), (40, 70)]
 
-    def test_nothing_is_filtered_across_one(self, ds, tmp_path):
+    def test_nothing_is_filtered_across_a_discontinuity(self, ds, tmp_path):
         x = np.random.default_rng(0).normal(0, 10, (32, 40 * 128))
         options = {"set": "epochs.trim=0", **FAST}
         first = bidsdl.convert(ds.add(at(boundary=20), data=x), tmp_path / "a", **options).read()
@@ -181,7 +181,7 @@ class TestDiscontinuities:
         assert bidsdl.info(store)["dropped"] == {"epochs that overlap a BAD span": 2}
 
     @pytest.mark.parametrize(("column", "value"), [("trial_type", "bad_outcome"), ("word", "boundary")])
-    def test_a_value_that_only_looks_like_a_marker_is_named_and_hed_makes_it_an_event(
+    def test_a_value_that_looks_like_a_marker_is_reported_and_hed_makes_it_an_event(
         self, ds, spans, caplog, column, value
     ):
         ds.add([(10, 5, "open", None), (30, 5, "open", value)], columns=("onset", "duration", "value", column))
@@ -203,8 +203,8 @@ class TestOverlaps:
 
     def test_locked_epochs_never_merge_and_an_event_with_two_labels_is_dropped(self, tagged, caplog):
         ds = tagged(at(a=[10, 10.5], ab=20, b=10), {"a": "Red", "b": "Blue", "ab": "Red, Blue"})
-        found = labelled(ds, hed=["Red", "Blue"], tmin=0, tmax=2)
-        assert sorted(found) == [("Blue", 10, 12), ("Red", 10, 12), ("Red", 10.5, 12.5)]
+        segments = labelled(ds, hed=["Red", "Blue"], tmin=0, tmax=2)
+        assert sorted(segments) == [("Blue", 10, 12), ("Red", 10, 12), ("Red", 10.5, 12.5)]
         assert "1 events that two labels match" in caplog.text
 
     def test_several_queries_can_share_a_label(self, ds):
@@ -215,21 +215,21 @@ class TestOverlaps:
 
 class TestTiling:
     @pytest.mark.parametrize(("seconds", "epochs"), [(39.97, 16), (39.98, 17), (39.99, 17), (40.01, 17), (7.9, 0)])
-    def test_twenty_missing_milliseconds_are_forgiven(self, ds, seconds, epochs):
+    def test_a_segment_may_be_up_to_20_ms_too_short(self, ds, seconds, epochs):
         assert bidsdl.select(ds.add([(10.003, seconds, "open")]), hed="Eyes-open")["epochs"].tolist() == [epochs]
 
     @pytest.mark.parametrize(
-        ("then", "length", "epochs"), [("x", 99, 5), ("boundary", 99, 4), ("closed", 99, 4), ("x", 9.99, 4)]
+        ("next_value", "length", "epochs"), [("x", 99, 5), ("boundary", 99, 4), ("closed", 99, 4), ("x", 9.99, 4)]
     )
-    def test_but_never_past_a_break_another_label_or_the_end(self, ds, then, length, epochs):
-        ds.add([(0, None, "open"), (9.99, None, then), (-5, 1, "closed")], seconds=length)
+    def test_the_tolerance_never_crosses_a_discontinuity_another_label_or_the_end(self, ds, next_value, length, epochs):
+        ds.add([(0, None, "open"), (9.99, None, next_value), (-5, 1, "closed")], seconds=length)
         assert bidsdl.select(ds, hed=BOTH, set="epochs.trim=0")["epochs"][0] == epochs
 
-    def test_rounding_to_a_sample_does_not_add_to_what_is_forgiven(self, ds):
+    def test_rounding_to_a_sample_does_not_add_to_the_tolerance(self, ds):
         ds.add([(1.001, 1.981, "open")])
         assert bidsdl.select(ds, hed="Eyes-open", set="epochs.trim=0")["epochs"].tolist() == [0]
 
-    def test_segments_without_epochs_are_listed_and_only_convert_refuses(self, ds, out):
+    def test_segments_without_epochs_are_listed_by_select_and_are_an_error_in_convert(self, ds, out):
         ds.add([(10, 4.1, "open"), (20, 4.1, "open")], data=True, seconds=30)
         listed = bidsdl_command("select", ds, "--hed", "Eyes-open")
         assert listed.returncode == 0
@@ -242,7 +242,7 @@ class TestTiling:
         assert_refused(refused, "All 2 segments (4.1 s or so)", "--set epochs.trim=0, or", "--tmin 0 --tmax 4.")
         assert not out.exists()
 
-    def test_markers_one_sample_long_are_told_of_extent_next(self, ds, out):
+    def test_the_error_for_one_sample_markers_suggests_extent_next(self, ds, out):
         ds.add([(0, 0.002, "open"), (15, 0.002, "closed")], data=True, seconds=30)
         with pytest.raises(BidsdlError, match=r'Use extent="next" to .* the next one, or lock'):
             bidsdl.convert(ds, out, hed=BOTH, **FAST)
@@ -286,7 +286,7 @@ class TestWithoutHed:
             ({"subject": ["02", "03"], "task": "rest"}, "23"),
         ],
     )
-    def test_equals_on_one_column_mean_any_and_all_else_must_hold(self, study, where, subjects):
+    def test_equalities_on_one_column_are_alternatives_and_all_other_conditions_must_hold(self, study, where, subjects):
         assert "".join(subject[1] for subject in bidsdl.select(study, where=where)["subject"]) == subjects
 
     @pytest.mark.parametrize(
@@ -336,7 +336,7 @@ class TestLockedEpochs:
         assert store.read().shape == (1, 24, 102)
         assert store.index[["onset", "event_onset"]].to_numpy().tolist() == [[1255 / 128, 10.004]]
 
-    def test_one_that_would_cross_a_break_or_an_end_is_dropped_and_counted(self, ds, out):
+    def test_an_epoch_that_would_cross_a_discontinuity_or_an_end_is_dropped_and_counted(self, ds, out):
         ds.add(at(open=[0.5, 1, 8, 8.1, 10.9, 11, 18, 18.1, 25], boundary=10), data=True, seconds=20)
         store = bidsdl.convert(ds, out, hed="Eyes-open", tmin=-1, tmax=2, **FAST)
         assert store.index["event_onset"].tolist() == [1, 8, 11, 18]
