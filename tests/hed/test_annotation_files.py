@@ -75,6 +75,11 @@ def test_a_run_of_markers_is_one_span_that_a_pause_a_break_or_another_state_ends
     assert spans(ds, "Eyes-open", annotate=path) == [(49.5, 52.5)]
 
 
+def test_the_last_marker_of_a_run_lasts_for_the_median_period(ds, spans, annotation):
+    ds.add([(time, None, "closed") for time in (10, 10.5, 11.5, 12.5, 13.5, 16.5)])
+    assert spans(ds, "Eyes-closed", annotate=annotation({"value": {"Join": {"closed": 4}}})) == [(10, 17.5)]
+
+
 @pytest.mark.parametrize(
     ("content", "cause"),
     [

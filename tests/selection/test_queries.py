@@ -99,6 +99,14 @@ def test_a_query_that_matches_nothing_suggests_a_command_that_works(tmp_path, ou
     assert bidsdl.open_store(out).index["task"].tolist() == ["eyesclosed"] * 2
 
 
+def test_python_callers_are_given_a_python_call_instead_of_flags(ds):
+    ds.add([(1, None, "go")], stem="sub-01_task-counting").add([(1, None, "go")], stem="sub-01_task-eyesclosed")
+    with pytest.raises(BidsdlError) as error:
+        bidsdl.select(ds, hed="Eyes-closed")
+    assert f'as in: bidsdl.convert("{ds}", where="task=eyesclosed")' in str(error.value)
+    assert " --" not in str(error.value)
+
+
 def test_one_empty_class_among_several_is_an_error(five_events):
     with pytest.raises(BidsdlError, match='matches "Blue"'):
         bidsdl.select(five_events, hed=["Face", "Blue"])

@@ -115,6 +115,10 @@ class TestExtents:
         assert spans(ds, "Red || Blue") == spans(ds, "Color && ~Cue || Red || Blue") == [(10, 20)]
         assert bidsdl.select(ds, hed="Blue", tmin=0, tmax=1)["event_onset"].tolist() == [12]
 
+    def test_a_span_with_a_duration_ends_at_that_duration_or_at_an_earlier_offset(self, tagged, spans):
+        hed = BLOCK | {"on": "(Def/Block, Onset, Duration/20 s)"}
+        assert spans(tagged(at(on=[10, 40], off=[15, 90]), hed), "Rest") == [(10, 15), (40, 60)]
+
     def test_a_delay_moves_an_onset_and_an_offset(self, tagged, spans):
         hed = BLOCK | {"on": "(Def/Block, Onset, Delay/1 s)", "off": "(Def/Block, Offset, Delay/500 ms)"}
         assert spans(tagged(at(on=10, off=30), hed), "Rest") == [(11, 30.5)]
@@ -224,6 +228,10 @@ class TestTiling:
     def test_the_tolerance_never_crosses_a_discontinuity_another_label_or_the_end(self, ds, next_value, length, epochs):
         ds.add([(0, None, "open"), (9.99, None, next_value), (-5, 1, "closed")], seconds=length)
         assert bidsdl.select(ds, hed=BOTH, set="epochs.trim=0")["epochs"][0] == epochs
+
+    def test_the_tolerance_never_reaches_into_time_with_two_labels(self, ds):
+        ds.add([(0, 20, "open"), (9.99, 10.01, "closed")])
+        assert bidsdl.select(ds, hed=BOTH, set="epochs.trim=0")["epochs"].tolist() == [4]
 
     def test_rounding_to_a_sample_does_not_add_to_the_tolerance(self, ds):
         ds.add([(1.001, 1.981, "open")])
