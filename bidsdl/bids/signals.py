@@ -55,6 +55,29 @@ class SignalFile:
         return data
 
 
+@dataclass(frozen=True)
+class SignalHeader:
+    """What a signal file says about itself."""
+
+    names: list[str]
+    rate: float
+    """The sampling frequency, in Hz."""
+    timeline: Timeline
+    """The length, and the pauses or joins between trials. The file's markers are not in it."""
+    types: dict[str, str]
+    """The type of each channel by name, such as "eeg" or "eog", if the format stores types that can be trusted."""
+
+
+def read_header(recording: Recording) -> SignalHeader:
+    """Read the header of a recording's signal file, local or remote, without its samples or markers.
+
+    Raises:
+        RecordingError: If the file is missing or cannot be read.
+    """
+    file = open_signal(recording)
+    return SignalHeader(file.names, file.rate, Timeline(file.timeline.length), {})
+
+
 def open_signal(recording: Recording) -> SignalFile:
     """Open a recording's signal file.
 
