@@ -20,7 +20,7 @@ class Demo:
 
     def simulate(self) -> Path:
         """Write the simulated dataset. The folder must be new, empty, or left by an earlier demo."""
-        from bidsdl.datasets.simulated import simulate_dataset
+        from bidsdl.cli.demo_dataset import simulate_dataset
 
         marker = self.folder / _MARKER
         is_demo_folder = marker.is_file() and marker.read_bytes() == _MARKER_TEXT.encode()
