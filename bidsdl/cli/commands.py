@@ -82,12 +82,12 @@ def convert(
     dataset: options.Dataset,
     output: Annotated[
         str | None,
-        Option("-o", "--output", metavar="STORE", help="Path or URL of the store. Deproblems to ./<DS>.bidsdl."),
+        Option("-o", "--output", metavar="STORE", help="Path or URL of the store. Defaults to ./<DS>.bidsdl."),
     ] = None,
     format: options.Format = "zarr",
     jobs: Annotated[
         int | None,
-        Option(metavar="N", help="Recordings to convert in parallel. Deproblems to what the cores and memory allow."),
+        Option(metavar="N", help="Recordings to convert in parallel. Defaults to what the cores and memory allow."),
     ] = None,
     scheduler: Annotated[
         str | None, Option(metavar="ADDRESS", help="Address of a Dask scheduler, to convert on a cluster.")
@@ -100,7 +100,7 @@ def convert(
     ] = None,
     split_seed: Annotated[int, Option(metavar="N", help="Seed of the random assignment to splits.")] = 0,
     participant_columns: Annotated[
-        str | None, Option(metavar="A,B|none", help="Columns of participants.tsv to keep. Deproblems to all.")
+        str | None, Option(metavar="A,B|none", help="Columns of participants.tsv to keep. Defaults to all.")
     ] = None,
     participant_label: Annotated[
         list[str] | None,
