@@ -1,25 +1,23 @@
 """Reads a recording's events.tsv into events, discontinuities and bad segments, with all times in seconds."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Collection
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from bidsdl.bids.dataset import Recording
+from bidsdl.bids.event_markers import MARKER_COLUMNS, ColumnValue, MarkerFinder
 from bidsdl.bids.signals import open_signal
 from bidsdl.bids.tables import Row, Table, read_table
-from bidsdl.core import cells, limits
-from bidsdl.core.hints import option
+from bidsdl.core import limits
 from bidsdl.core.text import normalize_name, read_json
-from bidsdl.core.timeline import Span, Timeline, is_bad_marker, parse_gap
+from bidsdl.core.timeline import MarkerKind, Timeline
 from bidsdl.errors import BidsdlError, RecordingError
 
 Sidecar = dict[str, dict[str, Any]]
 """The content of events.json, as {column: {entry: value}}. Column and entry names are in lower case."""
 
-MARKER_COLUMNS = ("trial_type", "event_type", "value", "type")
-"""The columns that usually hold the name of an event."""
 _BIDS_COLUMNS = ("onset", "duration", "sample", "response_time", "stim_file", *MARKER_COLUMNS)
 _TIME_UNITS = {"ms": "ms", "msec": "ms", "millisecond": "ms", "sample": "samples"}
 _MAX_OVERRUN_SECONDS = 10.0
@@ -35,10 +33,14 @@ class Event:
     duration: float | None
     """The value in the `duration` column, or None if that is missing or not positive."""
     cells: Row
-    is_run: bool = False
-    """Whether this event replaces a series of repeated markers. If so, its duration applies whatever the `extent`."""
+    members: tuple[Row, ...] = ()
+    """The rows that this event replaces, if it is a marked state. Its duration then applies whatever the `extent`."""
     written: Row | None = None
     """The row as written, if its times were converted to seconds. HED annotations attach their own units to it."""
+    table: str = ""
+    """The table that the row comes from, if not the recording's own. Events end only those of their own table."""
+    status: MarkerKind | None = None
+    """Set if the row is an amplifier's status that the selection does not name. Only its own HED then selects it."""
 
 
 @dataclass(frozen=True)
@@ -70,10 +72,15 @@ class Events:
         return n_overlapping > len(ends) / 2 and overruns
 
 
-def read_events(recording: Recording, overlay: Callable[[Sidecar], Sidecar] = dict) -> Events:
+def read_events(
+    recording: Recording, overlay: Callable[[Sidecar], Sidecar] = dict, asked_for: Collection[ColumnValue] = ()
+) -> Events:
     """Read a recording's events. A recording without events.tsv has none.
 
-    `overlay` receives the dataset's sidecar and returns the one to use, so that annotation files can change it.
+    Args:
+        recording: The recording.
+        overlay: Receives the dataset's sidecar and returns the one to use, so that annotation files can change it.
+        asked_for: The values that the selection names. They are events even if they look like breaks or bad segments.
     """
     length = _recording_length(recording)
     notes: list[str] = []
@@ -87,8 +94,8 @@ def read_events(recording: Recording, overlay: Callable[[Sidecar], Sidecar] = di
     onset_scale, duration_scale = _seconds_per(onset_unit, recording), _seconds_per(duration_unit, recording)
 
     events: list[Event] = []
-    gaps: list[Span] = []
-    bad_segments: list[Span] = []
+    markers: list[tuple[str, float, float | None]] = []
+    finder = MarkerFinder(table.rows, sidecar, asked_for)
     for line, row, onset, duration in zip(table.lines, table.rows, onsets, durations, strict=True):
         if onset is None:
             continue
@@ -99,53 +106,22 @@ def read_events(recording: Recording, overlay: Callable[[Sidecar], Sidecar] = di
                 f"{path}, line {line}: a time is past the limit of {limits.EVENT_SECONDS:,} s. "
                 "Write times in seconds from the start of the recording."
             )
-        markers = _find_gap_and_bad_markers(row, sidecar, notes)
-        row_gaps = [gap for marker in markers if (gap := parse_gap(marker, onset, duration))]
-        if row_gaps:
-            gaps.append(row_gaps[0])
-        elif markers:
-            bad_segments.append((onset, onset + (duration or 0)))
-        else:
+        marker = finder.find(row)
+        if marker and not (marker.is_asked_for and marker.kind == "bad"):
+            markers.append((marker.text, onset, duration))
+        status = marker.kind if marker and not marker.is_asked_for else None
+        if status in (None, "status", "check"):
             row_in_seconds = row | {"onset": repr(onset)}
             if duration:
                 row_in_seconds["duration"] = repr(duration)
             written = None if onset_scale == duration_scale == 1 else row
-            events.append(Event(onset, duration, row_in_seconds, written=written))
+            events.append(Event(onset, duration, row_in_seconds, written=written, status=status))
     events.sort(key=lambda event: (event.onset, sorted(event.cells.items())))
     columns = {key: key if key in _BIDS_COLUMNS else name for key, name in table.columns.items()}
-    timeline = Timeline(length, tuple(sorted(gaps)), tuple(sorted(bad_segments)))
+    timeline = Timeline.from_markers(length, sorted(markers, key=lambda marker: (marker[1], marker[2] or 0)))
+    timeline = replace(timeline, event_names=frozenset(finder.event_names))
+    notes += finder.notes
     return Events(path, events, columns, sidecar, timeline, onsets.count(None), tuple(dict.fromkeys(notes)))
-
-
-def _find_gap_and_bad_markers(row: Row, sidecar: Sidecar, notes: list[str]) -> list[str]:
-    """Return the cells of a row that mark a discontinuity or a bad segment."""
-    markers = []
-    for column, cell in row.items():
-        marker = cell.removeprefix("Comment/")
-        in_marker_column = column in MARKER_COLUMNS
-        if parse_gap(marker, 0, None):
-            kind = "a discontinuity"
-            is_certain = in_marker_column or normalize_name(marker) != "boundary"
-        elif is_bad_marker(marker) and (in_marker_column or (marker.startswith("BAD_") and column != "stim_file")):
-            kind = "a BAD span"
-            is_certain = in_marker_column and not marker.startswith(("bad_", "Bad_"))
-        else:
-            continue
-        # `bad_outcome` may be a condition, and `boundary` a word on the screen. With HED, they count as events.
-        if not is_certain and _has_hed(sidecar, column, cell):
-            continue
-        markers.append(marker)
-        if not is_certain and not any(parse_gap(row.get(other, ""), 0, None) for other in MARKER_COLUMNS):
-            notes.append(
-                f'"{cell}" in the column {column} was taken as {kind}. '
-                f"If it is an event, give it HED with {option('annotate', 'FILE')}"
-            )
-    return markers
-
-
-def _has_hed(sidecar: Sidecar, column: str, cell: str) -> bool:
-    hed = sidecar.get(column, {}).get("hed")
-    return bool(cells.level(hed, cell) if isinstance(hed, dict) else hed)
 
 
 def _recording_length(recording: Recording) -> float:

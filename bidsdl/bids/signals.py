@@ -11,7 +11,7 @@ import numpy as np
 
 from bidsdl.bids.dataset import Recording
 from bidsdl.bids.signal_files import PortableRecording, signal_files
-from bidsdl.core.timeline import Timeline, is_bad_marker, parse_gap
+from bidsdl.core.timeline import Timeline
 from bidsdl.errors import RecordingError
 
 _VALUES_PER_BLOCK = 2**21
@@ -96,16 +96,8 @@ def _open_local(recording: Recording) -> SignalFile:
     path = next(iter(signal_files(recording)))
     raw = _read_raw(path)
     sfreq = float(raw.info["sfreq"])
-    gaps, bad_segments = [], []
-    for annotation in raw.annotations:
-        marker = annotation["description"].removeprefix("Comment/")
-        onset = float(annotation["onset"])
-        duration = float(annotation["duration"]) if annotation["duration"] > 0 else 0.0
-        if gap := parse_gap(marker, onset, duration):
-            gaps.append(gap)
-        elif is_bad_marker(marker):
-            bad_segments.append((onset, onset + duration))
-    timeline = Timeline(int(raw.n_times) / sfreq, tuple(gaps), tuple(bad_segments))
+    markers = [(each["description"], float(each["onset"]), float(each["duration"])) for each in raw.annotations]
+    timeline = Timeline.from_markers(int(raw.n_times) / sfreq, markers)
     return SignalFile(path, list(raw.ch_names), sfreq, timeline, raw)
 
 

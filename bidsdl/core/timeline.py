@@ -3,9 +3,10 @@
 import math
 import re
 from bisect import bisect_right
-from collections.abc import Iterable
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
+from typing import Literal, NamedTuple
 
 Span = tuple[float, float]
 """A start and a stop time, in seconds."""
@@ -13,9 +14,58 @@ Span = tuple[float, float]
 INSTANT = 1e-6
 """Times closer than this, in seconds, count as equal."""
 
-_DISCONTINUITY_MARKER = re.compile(r"((bad|edge)[ _])?boundary|break cnt|new ?segment(/.*)?", re.IGNORECASE)
-_ACQUISITION_SKIP_MARKER = "bad_acq_skip"
-_BAD_MARKER = re.compile(r"BAD |(?i:bad_|bad interval)")
+MarkerKind = Literal["break", "skip", "bad", "status", "check"]
+"""What a marker says about the recording, rather than about the experiment.
+
+A `break` is a discontinuity, a `skip` is time that holds no data, and `bad` is a bad segment. A `status` is a message
+of the amplifier while the task goes on. A `check`, such as of the impedances, interrupts the task.
+"""
+
+
+class Marker(NamedTuple):
+    """The meaning of a marker's text."""
+
+    kind: MarkerKind
+    certain: bool
+    """False if an experiment could also use the text, as it could `bad_outcome`, `edge` or `-99`."""
+
+
+_ARTIFACT = (
+    "(interval|segment|span|section|period|epoch|data|signal|channel|electrode|art[ie]fact|blink|eog|ecg|emg|muscle"
+    "|movement|motion|jump|noise|flat|peak|drift|nan|amplitude|break)s?( .*|/.*)?"
+)
+_MARKER_PATTERNS = (
+    (Marker("skip", True), "bad acq skip"),
+    (Marker("break", True), "((bad|edge) ?)?boundary|break cnt|discontinuity|buffer overflow|(start of )?new epoch"),
+    (Marker("break", True), "(new ?segment|dc ?(correction|reset)|lost ?samples)( ?[/:,].*)?"),
+    (Marker("break", False), r"-99(\.0*)?|edge|(?-i:EDGE .*)"),
+    (Marker("bad", True), f"bad[ -]?{_ARTIFACT}"),
+    (Marker("bad", False), "bad([^a-z].*)?|(?-i:BAD[a-z].*|[Bb]ad[A-Z].*)"),
+    (Marker("status", True), "status|sync ?status(/.*)?|sync (on|off)|cms? ?(in|out of) range|battery (low|ok)"),
+    (Marker("status", True), "(no usb connection to )?acticap.*|controlbox is not connected.*"),
+    (Marker("status", False), "(?-i:Epoch)"),
+    (Marker("check", True), "([0-9]+, |(start|stop|end) )?impedances?( ?(check|test|measur|begin|start|end|stop).*)?"),
+    (Marker("check", True), "(amplifier|net) (dis|re)?connected|recording (starts|ends)"),
+)
+"""The first pattern that fits a whole text decides. Letter case is ignored, and `_` counts as a space."""
+_FILE_NAME = re.compile(r".*\.(png|jpe?g|bmp|gif|tiff?|wav|mp[34]|ogg|avi|mov)", re.IGNORECASE)
+
+
+@lru_cache(maxsize=2**16)
+def classify_marker(text: str) -> Marker | None:
+    """Return the meaning of a break, a bad segment or an amplifier's status, or None for the name of any other event.
+
+    The text is an annotation of a signal file, or a cell of events.tsv. MNE's form for BrainVision markers, such as
+    `Comment/BAD_move`, is understood.
+    """
+    name = _marker_name(text)
+    if _FILE_NAME.fullmatch(name):
+        return None
+    return next((marker for marker, pattern in _MARKER_PATTERNS if re.fullmatch(pattern, name, re.IGNORECASE)), None)
+
+
+def _marker_name(text: str) -> str:
+    return " ".join(text.strip().removeprefix("Comment/").replace("_", " ").split())
 
 
 def first_sample(time: float, rate: float) -> int:
@@ -57,19 +107,6 @@ def complement(spans: Iterable[Span], length: float) -> list[Span]:
     return [(start, stop) for start, stop in zip(edges[::2], edges[1::2], strict=True) if stop > start + INSTANT]
 
 
-def parse_gap(marker: str, onset: float, duration: float | None) -> Span | None:
-    """Return the span of the discontinuity that a marker denotes, or None for any other marker."""
-    if marker.casefold() == _ACQUISITION_SKIP_MARKER:
-        return (onset, onset + (duration or 0))
-    # A boundary's duration says how much data was removed. That time is not in the file, so the gap has no length.
-    return (onset, onset) if _DISCONTINUITY_MARKER.fullmatch(marker) else None
-
-
-def is_bad_marker(marker: str) -> bool:
-    """Return whether a marker denotes a bad segment, such as `BAD_blink`."""
-    return bool(_BAD_MARKER.match(marker))
-
-
 @dataclass(frozen=True)
 class Timeline:
     """The length of a recording, and the times at which it is interrupted or unusable. All are in seconds."""
@@ -80,6 +117,29 @@ class Timeline:
     """The discontinuities. Most have zero length."""
     bad_segments: tuple[Span, ...] = ()
     """The spans that are marked as bad, for example by a `BAD_*` annotation."""
+    event_names: frozenset[str] = frozenset()
+    """Texts that look like markers, but name events in events.tsv. The signal file's copies of them mark nothing."""
+
+    @classmethod
+    def from_markers(
+        cls, length: float, markers: Iterable[tuple[str, float, float | None]], event_names: Collection[str] = ()
+    ) -> "Timeline":
+        """Make a timeline from the text, onset and duration of each marker. Texts in `event_names` are skipped."""
+        skipped = {_marker_name(name).casefold() for name in event_names}
+        gaps, bad_segments = [], []
+        for text, onset, duration in markers:
+            marker = classify_marker(text)
+            if marker is None or _marker_name(text).casefold() in skipped:
+                continue
+            span = (onset, onset + duration if duration and duration > 0 else onset)
+            if marker.kind == "break":
+                # A break's duration says how much data was removed. That time is not in the file.
+                gaps.append((onset, onset))
+            elif marker.kind == "skip":
+                gaps.append(span)
+            elif marker.kind == "bad":
+                bad_segments.append(span)
+        return cls(length, tuple(gaps), tuple(bad_segments))
 
     @cached_property
     def stretches(self) -> list[Span]:
@@ -100,4 +160,7 @@ class Timeline:
         tolerance = 1.5 / rate
         known = union((start - tolerance, stop + tolerance) for start, stop in (*self.gaps, (0, 0)))
         new_gaps = [gap for gap in file.gaps if not any(start <= gap[0] and gap[1] <= stop for start, stop in known)]
-        return Timeline(min(self.length, file.length), (*self.gaps, *new_gaps), self.bad_segments + file.bad_segments)
+        bad_segments = self.bad_segments + file.bad_segments
+        return replace(
+            self, length=min(self.length, file.length), gaps=(*self.gaps, *new_gaps), bad_segments=bad_segments
+        )

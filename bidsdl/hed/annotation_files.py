@@ -12,8 +12,11 @@ from bidsdl.core.formatting import suggest_choices
 from bidsdl.core.hints import command
 from bidsdl.core.text import get_entry, normalize_name, read_json
 from bidsdl.errors import BidsdlError, warn
+from bidsdl.hed.states import parse_joins, parse_until
 
 FORMAT_VERSION = 1
+_NEWEST_FORMAT_VERSION = 2
+"""Version 2 adds `Until` and the list form of `Join`. A file that states it is rejected by readers that lack them."""
 HEADER = "bidsdl"
 """The key of the entry that describes the file itself. Every other entry describes a column or an entity."""
 OTHER_VALUES = ""
@@ -128,10 +131,10 @@ def _read_file(path: Path, title: str | None) -> AnnotationFile:
         raise BidsdlError(f"{path} describes one column twice, in different letter case. Merge the two entries.")
 
     header = sidecar.pop(HEADER, {})
-    if cells.number(header.get("format_version", FORMAT_VERSION)) != FORMAT_VERSION:
+    if cells.number(header.get("format_version", FORMAT_VERSION)) not in (FORMAT_VERSION, _NEWEST_FORMAT_VERSION):
         raise BidsdlError(
             f"{path} has format_version {header['format_version']}, but this version of bidsdl reads only "
-            f"{FORMAT_VERSION}. Upgrade bidsdl."
+            f"{FORMAT_VERSION} and {_NEWEST_FORMAT_VERSION}. Upgrade bidsdl."
         )
     for column, entry in sidecar.items():
         _validate_entry(path, column, entry)
@@ -143,11 +146,15 @@ def _validate_entry(path: Path, column: str, entry: dict[str, Any]) -> None:
     texts = hed.values() if isinstance(hed, dict) else [hed]
     if not all(isinstance(text, str | None) for text in texts):
         raise BidsdlError(f'{path}: the HED of "{column}" must be text, or an object with text for each value.')
-    if entry and not any(key in entry for key in ("hed", "join", "levels", "description", "units")):
+    if entry and not any(key in entry for key in ("hed", "join", "until", "levels", "description", "units")):
         raise BidsdlError(f'{path}: "{column}" has no "HED" entry. Write {{"{column}": {{"HED": {{…}}}}}}.')
-    join = entry.get("join", {})
-    if not isinstance(join, dict) or not all((cells.number(pause) or 0) > 0 for pause in join.values()):
+    if parse_joins(entry.get("join", {})) is None:
         raise BidsdlError(
             f'{path}: "Join" of "{column}" must give, for each value, the longest pause between its markers in '
-            'seconds, as in {"eyes closed": 1.5}.'
+            'seconds, as in {"eyes closed": 1.5} or [{"Values": ["closed 1", "closed 2"], "Pause": 1.5}].'
+        )
+    if parse_until(entry.get("until", {})) is None:
+        raise BidsdlError(
+            f'{path}: "Until" of "{column}" must give, for each value, the values that end it, as in '
+            '{"eyes closed": ["eyes open", "end"]}.'
         )

@@ -63,7 +63,7 @@ class Extents:
         """Return an event's extent without regard to HED: its duration, or else the time until the next event."""
         event = self._events[index]
         start = event.onset + delay
-        if event.duration and (self._use_durations or event.is_run):
+        if event.duration and (self._use_durations or event.members):
             extent = Extent(start, start + event.duration)
             self.from_durations.add(extent)
             return extent

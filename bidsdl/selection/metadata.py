@@ -14,6 +14,7 @@ from bidsdl.core.formatting import GroupedWarnings, join_truncated, pluralize, s
 from bidsdl.core.hints import option
 from bidsdl.errors import BidsdlError, StorageError, notify, warn
 from bidsdl.hed.annotation_files import AnnotationFile, load_annotation_files
+from bidsdl.hed.states import listed_values
 from bidsdl.selection.columns import Column, entity_cells, entity_columns, find_column, lookup_column, name_columns
 from bidsdl.selection.criteria import Selection
 from bidsdl.selection.markers import join_markers
@@ -156,7 +157,9 @@ def _report_notes(metadata: DatasetMetadata) -> None:
 def _warn_about_unused_entries(metadata: DatasetMetadata, file: AnnotationFile) -> None:
     """Warn about the columns and values in an annotation file that the dataset lacks. They may be misspelled."""
     rows = [entity_cells(recording) for recording in metadata.dataset.recordings]
-    rows += [event.cells for events in metadata.events.values() for event in events.events]
+    rows += [
+        row for each in metadata.events.values() for event in each.events for row in event.members or [event.cells]
+    ]
     keys = {column.key for column in metadata.columns if column.source != "participant"}
     for column, entry in file.sidecar.items():
         hed = entry.get("hed")
@@ -166,7 +169,7 @@ def _warn_about_unused_entries(metadata: DatasetMetadata, file: AnnotationFile) 
                 warn(f'{file.path} describes "{column}", which is neither an event column nor an entity here.')
             continue
         listed = {value: value for value, text in hed.items() if text} if isinstance(hed, dict) else {}
-        listed |= {value: value for value in entry.get("join", {})}
+        listed |= {value: value for value in listed_values(entry)}
         present = {row[column] for row in rows if column in row}
         if unused := listed.keys() - {cells.level(listed, cell) for cell in present}:
             warn(

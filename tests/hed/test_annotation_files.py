@@ -90,7 +90,7 @@ def test_the_last_marker_of_a_run_lasts_for_the_median_period(ds, spans, annotat
         ({"open": "Red"}, "must describe a column"),
         ({"value": {"HED": "Red"}, "VALUE": {"HED": "Blue"}}, "one column twice"),
         ({"value": {"Join": {"open": "often"}}}, "longest pause"),
-        ({"bidsdl": {"format_version": 2}}, "Upgrade bidsdl"),
+        ({"bidsdl": {"format_version": 3}}, "Upgrade bidsdl"),
         ({}, "is empty"),
         (["Red"], "one JSON object"),
     ],
