@@ -62,7 +62,9 @@ def test_an_end_marker_splits_a_run(ds, spans, annotation):
 
 def test_an_end_marker_that_the_dataset_lacks_gives_a_warning(ds, annotation):
     with pytest.warns(BidsdlWarning, match="do not occur in value: opne"):
-        bidsdl.select(ds.add(at(closed=[1], open=[9])), hed="Eyes-closed", annotate=annotation(Until={"closed": "opne"}))
+        bidsdl.select(
+            ds.add(at(closed=[1], open=[9])), hed="Eyes-closed", annotate=annotation(Until={"closed": "opne"})
+        )
 
 
 @pytest.mark.parametrize(
