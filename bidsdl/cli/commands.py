@@ -10,7 +10,9 @@ from typer import Option
 import bidsdl
 from bidsdl.cli import options, text
 from bidsdl.cli.app import app
+from bidsdl.cli.dataset_text import dataset_summary
 from bidsdl.cli.learning_text import run_summary
+from bidsdl.cli.stdout import reserve_stdout
 from bidsdl.core.tsv import as_tsv
 
 EXIT_CORRUPTED = 1
@@ -51,7 +53,7 @@ def inspect(
     if as_json:
         text.print_json(report)
     else:
-        print(text.dataset_summary(report))
+        print(dataset_summary(report))
 
 
 @app.command()
@@ -72,9 +74,15 @@ def select(
     set: options.Set = None,
     skip: options.Skip = None,
     storage_options: options.StorageOptions = None,
+    as_json: options.Json = False,
 ) -> None:
     """Print the selected segments as TSV, without reading any signal."""
-    sys.stdout.write(as_tsv(bidsdl.select(**options.to_keywords(locals()))))
+    with reserve_stdout(as_json):
+        segments = bidsdl.select(**options.to_keywords(locals()))
+    if as_json:
+        text.print_json(segments.astype(object).where(segments.notna(), None).to_dict("records"))
+    else:
+        sys.stdout.write(as_tsv(segments))
 
 
 @app.command()
@@ -128,18 +136,20 @@ def convert(
     pipeline: options.Pipeline = "resting",
     set: options.Set = None,
     skip: options.Skip = None,
+    as_json: options.Json = False,
 ) -> None:
     """Select segments, preprocess the recordings, and write the epochs to a store."""
     arguments = options.to_keywords(locals())
     if participant_columns is not None:
         arguments["participant_columns"] = [name for name in participant_columns.split(",") if name not in ("", "none")]
-    result = bidsdl.convert(**arguments)
-    if dry_run:
-        print(text.estimate_summary(result))
-        return
-    summary = bidsdl.info(result)
-    print(text.store_summary(summary))
-    if any(outcome["status"] == "failed" for outcome in summary["recordings"]):
+    with reserve_stdout(as_json):
+        result = bidsdl.convert(**arguments)
+    summary = result if dry_run else bidsdl.info(result)
+    if as_json:
+        text.print_json(summary)
+    else:
+        print(text.estimate_summary(summary) if dry_run else text.store_summary(summary))
+    if not dry_run and any(outcome["status"] == "failed" for outcome in summary["recordings"]):
         raise typer.Exit(EXIT_SOME_FAILED)
 
 
