@@ -1,5 +1,6 @@
 """The arguments and flags that several commands share."""
 
+import ast
 import contextlib
 import json
 from typing import Annotated, Any
@@ -7,6 +8,8 @@ from typing import Annotated, Any
 import typer
 
 from bidsdl.errors import BidsdlError
+
+_BOOLEANS = {"true": True, "false": False}
 
 
 def _flag(name: str, metavar: str, text: str) -> Any:
@@ -39,20 +42,28 @@ def _parse_storage_value(text: str) -> Any:
     if text.startswith("{"):
         with contextlib.suppress(ValueError):
             return json.loads(text)
-    return {"true": True, "false": False}.get(text.lower(), text)
+    return _BOOLEANS.get(text.lower(), text)
 
 
 def parse_model_options(pairs: list[str] | None) -> dict[str, Any]:
-    """Parse NAME=VALUE pairs. A value is parsed as JSON if possible, and otherwise stays text."""
+    """Parse NAME=VALUE pairs. A value is parsed as JSON or as a Python literal, and otherwise stays text."""
     parsed = {}
     for name, equals, text in (pair.partition("=") for pair in pairs or ()):
         if not equals:
             raise BidsdlError(f'Write --model-option as NAME=VALUE, such as divisor=8, not as "{name}".')
-        try:
-            parsed[name] = json.loads(text)
-        except ValueError:
-            parsed[name] = text
+        parsed[name] = _parse_model_value(text)
     return parsed
+
+
+def _parse_model_value(text: str) -> Any:
+    if text.lower() in _BOOLEANS:
+        return _BOOLEANS[text.lower()]
+    with contextlib.suppress(ValueError):
+        return json.loads(text)
+    # A run stores its options as JSON, so a tuple becomes a list, and a literal that JSON lacks stays text.
+    with contextlib.suppress(ValueError, SyntaxError, TypeError):
+        return json.loads(json.dumps(ast.literal_eval(text)))
+    return text
 
 
 Dataset = Annotated[str, typer.Argument(metavar="DS", help="Path or URL of the root folder of a BIDS dataset.")]

@@ -29,7 +29,12 @@ def used_rows(store: StoreReader, settings: TrainingConfig, size: int) -> np.nda
 
     A row is used if it meets the `where` conditions, has a target value, and is kept by balancing.
     """
-    rows = np.flatnonzero(filtering.passing(store, list(settings.where))[:size])
+    if settings.where_rows is None:
+        rows = np.flatnonzero(filtering.passing(store, list(settings.where))[:size])
+    else:
+        rows = np.concatenate(
+            [np.arange(0), *(np.arange(start, min(stop, size)) for start, stop in settings.where_rows)]
+        )
     if not len(rows):
         raise BidsdlError(f"No epoch of {store.url} meets the conditions in {option('where')}. Loosen them.")
     required_columns = [settings.target]

@@ -54,8 +54,11 @@ class Predictor(nn.Module):
         x = x.to(self.mean.device)
         if not self.each_epoch:
             return (x - self.mean) / self.deviation
-        x = x - x.mean(2, keepdim=True)
-        return x / x.square().mean(2, keepdim=True).clamp(min=FLAT**2).sqrt()
+        # The rounding error of a constant channel's mean would otherwise be scaled up to ±1.
+        is_constant = x.amax(2, keepdim=True) == x.amin(2, keepdim=True)
+        x = (x - x.mean(2, keepdim=True)).masked_fill(is_constant, 0)
+        variance = x.square().mean(2, keepdim=True)
+        return x / variance.masked_fill(variance <= FLAT**2, 1).sqrt()
 
     def forward(self, x: torch.Tensor) -> torch.Tensor:
         return self.network(self.scaled(x))

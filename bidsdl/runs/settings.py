@@ -1,8 +1,10 @@
 """The settings of a run. Together with the store, they determine its weights."""
 
+import zlib
 from typing import Any, Literal
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError
+import numpy as np
+from pydantic import BaseModel, ConfigDict, Field, SerializerFunctionWrapHandler, ValidationError, model_serializer
 
 from bidsdl.core.formatting import suggest_choices
 from bidsdl.core.hints import command_line, option
@@ -12,6 +14,7 @@ from bidsdl.models.recipe import Recipe
 from bidsdl.models.registry import DEFAULT, DEFAULT_LOCALIZER, get_recipe
 from bidsdl.store.manifest import POSITION
 from bidsdl.store.reader import StoreReader
+from bidsdl.stream.filtering import Where, as_conditions, passing
 
 _KEYWORDS = {"passes": "epochs"}
 """The settings whose keyword argument in `train` has a different name."""
@@ -31,6 +34,8 @@ class TrainingConfig(Record):
     target: str
     task: Literal["classify", "regress"] | None
     where: tuple[str, ...]
+    where_rows: tuple[tuple[int, int], ...] | None = None
+    """If `where` was a mask or a function, the rows that it kept, as ranges of (first row, last row + 1)."""
     balance: str | None
     balance_unit: Literal["epoch", "subject"]
     class_weights: bool
@@ -39,9 +44,18 @@ class TrainingConfig(Record):
     seed: int = Field(ge=0, lt=2**63)
     recipe: Recipe
 
+    @model_serializer(mode="wrap")
+    def _without_absent_mask(self, serialize: SerializerFunctionWrapHandler) -> dict[str, Any]:
+        return {name: value for name, value in serialize(self).items() if name != "where_rows" or value is not None}
+
     def keywords(self) -> dict[str, Any]:
         """Return all settings, including the recipe's, in one flat dictionary with the names that `train` uses."""
-        fields = self.model_dump(mode="json")
+        fields = self.model_dump(mode="json", exclude={"where_rows"})
+        if self.where_rows is not None:
+            digest = zlib.crc32(repr(self.where_rows).encode())
+            fields["where"] = [
+                f"a mask of {sum(stop - start for start, stop in self.where_rows):,} epochs ({digest:08x})"
+            ]
         recipe = fields.pop("recipe")
         return {_KEYWORDS.get(name, name): value for name, value in (fields | recipe).items()}
 
@@ -60,6 +74,15 @@ def make_config(store: StoreReader, arguments: dict[str, Any], recipe_overrides:
         return TrainingConfig.model_validate(arguments | {"target": target, "model": model, "recipe": recipe})
     except ValidationError as error:
         raise _invalid_setting_error(error) from None
+
+
+def where_settings(store: StoreReader, where: Where) -> dict[str, Any]:
+    """Return the settings that record the `where` argument of `train`: its conditions, or the rows of its mask."""
+    conditions = as_conditions(where)
+    if conditions is not None:
+        return {"where": [str(condition) for condition in conditions]}
+    edges = np.flatnonzero(np.diff(passing(store, where), prepend=False, append=False))
+    return {"where": [], "where_rows": edges.reshape(-1, 2).tolist()}
 
 
 def make_recipe(model: str, overrides: dict[str, Any]) -> Recipe:

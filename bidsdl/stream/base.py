@@ -58,8 +58,7 @@ class BaseEpochDataset:
 
         self._rows = self._select_rows(options)
         self._picks = _channel_indices(source, options.get("channels"))
-        normalize = options.get("normalize")
-        self._normalization = Normalization.from_source(source, normalize, self._picks) if normalize else None
+        self._normalization = Normalization.from_source(source, options.get("normalize") or "none", self._picks)
         self._transform = options.get("transform")
         if self._transform is not None and not callable(self._transform):
             raise BidsdlError(f"transform must be a function that takes and returns an epoch, not {self._transform!r}.")

@@ -42,14 +42,10 @@ def in_split(source: EpochSource, split: str | None) -> np.ndarray:
 
 def passing(source: EpochSource, where: Where) -> np.ndarray:
     """Return a mask of the rows that pass a filter: conditions, a mask, or a function from the index to a mask."""
-    if isinstance(where, Mapping):
-        return _meets_conditions(source, where)
+    if (conditions := as_conditions(where)) is not None:
+        return _meets_conditions(source, conditions)
     if callable(where):
         where = where(source.index.copy())
-    else:
-        items = as_list(where)
-        if all(isinstance(item, str) for item in items):
-            return _meets_conditions(source, items)
     mask = as_mask(where, source.index)
     if mask is None:
         raise BidsdlError(
@@ -59,9 +55,19 @@ def passing(source: EpochSource, where: Where) -> np.ndarray:
     return mask
 
 
-def _meets_conditions(source: EpochSource, conditions: Conditions) -> np.ndarray:
+def as_conditions(where: Where) -> list[Condition] | None:
+    """Return the conditions of a filter, or None if the filter is a mask or a function."""
+    if isinstance(where, Mapping):
+        return list(parse_conditions(where))
+    if callable(where) or getattr(getattr(where, "dtype", None), "kind", None) == "b":
+        return None
+    items = as_list(where)
+    return list(parse_conditions(items)) if all(isinstance(item, str) for item in items) else None
+
+
+def _meets_conditions(source: EpochSource, conditions: list[Condition]) -> np.ndarray:
     by_column: dict[str, list[Condition]] = defaultdict(list)
-    for condition in parse_conditions(conditions):
+    for condition in conditions:
         source.classes_of(condition.column)  # Raises an error if the column does not exist.
         by_column[condition.column].append(condition)
     mask = np.ones(len(source.index), bool)

@@ -31,7 +31,8 @@ class EpochDataset(BaseEpochDataset, Dataset[tuple[torch.Tensor, Target]]):
             (`"subject"`).
         channels: Names of the channels to return, in order. Defaults to all channels.
         normalize: Standardize each channel with the mean and standard deviation of its `"epoch"`, its `"recording"`
-            or the `"train"` split. By default, the values stay in µV.
+            or the `"train"` split. `"global"` divides all channels by one standard deviation of the training split.
+            With `"none"`, the default, the values stay in µV.
         transform: Function applied to each epoch, a tensor [channel, time], after channel selection and normalization.
         seed: Random seed for balancing. Defaults to 0.
         storage_options: Options passed to the fsspec file system, such as credentials for S3.

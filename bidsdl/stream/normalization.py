@@ -9,7 +9,7 @@ from bidsdl.errors import BidsdlError
 from bidsdl.stream.filtering import in_split
 from bidsdl.stream.source import EpochSource
 
-KINDS = ("epoch", "recording", "train")
+KINDS = ("none", "epoch", "recording", "train", "global")
 FLAT = 1e-6
 """A channel whose standard deviation is at most this, in µV, counts as flat. It is centred but not scaled."""
 
@@ -26,14 +26,16 @@ class Normalization:
     """[group, channel], in µV."""
 
     @classmethod
-    def from_source(cls, source: EpochSource, kind: str, picks: list[int]) -> "Normalization":
-        """Return the normalization of one of the `KINDS`, for the channels with the indices `picks`."""
+    def from_source(cls, source: EpochSource, kind: str, picks: list[int]) -> "Normalization | None":
+        """Return the normalization of one of the `KINDS` for the channels `picks`, or None for "none"."""
         if kind not in KINDS:
             raise BidsdlError(f'normalize cannot be "{kind}". {suggest_choices(str(kind), KINDS)}')
-        if kind == "epoch":
-            return cls()
-        if kind == "train":
+        if kind in ("none", "epoch"):
+            return cls() if kind == "epoch" else None
+        if kind in ("train", "global"):
             mean, variance = pooled_statistics(source, np.flatnonzero(in_split(source, "train")))
+            if kind == "global":
+                mean, variance = np.zeros_like(mean), np.full_like(variance, variance[picks].mean())
             groups, mean, variance = np.zeros(len(source.index), int), mean[None], variance[None]
         else:
             groups, mean, variance = source.statistics()

@@ -7,13 +7,13 @@ from typing import Any
 import torch
 
 from bidsdl.core.arguments import as_list
-from bidsdl.core.conditions import Conditions, parse_conditions
 from bidsdl.core.hints import option
 from bidsdl.fs.location import Location
 from bidsdl.runs.api import Run
-from bidsdl.runs.settings import make_config
+from bidsdl.runs.settings import make_config, where_settings
 from bidsdl.store.api import Store, open_reader
 from bidsdl.stream.base import check_integer
+from bidsdl.stream.filtering import Where
 from bidsdl.training.directory import RunDirectory
 from bidsdl.training.distributed import process_group
 from bidsdl.training.job import TrainingJob
@@ -27,7 +27,7 @@ def train(
     model_options: dict[str, Any] | None = None,
     target: str | None = None,
     task: str | None = None,
-    where: Conditions = None,
+    where: Where = None,
     balance: str | None = None,
     balance_unit: str = "epoch",
     class_weights: bool = True,
@@ -60,7 +60,8 @@ def train(
         model_options: Keyword arguments for the model, such as `{"divisor": 8}` for `"r-vgg"`.
         target: Column of the store's index to predict. Defaults to `"label"`, or to `"position"` for simulated sources.
         task: `"classify"` or `"regress"`. By default, a text target is classified and a numeric one is regressed.
-        where: Conditions on the store's index that an epoch must meet to be used, such as `"age>10"`.
+        where: Filter on the store's index: a condition such as `"age>10"`, a list or dict of conditions, a boolean
+            mask, or a function that takes the index and returns a mask. The run records the rows that a mask keeps.
         balance: Column whose classes are made equally frequent, by undersampling within each split.
         balance_unit: What `balance` counts and drops: single epochs (`"epoch"`) or whole subjects (`"subject"`).
         class_weights: Whether to weight the loss by inverse class frequency, so that all classes count equally.
@@ -108,7 +109,7 @@ def train(
         "model_options": model_options or {},
         "target": target,
         "task": task,
-        "where": [str(condition) for condition in parse_conditions(where)],
+        **where_settings(reader, where),
         "balance": balance,
         "balance_unit": balance_unit,
         "class_weights": class_weights,

@@ -1,5 +1,6 @@
 import base64
 import re
+from pathlib import Path
 from xml.etree import ElementTree
 
 import numpy as np
@@ -146,3 +147,15 @@ def test_only_a_report_is_replaced(tmp_path, out):
     assert_refused(bidsdl_command("report", out, "-o", out / "bidsdl.json"), "is not a bidsdl report")
     assert_refused(bidsdl_command("report", out, "-o", tmp_path), tmp_path)
     assert_refused(bidsdl_command("report", tmp_path / "absent", "-o", tmp_path / "b.html"), tmp_path / "absent")
+
+
+def test_sorting_the_index_in_place_changes_nothing_in_the_report(alpha, tmp_path):
+    def figures(store, name):
+        texts = figure_texts(Path(bidsdl.report(store, tmp_path / name)))
+        paths = re.findall(r'src="data:image/svg\+xml;base64,([^"]+)"', (tmp_path / name).read_text(encoding="utf-8"))
+        return texts, [re.findall(rb' d="[^"]+"', base64.b64decode(image)) for image in paths]
+
+    store = bidsdl.open_store(alpha)
+    store.index.loc[:] = store.index.sort_values("label", ascending=False, ignore_index=True)
+    assert store.index["label"].is_monotonic_decreasing
+    assert figures(store, "sorted.html") == figures(alpha, "plain.html")

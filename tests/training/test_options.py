@@ -109,3 +109,57 @@ def test_augmentation_changes_the_training_epochs_but_not_those_that_are_scored(
     scored = np.concatenate(SEEN["eval"])
     assert len(scored) == 36 + len(store)
     np.testing.assert_array_equal(scored, store.read(nearest_rows(store, scored)))
+
+
+@pytest.mark.parametrize("form", ["series", "sorted series", "array", "function"])
+def test_a_mask_selects_the_epochs_that_are_trained_on_and_scored(store, out, form):
+    mask = (store.index["row"] % 12).isin([0, 1, 5, 11])
+    where = {
+        "series": mask,
+        "sorted series": mask.sort_values(),
+        "array": mask.to_numpy(),
+        "function": lambda index: (index["row"] % 12).isin([0, 1, 5, 11]),
+    }[form]
+    options = {"model": RECORDER, "epochs": 1, "normalize": "none", "augment": "none", "progress": False}
+    bidsdl.train(store, out, where=where, **options)
+    expected = store.read(mask & (store.index["split"] == "train"))
+    assert sorted(x.tobytes() for batch in SEEN["train"] for x in batch) == sorted(x.tobytes() for x in expected)
+    assert bidsdl.evaluate(out, split="val", trust_code=True, progress=False)["epochs"] == 3 * 4
+    with pytest.raises(bidsdl.BidsdlError, match=r"different settings: where was .*a mask of 40 epochs"):
+        bidsdl.train(store, out, where=np.roll(mask, 1), **options)
+
+
+def test_a_mask_of_the_wrong_length_is_an_error(store, out):
+    with pytest.raises(bidsdl.BidsdlError, match="120 booleans"):
+        bidsdl.train(store, out, where=np.ones(5, bool))
+
+
+class Configurable(Recorder):
+    def __init__(self, n_outputs, **options):
+        super().__init__(n_outputs)
+        SEEN["options"] = [options]
+
+
+def test_model_options_arrive_as_the_values_that_they_spell(store, out):
+    texts = {"a": "False", "b": "true", "c": "None", "d": "(3, 5)", "e": "1e-3", "f": "none", "g": "'7'", "h": "{1, 2}"}
+    flags = [word for name, text in texts.items() for word in ("--model-option", f"{name}={text}")]
+    result = bidsdl_command("train", store.url, "-o", out, "--model", f"{__name__}:Configurable", "--epochs", 1, *flags)
+    assert result.returncode == 0, result.stderr
+    expected = {"a": False, "b": True, "c": None, "d": [3, 5], "e": 0.001, "f": "none", "g": "7", "h": "{1, 2}"}
+    assert {name: SEEN["options"][0][name] for name in texts} == expected
+
+
+@pytest.mark.parametrize("normalize", ["none", "epoch", "train", "global"])
+def test_the_loader_and_the_trainer_normalize_alike(tmp_path, out, normalize):
+    def with_constant_channels(subject, count, shape):
+        epochs = np.random.default_rng(subject).normal(5, 20, (count, *shape)).astype(np.float32)
+        epochs[:, 0], epochs[:, 1] = 1234.567, 0
+        return epochs
+
+    store = make_store(tmp_path / "store", each=3, shape=(3, 250), epochs_of=with_constant_channels)
+    model = bidsdl.train(store, out, model=RECORDER, epochs=1, normalize=normalize, progress=False).model()
+    [(microvolts, _)], [(normalized, _)] = bidsdl.loader(store), bidsdl.loader(store, normalize=normalize)
+    model(microvolts)
+    np.testing.assert_allclose(SEEN["eval"][-1], normalized, rtol=1e-5, atol=1e-5)
+    assert torch.equal(normalized, microvolts) == (normalize == "none")
+    assert (normalized[:, 0] == 0).all() == (normalize in ("epoch", "train"))
