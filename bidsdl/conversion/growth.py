@@ -53,8 +53,9 @@ def check_recordings(
             names_by_change["can no longer be read"].append(f"{name} ({failures[name]})")
         elif name not in keys:
             names_by_change["are no longer in the dataset, or no longer selected"].append(name)
-        else:
-            for part in changed_parts(result.outcome.key or "", keys[name]):
+        elif result.outcome.key != keys[name]:
+            # If no digest differs, a later version of bidsdl has read the recording.
+            for part in changed_parts(result.outcome.key or "", keys[name]) or ["version of bidsdl"]:
                 names_by_change[f"have changed in their {part}"].append(name)
     differences = [f"some recordings {change}: {join_truncated(names, 3)}" for change, names in names_by_change.items()]
     old = store.manifest.splits

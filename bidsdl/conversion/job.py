@@ -7,7 +7,7 @@ from dataclasses import replace
 import pyarrow as pa
 
 from bidsdl.bids.signal_files import PortableRecording, signal_files
-from bidsdl.conversion import growth, provenance
+from bidsdl.conversion import earlier_reader, growth, provenance
 from bidsdl.conversion.executors.base import Executor, WorkerCrash, run_all
 from bidsdl.conversion.index import build_details, build_index, class_names
 from bidsdl.conversion.keys import compute_keys
@@ -56,13 +56,20 @@ class ConversionJob:
         self.planned = {each.recording.name: each for each in candidates if each.recording.name not in self.failures}
         self._keys = compute_keys(list(self.planned.values()), self._spec)
         self._splits = split_request.assign(plan, old.splits if old else None)
+        # Results of an earlier reader stay in a store that grows, but `overwrite` never reuses them.
+        earlier: dict[str, Result] = {}
         if self._growing:
-            growth.check_recordings(output.location, self._growing, self._keys, self.failures, self._splits)
+            earlier = earlier_reader.find_unchanged(output.location, self._growing, self.planned, self._keys)
+            accepted_keys = self._keys | {name: result.outcome.key or "" for name, result in earlier.items()}
+            growth.check_recordings(output.location, self._growing, accepted_keys, self.failures, self._splits)
+            earlier_reader.report(output.location, earlier, self.planned, self._keys)
 
         # An unchanged recording stays in place if the store grows, and is copied out of it if it is overwritten.
         in_store = self._existing.results if self._existing else {}
         self._reusable = {
-            name: result for name, result in in_store.items() if result.outcome.key == self._keys.get(name)
+            name: result
+            for name, result in in_store.items()
+            if result.outcome.key == self._keys.get(name) or name in earlier
         }
         self._kept = self._reusable if self._growing else {}
         saved = output.saved_results(key for name, key in self._keys.items() if name not in self._kept)

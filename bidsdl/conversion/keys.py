@@ -1,8 +1,8 @@
 """Computes the reuse key of a recording: its epochs are reused for as long as the key stays the same.
 
-A key is four digests in a row, one for each input that the epochs depend on. Existing stores contain these keys, and
-can only grow if the same input still gives the same key. Every hashed field is therefore listed here explicitly, under
-a name that must never change, even if the class renames the field.
+A key is four digests in a row, one for each input that the epochs depend on, and then the version of the reader.
+Existing stores contain these keys, and can only grow if the same input still gives the same digests. Every hashed field
+is therefore listed here explicitly, under a name that must never change, even if the class renames the field.
 """
 
 import hashlib
@@ -17,14 +17,14 @@ from bidsdl.planning.plan import RecordingPlan
 from bidsdl.preprocess.pipeline import ALGORITHMS_VERSION
 from bidsdl.selection.segments import Extent, RecordingMatches
 
-_KEY_PARTS = (
-    "signal file",
-    "EEG sidecar or channel table",
-    "events or labels",
-    "pipeline or version of its algorithms",
-)
+READER_VERSION = 2
+"""Raise this when a fix to the reading of files changes epochs. The keys of version 1 end without a number."""
+CHANNELS_PART, EVENTS_PART = "EEG sidecar or channel table", "events or labels"
+
+_KEY_PARTS = ("signal file", CHANNELS_PART, EVENTS_PART, "pipeline or version of its algorithms")
+_READER_SUFFIX = f"-{READER_VERSION}"
 _DIGEST_LENGTH = 16
-KEY_PATTERN = rf"[0-9a-f]{{{_DIGEST_LENGTH * len(_KEY_PARTS)}}}"
+KEY_PATTERN = rf"[0-9a-f]{{{_DIGEST_LENGTH * len(_KEY_PARTS)}}}(-[0-9]+)?"
 
 
 def _digest(*content: Any) -> str:
@@ -34,11 +34,12 @@ def _digest(*content: Any) -> str:
 def compute_keys(recordings: list[RecordingPlan], spec: OutputSpec) -> dict[str, str]:
     """Return the key of each recording, by name."""
     pipeline = _digest(ALGORITHMS_VERSION, spec.pipeline.as_dict(), *spec.pipeline.packages().values())
+    shared_end = pipeline + _READER_SUFFIX
     cap_digests: dict[str, str] = {}
     for cap, names in spec.caps.items():
         cap_digests |= dict.fromkeys(names, _digest(*map(_channel_fields, cap)))
     return {
-        planned.recording.name: _recording_digests(planned, cap_digests[planned.recording.name]) + pipeline
+        planned.recording.name: _recording_digests(planned, cap_digests[planned.recording.name]) + shared_end
         for planned in recordings
     }
 
@@ -78,6 +79,11 @@ def _extent_fields(extents: tuple[Extent, ...]) -> list[dict[str, Any]]:
 
 def _timeline_fields(timeline: Timeline) -> dict[str, Any]:
     return {"length": timeline.length, "gaps": timeline.gaps, "spoilt": timeline.bad_segments}
+
+
+def has_earlier_reader(key: str) -> bool:
+    """Return whether a key comes from an earlier version of the reader, which may have misread the recording."""
+    return int(key.partition("-")[2] or 1) < READER_VERSION
 
 
 def changed_parts(old: str, new: str) -> list[str]:
