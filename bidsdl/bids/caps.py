@@ -1,144 +1,156 @@
-"""Identifies the EEG cap of a recording from its channel names, and finds the positions of its electrodes."""
+"""Identifies the EEG cap of a recording, and finds the sites and positions of its electrodes."""
 
-import re
-from dataclasses import dataclass
-from pathlib import Path
+from collections import Counter
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from bidsdl.bids.dataset import Recording
-from bidsdl.bids.tables import read_table
-from bidsdl.core.text import get_entry, normalize_name, read_json
-from bidsdl.montage import standard
+from bidsdl.bids.electrodes import Electrodes, read_electrodes
+from bidsdl.core.text import get_entry
+from bidsdl.errors import BidsdlError, StorageError
+from bidsdl.montage import head, standard
+from bidsdl.montage.names import ear_site, find_sites, nearest_site
+from bidsdl.montage.nets import Net, find_makers, match_net
+from bidsdl.montage.reference import MASTOID_PAIRS
 from bidsdl.montage.standard import Position
 
-# Coordinate systems by the directions of their x, y and z axes: anterior-left-superior, or right-anterior-superior.
-_ALS_SYSTEMS = re.compile(r"ctf|eeglab|4dbti|kityokogawa|\bals\b")
-_RAS_SYSTEMS = re.compile(r"captrak|neuromag|chietiitab|mni|acpc|icbm|talairach|fsaverage|\bras\b")
-_EGI_VERTEX_NAMES = ("cz", "vref", "vertex reference", "ref")
+_AMPLIFIER_FIELDS = ("Manufacturer", "ManufacturersModelName")
+_CAP_FIELDS = ("CapManufacturer", "CapManufacturersModelName")
+_MIN_STANDARD_FRACTION = 0.2
+"""With fewer standard names than this, and no other source of positions, a cap counts as unknown."""
 
 
 @dataclass(frozen=True)
 class Cap:
     """What is known about the electrodes of a recording, by channel name."""
 
-    sites: dict[str, str]
+    layout: str = "unknown"
+    """The naming system or the maker's layout, such as `10-20` or `EGI 128`."""
+    sites: dict[str, str] = field(default_factory=dict)
     """The 10-05 site of each electrode whose site is known."""
-    positions: dict[str, Position]
+    positions: dict[str, Position] = field(default_factory=dict)
+    approximate_positions: dict[str, Position] = field(default_factory=dict)
     oriented: bool = True
     """False if the positions are correct relative to each other, but the direction of the nose is unknown."""
+    notes: tuple[str, ...] = ()
 
 
-def identify_cap(names: list[str], recording: Recording) -> Cap:
+def identify_cap(recording: Recording, names: list[str], all_names: list[str]) -> Cap:
     """Return the sites and positions of a recording's EEG channels.
 
-    The whole set of names decides, because a single name is ambiguous: C3 is frontal on a BioSemi 128 cap. The sources
-    are tried in this order: standard names, the EGI 128 net, electrodes.tsv, the EGI 256 net and the BioSemi caps.
+    Standard names come first, then the positions in electrodes.tsv, and last a maker's layout with the same numbering.
+
+    Args:
+        recording: The recording whose sidecars describe the cap.
+        names: The names of its EEG channels.
+        all_names: The names of all its channels, which may show who made the amplifier.
     """
-    sites = {name: site for name in names if (site := standard.standard_site(name))}
+    sites = find_sites(names)
     if len(sites) > len(names) / 2:
-        positions = {name: standard.standard_positions()[site] for name, site in sites.items()}
-        if len(positions) < len(names):
-            measured = _read_electrodes(names, recording)
-            positions = _align_to_standard(measured.positions, positions) | positions
-        return Cap(sites, positions)
+        return _standard_cap(recording, names, sites)
 
-    by_number = _egi_numbers(names)
-    if len(by_number) > 65 and 120 <= max(by_number) <= 129:
-        egi_names = _egi_names(names, by_number, vertex=129)
-        sites = {name: standard.EGI_128_SITES[egi] for name, egi in egi_names.items() if egi in standard.EGI_128_SITES}
-        return Cap(sites, _template_positions("GSN-HydroCel-129", egi_names))
-
-    measured = _read_electrodes(names, recording)
-    if measured.positions and measured.oriented:
-        return measured
-    if len(by_number) > 129 and 250 <= max(by_number) <= 257:
-        return Cap({}, _template_positions("GSN-HydroCel-257", _egi_names(names, by_number, vertex=257)))
-    biosemi_names = {name: standard.strip_decoration(name).upper() for name in names}
-    for size in (128, 160, 256):
-        positions = _template_positions(f"biosemi{size}", biosemi_names)
-        if len(positions) >= 0.9 * max(size, len(names)):
-            return Cap({}, positions)
-    return measured
+    net = match_net(names)
+    expected_net = net if net and _is_expected(net, recording, all_names) else None
+    electrodes = _read_if_intact(recording, names) if expected_net else read_electrodes(recording, names)
+    if net and (fit := head.best_rotation(electrodes.points, net.positions)):
+        rotation, fits = fit
+        if not fits:
+            return _measured_cap(electrodes)
+        # The layout serves where the table has no axes. The EGI 128 net always has its own, as in the study.
+        if net.name == "EGI 128" or not electrodes.stated_axes or len(electrodes.points) < len(net.positions) / 2:
+            return Cap(net.name, net.sites, net.positions)
+        return replace(_measured_cap(electrodes, rotation), layout=net.name)
+    if expected_net:
+        return _guessed_cap(expected_net)
+    if electrodes.points:
+        fit = head.best_rotation(electrodes.points, _standard_positions(sites))
+        return _measured_cap(electrodes, fit[0] if fit and fit[1] else None)
+    if sites and len(sites) >= _MIN_STANDARD_FRACTION * len(names):
+        return _standard_cap(recording, names, sites)
+    return Cap()
 
 
-def _egi_numbers(names: list[str]) -> dict[int, str]:
-    """Return the channels with names such as E12, by their number."""
-    matches = {name: re.fullmatch(r"e0*([0-9]+)", standard.name_key(name)) for name in names}
-    return {int(match[1]): name for name, match in matches.items() if match}
+def _is_expected(net: Net, recording: Recording, all_names: list[str]) -> bool:
+    """Return whether the equipment allows a cap to be taken for a maker's layout by its numbering."""
+    sidecar = recording.metadata()
+    cap_makers, amplifier_makers = (
+        find_makers(" ".join(str(get_entry(sidecar, name)) for name in fields), all_names)
+        for fields in (_CAP_FIELDS, _AMPLIFIER_FIELDS)
+    )
+    if net.maker in cap_makers | amplifier_makers:
+        return True
+    # Another amplifier is no evidence against it, because MNE-BIDS takes `Manufacturer` from the format of the file.
+    return not (cap_makers or net.needs_evidence)
 
 
-def _egi_names(names: list[str], by_number: dict[int, str], vertex: int) -> dict[str, str]:
-    """Map channel names to the names in MNE's EGI montages, which call the vertex electrode Cz."""
-    numbered = {name: "Cz" if number == vertex else f"E{number}" for number, name in by_number.items()}
-    return numbered | {name: "Cz" for name in names if standard.name_key(name) in _EGI_VERTEX_NAMES}
+def _guessed_cap(net: Net) -> Cap:
+    """Return a maker's layout that no positions confirm. The numbering of the small ones is not theirs alone."""
+    note = f"its channels have no positions, and were taken for the {net.name} cap by their names"
+    return Cap(net.name, net.sites, net.positions, notes=(note,) if net.size < 128 else ())
 
 
-def _template_positions(montage: str, montage_names: dict[str, str]) -> dict[str, Position]:
-    """Look channels up in one of MNE's montages, given the name that each channel has there."""
-    positions = standard.template(montage)
-    return {name: positions[alias] for name, alias in montage_names.items() if alias in positions}
+def _read_if_intact(recording: Recording, names: list[str]) -> Electrodes:
+    """Read electrodes.tsv for a cap that does not depend on it."""
+    try:
+        return read_electrodes(recording, names)
+    except StorageError:
+        raise
+    except BidsdlError:
+        return Electrodes()
 
 
-def _read_electrodes(names: list[str], recording: Recording) -> Cap:
-    """Read positions from electrodes.tsv. Its units are often wrong, so it is scaled to the standard head radius."""
-    path = recording.nearest("electrodes.tsv")
-    if path is None:
-        return Cap({}, {})
-    table = read_table(path, ["name"])
-    names_by_key = {standard.name_key(name): name for name in names}
-    coordinates = {}
-    for row, *xyz in zip(table.rows, *(table.numbers(axis) for axis in "xyz"), strict=True):
-        key = standard.name_key(row.get("name", ""))
-        if key in names_by_key and None not in xyz and any(xyz):
-            coordinates[names_by_key[key]] = xyz
-    points = np.array(list(coordinates.values()), float).reshape(-1, 3)
-    if len(points) < 4 or np.linalg.matrix_rank(points - points.mean(0)) < 3:
-        return Cap({}, {})
-    centre, radius = standard.fit_sphere(points)
-    points = (points - centre) * standard.HEAD_RADIUS / radius
-
-    axes = _read_axes(path, recording)
-    if axes is None:
-        return Cap({}, standard.as_positions(list(coordinates), points), oriented=False)
-    if axes == "ALS":
-        points = points[:, [1, 0, 2]] * [-1, 1, 1]
-    if _is_ideal_sphere(points):
-        points = standard.from_ideal_sphere(points)
-    return Cap({}, standard.as_positions(list(coordinates), points))
+def _standard_positions(sites: dict[str, str]) -> dict[str, Position]:
+    template = standard.standard_positions()
+    return {name: template[site] for name, site in sites.items()}
 
 
-def _read_axes(electrodes: Path, recording: Recording) -> str | None:
-    """Return "ALS" or "RAS" for the axes of an electrodes.tsv, or None if its coordinate system is unknown."""
-    # A recording may list its electrodes in several spaces, so prefer the coordsystem.json with the same entities.
-    sidecar = electrodes.with_name(electrodes.name.removesuffix("electrodes.tsv") + "coordsystem.json")
-    system = read_json(sidecar) if sidecar.exists() else recording.metadata("coordsystem.json")
-    for entry in ("EEGCoordinateSystem", "EEGCoordinateSystemDescription"):
-        text = normalize_name(str(get_entry(system, entry)))
-        if _ALS_SYSTEMS.search(text):
-            return "ALS"
-        if _RAS_SYSTEMS.search(text):
-            return "RAS"
-    return None
+def _standard_cap(recording: Recording, names: list[str], sites: dict[str, str]) -> Cap:
+    """Put the standard names at their standard positions, and any others where electrodes.tsv or their names say."""
+    positions = _standard_positions(sites)
+    others = [name for name in names if name not in sites]
+    if others:
+        positions = _align_to_standard(_read_if_intact(recording, names).points, positions) | positions
+    nearest = {name: site for name in others if name not in positions and (site := nearest_site(name))}
+    if not any(set(pair) <= set(sites.values()) for pair in MASTOID_PAIRS):
+        sites = sites | {name: ear for name in others if (ear := ear_site(name)) and ear not in sites.values()}
+    return Cap(standard.system_name(sites.values()), sites, positions, _standard_positions(nearest))
 
 
-def _is_ideal_sphere(points: np.ndarray) -> bool:
-    """Return whether positions are a manufacturer's layout: a perfect sphere with an electrode exactly at the top."""
-    radii = np.linalg.norm(points, axis=1)
-    is_sphere = np.ptp(radii) < 0.02 * radii.mean()
-    return bool(is_sphere and (points[:, 2] / radii).max() > np.cos(np.radians(0.5)))
-
-
-def _align_to_standard(measured: dict[str, Position], targets: dict[str, Position]) -> dict[str, Position]:
-    """Rotate measured positions so that the electrodes with standard names lie closest to their standard positions.
-
-    The result is empty if there are too few such electrodes to determine the rotation.
-    """
-    from scipy.linalg import orthogonal_procrustes
-
-    shared = [name for name in measured if name in targets]
-    source = np.array([measured[name] for name in shared]).reshape(-1, 3)
-    if len(shared) < 4 or np.linalg.matrix_rank(source, tol=0.01) < 3:
+def _align_to_standard(measured: dict[str, np.ndarray], targets: dict[str, Position]) -> dict[str, Position]:
+    """Rotate measured positions so that the standard names lie at their sites. The result is empty if they cannot."""
+    fit = head.best_rotation(measured, targets)
+    if not (fit and fit[1]):
         return {}
-    rotation, _ = orthogonal_procrustes(source, np.array([targets[name] for name in shared]))
-    return standard.as_positions(list(measured), np.array(list(measured.values())) @ rotation)
+    aligned = standard.as_positions(list(measured), np.array(list(measured.values())) @ fit[0])
+    # Some programs put every electrode that has no position at the vertex.
+    counts = Counter(aligned.values())
+    return {name: position for name, position in aligned.items() if counts[position] == 1}
+
+
+def _measured_cap(electrodes: Electrodes, rotation: np.ndarray | None = None) -> Cap:
+    """Orient the positions of electrodes.tsv.
+
+    Args:
+        electrodes: The positions, and the statements about their axes.
+        rotation: The rotation that brings known electrodes to their sites, which outranks those statements.
+    """
+    names, points = list(electrodes.points), np.array(list(electrodes.points.values()))
+    stated = electrodes.stated_axes
+    if rotation is not None:
+        axes = head.axes_name(rotation)
+    else:
+        axes = head.axes_from_shape(points, [electrodes.landmark_axes] if electrodes.landmark_axes else stated)
+    notes: tuple[str, ...] = ()
+    if stated and axes not in stated:
+        outcome = f"{axes} was used" if axes else "they were not used"
+        notes = (f"its electrodes do not fit a head with the stated axes ({' or '.join(stated)}), so {outcome}",)
+    if axes:
+        points = head.to_ras(points, axes)
+    elif rotation is not None:
+        points = points @ rotation
+    else:
+        return Cap("unoriented", positions=standard.as_positions(names, points), oriented=False, notes=notes)
+    if head.is_ideal_sphere(points):
+        points = standard.from_ideal_sphere(points)
+    return Cap("custom", positions=standard.as_positions(names, points), notes=notes)

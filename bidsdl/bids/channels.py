@@ -1,102 +1,138 @@
 """Describes a recording's channels, by joining the names in the signal file with the rows of channels.tsv."""
 
-import re
-import unicodedata
-from collections.abc import Callable
+from collections import Counter
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 
 from bidsdl.bids.caps import Cap, identify_cap
+from bidsdl.bids.channel_types import ChannelTypes, normalize_word
 from bidsdl.bids.dataset import Recording
-from bidsdl.bids.signals import open_signal
+from bidsdl.bids.signals import read_header
 from bidsdl.bids.tables import Row, read_table
 from bidsdl.core.formatting import join_truncated
-from bidsdl.core.text import normalize_name
+from bidsdl.core.text import get_entry
 from bidsdl.errors import RecordingError
 from bidsdl.montage import standard
 from bidsdl.montage.channel import Channel
+from bidsdl.montage.reference import RecordedReference, find_reference
 
-_NAME_PATTERNS = {
-    "eog": r"eog|^(veo|heo|loc|roc)[lrud]?$",
-    "ecg": r"e[ck]g",
-    "emg": r"emg",
-    "trig": r"^(status|trig|sti[ m_]|marker|event)",
-    "misc": r"^(exg|aux|gsr|erg|resp|plet|temp|acc|gyro|misc|photic|dc[0-9]|[xyz]$|[xyz]_dir)",
-}
-"""For each channel type other than EEG, the names that imply it."""
-_TYPE_SYNONYMS = {"veog": "eog", "heog": "eog", "ekg": "ecg", "stim": "trig"}
+_EDF_LABEL_LENGTH = 16
+
+
+@dataclass(frozen=True)
+class Montage:
+    """The channels of a recording, and their reference."""
+
+    channels: tuple[Channel, ...]
+    reference: RecordedReference
+    name: str
+    """A short name for the cap, with the number of its EEG channels, such as `10-20 (19)` or `EGI 128 (129)`."""
+    notes: tuple[str, ...]
+    """What was set aside, guessed, or read otherwise than the dataset states."""
 
 
 def read_channels(recording: Recording, names: list[str] | None = None) -> tuple[Channel, ...]:
-    """Return the type, position and status of each channel in `names`, in that order.
+    """Return the channels of `read_montage`."""
+    return read_montage(recording, names).channels
 
-    The names default to those in channels.tsv or, without that table, to those in the signal file.
+
+def read_montage(
+    recording: Recording, names: list[str] | None = None, file_types: Mapping[str, str] | None = None
+) -> Montage:
+    """Return the type, position and status of each channel, and the reference of the EEG. No samples are read.
+
+    Args:
+        recording: The recording whose sidecars describe the channels.
+        names: The distinct names of the channels, in the order wanted. They default to those in channels.tsv or,
+            without that table, to those in the signal file.
+        file_types: The types that the signal file stores, by name. They count where channels.tsv gives none.
     """
-    path = recording.nearest("channels.tsv")
-    all_rows = read_table(path, ["name"]).rows if path else []
-    rows = [row for row in all_rows if "name" in row]
-    if all_rows and not rows:
-        raise RecordingError(f"{path} has no channel names. Fill in its name column.")
-    names = names or [row["name"] for row in rows] or open_signal(recording).names
-    matched_rows = _match_rows(names, rows)
-    n_matched = sum(1 for row in matched_rows if row)
-    if n_matched < min(len(names), len(rows)) / 2:
-        listed = join_truncated((row["name"] for row in rows), 4)
-        raise RecordingError(
-            f"{path} lists different channels ({listed}) than the signal file ({join_truncated(names, 4)}). "
-            "Channels are never paired by position, so make the names agree."
-        )
+    table = _read_rows(recording)
+    if not names and not table:
+        header = read_header(recording)
+        names, file_types = header.names, header.types
+    names = names or [row["name"] for row in table]
+    rows = {_full_name(name, row): row for name, row in zip(names, _match_rows(recording, names, table), strict=True)}
 
-    table_has_eeg = any(_normalize_word(row.get("type", "")) == "eeg" for row in rows)
-    types = [_channel_type(name, row, table_has_eeg) for name, row in zip(names, matched_rows, strict=True)]
-    cap = identify_cap([name for name, kind in zip(names, types, strict=True) if kind == "eeg"], recording)
-    clean_names = [_clean_name(name, cap) for name in names]
-    return tuple(
-        Channel(
-            name=clean_name if clean_names.count(clean_name) == 1 else name,
-            type=kind,
+    types = ChannelTypes(rows, file_types or {})
+    cap = identify_cap(recording, types.eeg(), list(rows))
+    types.set_aside_unknown(cap.sites.keys() | cap.positions.keys() | cap.approximate_positions.keys())
+    clean_names = {name: _clean_name(name, cap) for name in rows}
+    counts = Counter(clean_names.values())
+    channels = {
+        name: Channel(
+            name=clean_names[name] if counts[clean_names[name]] == 1 else name,
+            type=types.types[name],
             site=cap.sites.get(name),
             position=cap.positions.get(name),
             oriented=cap.oriented,
-            marked_bad=_normalize_word(row.get("status", "")) == "bad",
+            marked_bad=normalize_word(row.get("status", "")) == "bad",
+            approximate_position=cap.approximate_positions.get(name),
         )
-        for name, clean_name, kind, row in zip(names, clean_names, types, matched_rows, strict=True)
-    )
+        for name, row in rows.items()
+    }
+
+    eeg = {name: channels[name] for name in types.eeg()}
+    column = {name: rows[name]["reference"] for name in eeg if "reference" in rows[name]}
+    reference, disagreement = find_reference(eeg, column, str(get_entry(recording.metadata(), "EEGReference") or ""))
+    layout = "bipolar" if reference.kind == "bipolar" else cap.layout
+    notes = [*types.notes(), *cap.notes, *filter(None, [disagreement])]
+    return Montage(tuple(channels.values()), reference, f"{layout} ({len(eeg)})", tuple(notes))
 
 
-def _normalize_word(cell: str) -> str:
-    """Return a cell in lower case, without spaces or punctuation."""
-    return re.sub(r"\W", "", normalize_name(unicodedata.normalize("NFKC", cell)))
+def channel_rows(recording: Recording, names: list[str]) -> list[Row]:
+    """Return the row of channels.tsv for each name in the signal file, or an empty row if it has none."""
+    return _match_rows(recording, names, _read_rows(recording))
 
 
-def _clean_name(name: str, cap: Cap) -> str:
-    """Return a name without decoration, and in its standard spelling if it is a standard site on this cap."""
-    spelling = standard.standard_spelling(name) if name in cap.sites else None
-    return spelling or standard.strip_decoration(name)
+def _read_rows(recording: Recording) -> list[Row]:
+    """Return the rows of channels.tsv. Of several with the same name, only the first counts."""
+    path = recording.nearest("channels.tsv")
+    all_rows = read_table(path, ["name"]).rows if path else []
+    by_name: dict[str, Row] = {}
+    for row in all_rows:
+        if "name" in row:
+            by_name.setdefault(row["name"], row)
+    if all_rows and not by_name:
+        raise RecordingError(f"{path} has no channel names. Fill in its name column.")
+    return list(by_name.values())
 
 
-def _match_rows(names: list[str], rows: list[Row]) -> list[Row]:
+def _match_rows(recording: Recording, names: list[str], rows: list[Row]) -> list[Row]:
     """Return the row of each name, or an empty row.
 
-    The exact name is tried first, then the name without case and decoration, and then the site (T3 is T7).
+    The exact name is tried first, then the name without case and decoration, and then the site (T3 is T7). Last comes
+    the start of a long name, which is all that EDF keeps.
     """
     keys: list[Callable[[str], str]] = [str.strip, standard.name_key, lambda name: standard.standard_site(name) or name]
-    lookups = [(key, {key(row["name"]): row for row in rows}) for key in keys]
+    lookups = [(key, {key(row["name"]): row for row in reversed(rows)}) for key in keys]
 
     def find_row(name: str) -> Row:
         for key, rows_by_key in lookups:
             if key(name) in rows_by_key:
                 return rows_by_key[key(name)]
-        return {}
+        longer = [row for row in rows if _is_cut_short(name, row)]
+        return longer[0] if len(longer) == 1 else {}
 
-    return [find_row(name) for name in names]
+    matched = [find_row(name) for name in names]
+    if sum(map(bool, matched)) < min(len(names), len(rows)) / 2:
+        raise RecordingError(
+            f"{recording.nearest('channels.tsv')} lists different channels "
+            f"({join_truncated((row['name'] for row in rows), 4)}) than the signal file ({join_truncated(names, 4)}). "
+            "Channels are never paired by position, so make the names agree."
+        )
+    return matched
 
 
-def _channel_type(name: str, row: Row, table_has_eeg: bool) -> str:
-    stated = _normalize_word(row.get("type", "")) or "eeg"
-    may_be_eeg = stated in ("eeg", "ref") or (stated in ("misc", "other") and not table_has_eeg)
-    if not may_be_eeg:
-        return _TYPE_SYNONYMS.get(stated, stated)
-    # Many exporters give every channel the type EEG, so a name such as VEOG overrides that type.
-    for kind, pattern in _NAME_PATTERNS.items():
-        if re.search(pattern, standard.name_key(name)):
-            return kind
-    return "eeg"
+def _is_cut_short(name: str, row: Row) -> bool:
+    return len(row.get("name", "")) > _EDF_LABEL_LENGTH and row["name"][:_EDF_LABEL_LENGTH].strip() == name.strip()
+
+
+def _full_name(name: str, row: Row) -> str:
+    return row["name"] if _is_cut_short(name, row) else name
+
+
+def _clean_name(name: str, cap: Cap) -> str:
+    """Return a name without decoration, and in its standard spelling if it is a standard site on this cap."""
+    is_standard = name in cap.sites and cap.sites[name] == standard.standard_site(name)
+    return (is_standard and standard.standard_spelling(name)) or standard.strip_decoration(name)

@@ -18,3 +18,6 @@ class Channel:
     """Whether the axes of `position` are known, so that it can be compared with standard positions."""
     marked_bad: bool = False
     """Whether channels.tsv gives the channel the status `bad`."""
+    approximate_position: Position | None = None
+    """Roughly where an electrode without a `position` is, such as CB1. It is good enough to interpolate this channel,
+    but not to interpolate or test others with."""

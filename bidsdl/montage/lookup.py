@@ -15,12 +15,14 @@ def find_channels(wanted: Sequence[str], channels: Sequence[Channel]) -> list[in
     """Return the index in `channels` of each wanted name, or None if there is no such channel.
 
     If all wanted EEG names are standard, they denote 10-05 sites: C3 is the electrode at that site, even if the cap
-    calls another one C3. If any name is not standard, the cap's own names take precedence.
+    calls another one C3. If any name is not standard, the cap's own names take precedence. So they do if the cap has
+    all the names, and either A1 or A2 is among them but is not an ear there, or no site can be found on it at all.
     """
     by_name = {standard.name_key(channel.name): row for row, channel in enumerate(channels)}
     by_site = {channel.site: row for row, channel in reversed(list(enumerate(channels))) if channel.site}
     non_eeg = {standard.name_key(channel.name) for channel in channels if channel.type != "eeg"}
     uses_cap_names = any(not standard.standard_site(name) and standard.name_key(name) not in non_eeg for name in wanted)
+    uses_cap_names = uses_cap_names or _can_only_be_cap_names(wanted, channels)
     rows: list[int | None] = []
     for name in wanted:
         site = standard.standard_site(name)
@@ -32,6 +34,14 @@ def find_channels(wanted: Sequence[str], channels: Sequence[Channel]) -> list[in
         else:
             rows.append(None)
     return rows
+
+
+def _can_only_be_cap_names(wanted: Sequence[str], channels: Sequence[Channel]) -> bool:
+    keys = set(map(standard.name_key, wanted))
+    named = {key: channel for channel in channels if (key := standard.name_key(channel.name)) in keys}
+    numbered_like_ears = any(key in ("a1", "a2") and channel.site != key.upper() for key, channel in named.items())
+    has_sites = any(channel.site or (channel.position and channel.oriented) for channel in channels)
+    return len(named) == len(keys) and (numbered_like_ears or not has_sites)
 
 
 def standard_channel(name: str) -> Channel:

@@ -6,6 +6,7 @@ z up. The axes are those of MNE's head frame, defined by the nasion and the ears
 
 import re
 import unicodedata
+from collections.abc import Iterable
 from functools import cache
 
 import numpy as np
@@ -14,6 +15,11 @@ Position = tuple[float, float, float]
 
 HEAD_RADIUS = 0.095
 OLD_NAMES = {"T3": "T7", "T4": "T8", "T5": "P7", "T6": "P8"}
+_SITES_10_20 = {
+    "Fp1", "Fpz", "Fp2", "F7", "F3", "Fz", "F4", "F8", "T7", "C3", "Cz", "C4", "T8", "P7", "P3", "Pz", "P4", "P8",
+    "O1", "Oz", "O2", "A1", "A2", "M1", "M2",
+}  # fmt: skip
+_SITE_10_10 = re.compile(r"(Fp|AF|FC|FT|CP|TP|PO|[FCTPOINAM])([0-9]+|z)|[LR]PA")
 
 # The electrodes of the EGI 128 and 129 nets that correspond to standard sites. Other nets are numbered differently.
 EGI_128_SITES = {
@@ -23,12 +29,20 @@ EGI_128_SITES = {
     "E70": "O1", "E75": "Oz", "E83": "O2", "E57": "M1", "E100": "M2",
 }  # fmt: skip
 
-_DECORATION = re.compile(r"^(eeg|pol)[ _-]+(?=[a-z])|[ _-]+(ref|le|ar|avg?)$|[. ]+$", re.IGNORECASE)
+LINKED_EARS = r"\(?(?:a1[+/&]?a2|a2[+/&]?a1|(?<=[a-z][0-9z]-)a12|m1[+/&]?m2|m2[+/&]?m1|le)\)?"
+"""A pattern for the ways in which the end of a channel name says that its reference is both ears or mastoids."""
+_DECORATION = re.compile(rf"^(eeg|pol)[ _-]+(?=[a-z])|[ _:-]+(ref|ar|avg?|car|{LINKED_EARS})$|[. ]+$", re.IGNORECASE)
+_QUOTED = re.compile(r"""^(['"])(.+)\1$""")
 
 
 def strip_decoration(name: str) -> str:
     """Remove the prefixes and suffixes that exporters add to a name: `EEG FP1-REF` gives FP1, and `Fp1.` gives Fp1."""
-    return _DECORATION.sub("", unicodedata.normalize("NFKC", name).strip()) or name
+    return _DECORATION.sub("", unquote(name)) or name
+
+
+def unquote(name: str) -> str:
+    """Remove the padding around a name, and the quotes that MATLAB puts around it."""
+    return _QUOTED.sub(r"\2", unicodedata.normalize("NFKC", name).strip())
 
 
 def name_key(name: str) -> str:
@@ -45,6 +59,14 @@ def standard_site(name: str) -> str | None:
     """Return the 10-05 site that a name denotes on a standard cap, or None. Old names are updated: T3 gives T7."""
     spelling = standard_spelling(name)
     return OLD_NAMES.get(spelling, spelling) if spelling else None
+
+
+def system_name(sites: Iterable[str]) -> str:
+    """Return the smallest of the 10-20, 10-10 and 10-05 systems that has these sites."""
+    sites = set(sites)
+    if sites <= _SITES_10_20:
+        return "10-20"
+    return "10-10" if all(map(_SITE_10_10.fullmatch, sites)) else "10-05"
 
 
 @cache
@@ -82,12 +104,13 @@ def from_ideal_sphere(points: np.ndarray) -> np.ndarray:
 
     ideal = make_standard_montage("biosemi64").get_positions()["ch_pos"]
     head = standard_positions()
-    source = _unit_vectors(np.array(list(ideal.values())))
-    target = _unit_vectors(np.array([head[name] for name in ideal]))
-    return HEAD_RADIUS * _unit_vectors(RBFInterpolator(source, target)(_unit_vectors(points)))
+    source = unit_vectors(np.array(list(ideal.values())))
+    target = unit_vectors(np.array([head[name] for name in ideal]))
+    return HEAD_RADIUS * unit_vectors(RBFInterpolator(source, target)(unit_vectors(points)))
 
 
-def _unit_vectors(points: np.ndarray) -> np.ndarray:
+def unit_vectors(points: np.ndarray) -> np.ndarray:
+    """Return the directions of points, [point, 3], from the origin."""
     return points / np.linalg.norm(points, axis=1, keepdims=True)
 
 
