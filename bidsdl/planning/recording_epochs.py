@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bidsdl.bids.channels import read_channels
+from bidsdl.bids.channels import read_montage
 from bidsdl.bids.signals import SignalFile, open_signal
 from bidsdl.core.hints import option
 from bidsdl.core.timeline import Timeline, union
@@ -132,7 +132,8 @@ def _read_and_preprocess(
 def _read_signal(plan: RecordingPlan, file: SignalFile, timeline: Timeline, pipeline: Pipeline) -> Signal:
     """Read the channels that the pipeline needs."""
     note = _sidecar_mismatch(plan, file)
-    channels = read_channels(plan.recording, file.names)
+    montage = read_montage(plan.recording, file.names)
+    channels = montage.channels
     pipeline.check(channels)
     rows = pipeline.needed_rows(channels)
     signal = Signal(
@@ -141,6 +142,7 @@ def _read_signal(plan: RecordingPlan, file: SignalFile, timeline: Timeline, pipe
         channels=tuple(channels[row] for row in rows),
         gaps=timeline.gaps,
         recorded_reference=str(plan.recording.metadata().get("eegreference", "")),
+        notes=montage.notes,
     )
     return signal.with_(note)
 
