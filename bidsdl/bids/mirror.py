@@ -12,6 +12,8 @@ from bidsdl.errors import URLS_BY_FOLDER, BidsdlError, RecordingError, StorageEr
 from bidsdl.fs.location import Location
 
 DESCRIPTION = "dataset_description.json"
+_LISTED_FOLDERS = ("sub-", "phenotype")
+"""Others, such as derivatives, sourcedata and stimuli, can hold far more files than the dataset itself."""
 
 
 class Mirror:
@@ -22,7 +24,7 @@ class Mirror:
 
     def __init__(self, location: Location) -> None:
         self.location = location
-        listing = location.listing("")
+        listing = location.partial_listing(_LISTED_FOLDERS)
         self.root = make_local_root(location)
         weakref.finalize(self, remove_local_root, self.root)
         self.files = {self.root / name: stat for name, stat in listing.items() if _is_safe_name(name)}

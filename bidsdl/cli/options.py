@@ -66,7 +66,7 @@ def _parse_model_value(text: str) -> Any:
     return text
 
 
-Dataset = Annotated[str, typer.Argument(metavar="DS", help="Path or URL of the root folder of a BIDS dataset.")]
+Dataset = Annotated[str, typer.Argument(metavar="DS", help="Path or URL of a BIDS dataset, or openneuro:dsNNNNNN.")]
 Store = Annotated[str, typer.Argument(metavar="STORE", help="Path or URL of a store.")]
 Format = Annotated[str, typer.Option(metavar="zarr|webdataset", help="Layout of the store.")]
 TrustCode = Annotated[

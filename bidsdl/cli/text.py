@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
-from bidsdl.core.formatting import format_drop_counts, join_truncated, pluralize
+from bidsdl.core.formatting import format_drop_counts, join_truncated, pluralize, source_details
 from bidsdl.core.tsv import printable
 
 _MAX_FAILURES = 10
@@ -62,7 +62,10 @@ def _store_rows(info: dict[str, Any]) -> list[tuple[str, str]]:
     references = Counter("/".join(outcome["reference"]) or "as recorded" for outcome in outcomes if outcome["epochs"])
     bad_channels = Counter(name for outcome in outcomes for name in outcome["bad_channels"])
     failures = {outcome["name"]: outcome["reason"] for outcome in outcomes if outcome["status"] == "failed"}
+    source, details = info["source"], source_details(info["source"])
+    dataset = ", ".join([str(source.get("accession") or source.get("name") or source.get("folder")), *details])
     return [
+        *([("Dataset", dataset)] if details else []),
         ("Recordings", ", ".join(recordings)),
         *content_rows,
         ("Reference", _format_recording_counts(references)),

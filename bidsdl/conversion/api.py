@@ -5,7 +5,7 @@ from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Any, Literal, Unpack, overload
 
-from bidsdl.bids.dataset import open_dataset
+from bidsdl.bids.dataset import Dataset, DatasetLike, open_dataset
 from bidsdl.conversion.executors import resources
 from bidsdl.conversion.executors.base import Executor, InProcess
 from bidsdl.conversion.executors.dask import DaskExecutor
@@ -31,12 +31,12 @@ _MAX_NOTES = 10
 
 @overload
 def convert(
-    dataset: str | Path, output: str | Path | None = ..., *, dry_run: Literal[True], **options: Any
+    dataset: DatasetLike, output: str | Path | None = ..., *, dry_run: Literal[True], **options: Any
 ) -> dict: ...
 @overload
-def convert(dataset: str | Path, output: str | Path | None = ..., **options: Any) -> Store: ...
+def convert(dataset: DatasetLike, output: str | Path | None = ..., **options: Any) -> Store: ...
 def convert(  # type: ignore[misc]
-    dataset: str | Path,
+    dataset: DatasetLike,
     output: str | Path | None = None,
     *,
     format: str = "zarr",
@@ -61,7 +61,9 @@ def convert(  # type: ignore[misc]
     fails does not stop the others: a warning names it, and `bidsdl.info` gives the reason.
 
     Args:
-        dataset: Path or fsspec URL of the root folder of a BIDS dataset.
+        dataset: Path or fsspec URL of the root folder of a BIDS dataset, or an accession number such as
+            `"openneuro:ds004504"`. A pybids `BIDSLayout`, an MNE-BIDS `BIDSPath` or a list of `BIDSPath` objects
+            stands for just the recordings that it matches. A later call can add others to the same store.
         output: Path or fsspec URL of the store. Defaults to `<dataset folder>.bidsdl` in the current folder, or next
             to the dataset if the current folder is inside it.
         format: Layout of the store, `"zarr"` or `"webdataset"`.
@@ -81,7 +83,8 @@ def convert(  # type: ignore[misc]
         dry_run: Whether to only estimate the size of the conversion, and write nothing.
         storage_options: Options passed to the fsspec file system of the store.
         source_options: Options passed to the fsspec file system of the dataset. Defaults to `storage_options`, unless
-            the store is at a URL with another protocol.
+            the store is at a URL with another protocol. For an accession number only `endpoint_url` is used, and
+            never that of a remote store.
         progress: Whether to show progress bars on stderr.
         **selection: Options that select and preprocess the epochs, which `bidsdl.select` describes: `hed`, `during`,
             `where`, `label`, `extent`, `annotate`, `auto_annotate`, `schema`, `tmin`, `tmax`, `baseline`, `pipeline`,
@@ -105,11 +108,13 @@ def convert(  # type: ignore[misc]
     """
     _check_options(format, split_by, jobs)
     request = Request.from_options(selection)
-    source_protocol = Location(dataset).protocol
+    # An accession number has the protocol "file" here, so the options of a remote store never reach OpenNeuro.
+    source_protocol = Location(dataset).protocol if isinstance(dataset, str) else "file"
     output_protocol = "file" if output is None else Location(output).protocol
     if source_options is None and output_protocol in ("file", source_protocol):
         source_options = storage_options
-    source = open_dataset(dataset, source_options)
+    given = open_dataset(dataset, source_options)
+    source = given.whole
     location = Location(default_output(source.root) if output is None else output, storage_options)
     folder = OutputFolder(location, overwrite)
 
@@ -119,7 +124,7 @@ def convert(  # type: ignore[misc]
         nullcontext(InProcess()) if in_process else _executor(scheduler, jobs, len(source.recordings)) as executor,
         nullcontext() if dry_run else folder.acquire() as lease,
     ):
-        subset = source.only(as_list(participant_label), folder.stored_subjects()) if participant_label else source
+        subset = _recordings_to_store(given, as_list(participant_label), folder)
         plan = make_plan(subset, request)
         columns = select_columns(plan.metadata, None if participant_columns is None else as_list(participant_columns))
         split_request = SplitRequest(source, split_by, split_seed, splits, storage_options)
@@ -133,6 +138,22 @@ def convert(  # type: ignore[misc]
         store = StoreReader(location)
     _emit_warnings(store, plan.labels)
     return Store(store)
+
+
+def _recordings_to_store(given: Dataset, participant_labels: list[str], folder: OutputFolder) -> Dataset:
+    """Return the recordings that were asked for, together with those that earlier calls have added to the store."""
+    if not (given.part_of or participant_labels):
+        return given
+    stored = folder.stored_recordings()
+    if given.part_of:
+        names = {name for name, status in stored.items() if status != "failed"}
+    else:
+        subjects = {each.entities["subject"] for each in given.recordings if each.name in stored}
+        names = given.subject_recordings(subjects)
+    added = (
+        given.subject_recordings(participant_labels) if participant_labels else {each.name for each in given.recordings}
+    )
+    return given.only(names | added)
 
 
 def _check_options(format: str, split_by: str, jobs: int | None) -> None:

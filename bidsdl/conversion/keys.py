@@ -49,7 +49,9 @@ def _recording_digests(planned: RecordingPlan, cap_digest: str) -> str:
     recording = planned.recording
     files = {path.name: {"size": stat.size, "version": stat.version} for path, stat in signal_files(recording).items()}
     events = _digest(_match_fields(planned.matches), _timeline_fields(planned.timeline))
-    return _digest(files) + _digest(recording.metadata(), cap_digest) + events
+    # Files of one name in two folders can agree in size and time too. Only then does the recording's name count.
+    name = [] if recording.name == f"{recording.stem}_eeg" else [recording.name]
+    return _digest(files, *name) + _digest(recording.metadata(), cap_digest) + events
 
 
 def _channel_fields(channel: Channel) -> dict[str, Any]:

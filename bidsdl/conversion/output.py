@@ -5,7 +5,6 @@ import re
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-from bidsdl.bids.dataset import parse_subject
 from bidsdl.conversion.keys import KEY_PATTERN
 from bidsdl.conversion.lease import LEASES, Lease, hold_lease
 from bidsdl.conversion.results import ExistingStore, Result, scratch_name
@@ -73,13 +72,13 @@ class OutputFolder:
                 return None
             raise
 
-    def stored_subjects(self) -> set[str]:
-        """Return the subjects that the existing store has converted or tried to convert."""
+    def stored_recordings(self) -> dict[str, str]:
+        """Return the status of each recording that the existing store has converted or tried to convert, by name."""
         try:
             outcomes = () if self.overwrite else read_manifest(self.location).recordings
         except MissingObjectError:
-            return set()
-        return {parse_subject(outcome.name) for outcome in outcomes}
+            return {}
+        return {outcome.name: outcome.status for outcome in outcomes}
 
     def saved_results(self, keys: Iterable[str]) -> dict[str, Result]:
         """Return the results that an interrupted conversion saved under these keys, by recording name."""

@@ -26,6 +26,9 @@ def describe_source(metadata: DatasetMetadata) -> dict[str, Any]:
     """Describe the source dataset. Its path is left out, because the store may be shared."""
     source = {name: get_entry(metadata.dataset.description, entry) for name, entry in _DESCRIPTION_FIELDS.items()}
     annotations = [{"file": file.path.name, "labels": file.header.get("labels")} for file in metadata.annotations]
+    # These two are left out where they are unknown, as they are in older stores.
+    optional = {"version": metadata.dataset.version, "accession": metadata.dataset.accession}
+    source |= {name: value for name, value in optional.items() if value}
     return source | {"folder": metadata.dataset.root.name, "annotations": annotations}
 
 
@@ -33,7 +36,8 @@ def with_relative_paths(outcome: RecordingOutcome, dataset: Dataset) -> Recordin
     """Return the outcome with the paths in its failure reason made relative to the root of the dataset."""
     if not outcome.reason:
         return outcome
-    return outcome.model_copy(update={"reason": outcome.reason.replace(f"{dataset.url}/", "")})
+    root = dataset.mirror.location if dataset.mirror else dataset.root
+    return outcome.model_copy(update={"reason": outcome.reason.replace(f"{root}/", "")})
 
 
 def versions(pipeline: Pipeline) -> dict[str, str]:

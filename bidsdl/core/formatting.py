@@ -42,6 +42,12 @@ def format_drop_counts(dropped: Mapping[str, float]) -> list[str]:
     return [f"{round(count, 3):,.15g} {reason}" for reason, count in dropped.items()]
 
 
+def source_details(source: Mapping[str, object]) -> list[str]:
+    """Return those of the version, DOI and licence of a store's dataset that its manifest has."""
+    version = source.get("version") and f"version {source['version']}"
+    return [str(detail) for detail in (version, source.get("doi"), source.get("license")) if detail]
+
+
 class GroupedWarnings:
     """Collects messages about recordings, so that each message is shown once with the recordings that it concerns."""
 

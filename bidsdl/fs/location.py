@@ -229,7 +229,39 @@ class Location:
             listed = filesystem.find(path, detail=True)
             if not listed:
                 self._check_bucket(filesystem, path)
-            return {key: entry for key, entry in listed.items() if entry["type"] != "directory" and key[-1:] != "/"}
+            return listed
+
+        return self._stats(self._request("list", folder, find_objects))
+
+    def partial_listing(self, prefixes: tuple[str, ...]) -> dict[str, Stat]:
+        """Work like `listing("")`, but enter only those top-level folders whose names start with one of `prefixes`."""
+
+        def list_top(filesystem: Any, path: str) -> dict[str, Any]:
+            try:
+                listed = filesystem.ls(path, detail=True)
+            except FileNotFoundError:
+                listed = []
+            if not listed:
+                self._check_bucket(filesystem, path)
+            return {entry["name"]: entry for entry in listed if entry["name"].rstrip("/") != path}
+
+        def find_objects(name: str) -> dict[str, Any]:
+            if self._is_s3:  # One request lists 1,000 objects, however many folders they lie in.
+                return self._request("list", "", lambda fs, path: fs.find(path, prefix=name, detail=True))
+            return self._request("list", name, lambda fs, path: fs.find(path, detail=True))
+
+        by_path = self._request("list", "", list_top)
+        names = [path.rstrip("/").rpartition("/")[2] for path, entry in by_path.items() if entry["type"] == "directory"]
+        if self._is_s3:
+            wanted = [prefix for prefix in prefixes if any(name.startswith(prefix) for name in names)]
+        else:
+            wanted = [name for name in names if name.startswith(prefixes)]
+        for found in self.concurrently(find_objects, wanted):
+            by_path |= found
+        return self._stats(by_path)
+
+    def _stats(self, by_path: dict[str, Any]) -> dict[str, Stat]:
+        """Convert fsspec's information on files and folders, by path, to that on the files alone, by name."""
 
         def stat(name: str) -> Stat:
             entry = entries[name]
@@ -238,9 +270,9 @@ class Location:
             version = next((str(entry[field]) for field in _VERSION_FIELDS if entry.get(field)), "")
             return Stat(entry["size"] or 0, version)
 
-        by_path = self._request("list", folder, find_objects)
         _, root = self._client()
-        entries = {path.removeprefix(root).lstrip("/"): entry for path, entry in by_path.items()}
+        files = {path: entry for path, entry in by_path.items() if entry["type"] != "directory" and path[-1:] != "/"}
+        entries = {path.removeprefix(root).lstrip("/"): entry for path, entry in files.items()}
         has_sizes = all(entry.get("size") is not None for entry in entries.values())
         stats = map(stat, entries) if has_sizes else self.concurrently(stat, entries)
         return dict(zip(entries, stats, strict=True))

@@ -117,6 +117,8 @@ def _find_missing_signals(recordings: list[RecordingPlan]) -> dict[str, str]:
 def _format_command(metadata: DatasetMetadata, options: SelectionOptions) -> str:
     """Format options as a shell command, leaving out the defaults. Python callers get a shell command too."""
     words = ["bidsdl", "convert", metadata.dataset.url]
+    for condition in metadata.dataset.conditions():
+        words += ["--where", condition]
     for name, value in options.items():
         if name == "auto_annotate":
             if not value:

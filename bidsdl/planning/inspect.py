@@ -6,7 +6,7 @@ from os.path import expanduser
 from pathlib import Path
 from typing import Any
 
-from bidsdl.bids.dataset import open_dataset
+from bidsdl.bids.dataset import DatasetLike, open_dataset
 from bidsdl.core import cells
 from bidsdl.core.hints import option
 from bidsdl.core.text import get_entry
@@ -24,7 +24,7 @@ _MAX_STARTER_VALUES = 1000
 
 
 def inspect(
-    dataset: str | Path,
+    dataset: DatasetLike,
     *,
     annotate: Files = None,
     auto_annotate: bool = True,
@@ -35,7 +35,9 @@ def inspect(
     """List the HED tags, tasks, event values and participant columns of a dataset, without loading signal data.
 
     Args:
-        dataset: Path or fsspec URL of the root folder of a BIDS dataset.
+        dataset: Path or fsspec URL of the root folder of a BIDS dataset, or an accession number such as
+            `"openneuro:ds004504"`. A pybids `BIDSLayout`, an MNE-BIDS `BIDSPath` or a list of `BIDSPath` objects
+            stands for just the recordings that it matches.
         annotate: Annotation files that add HED to the dataset, as paths or as names of bundled files.
         auto_annotate: Whether to apply the bundled annotation file if the dataset is a known one.
         schema: Paths of HED schema files, for schema versions that are not bundled.

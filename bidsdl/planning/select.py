@@ -2,12 +2,11 @@
 
 import math
 from collections import Counter
-from pathlib import Path
 from typing import Any, Unpack
 
 import pandas as pd
 
-from bidsdl.bids.dataset import open_dataset
+from bidsdl.bids.dataset import DatasetLike, open_dataset
 from bidsdl.core.formatting import join_truncated
 from bidsdl.core.hints import option
 from bidsdl.errors import BidsdlError, notify, warn
@@ -18,14 +17,16 @@ _COLUMNS = ["recording", "subject", "label", "onset", "duration", "epochs", "ses
 
 
 def select(
-    dataset: str | Path, *, storage_options: dict[str, Any] | None = None, **selection: Unpack[SelectionOptions]
+    dataset: DatasetLike, *, storage_options: dict[str, Any] | None = None, **selection: Unpack[SelectionOptions]
 ) -> pd.DataFrame:
     """List the segments of a dataset that a selection matches, without loading signal data.
 
     Use this to preview a conversion: `convert` takes the same selection arguments. The signal files need not exist.
 
     Args:
-        dataset: Path or fsspec URL of the root folder of a BIDS dataset.
+        dataset: Path or fsspec URL of the root folder of a BIDS dataset, or an accession number such as
+            `"openneuro:ds004504"`. A pybids `BIDSLayout`, an MNE-BIDS `BIDSPath` or a list of `BIDSPath` objects
+            stands for just the recordings that it matches.
         storage_options: Options passed to the fsspec file system if `dataset` is a URL.
         **selection: The keyword arguments below.
 

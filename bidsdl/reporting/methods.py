@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from bidsdl.core.formatting import join_with_and, pluralize
+from bidsdl.core.formatting import join_with_and, pluralize, source_details
 from bidsdl.errors import warn
 from bidsdl.preprocess.metrics import RecordingSummary
 from bidsdl.reporting.stored_steps import StoredStep
@@ -54,7 +54,7 @@ def write_methods(
 def _source_text(manifest: Manifest, software: str) -> str:
     source = manifest.source
     name = f"“{source.get('name') or source.get('folder')}”"
-    if details := "; ".join(str(source[key]) for key in ("doi", "license") if source.get(key)):
+    if details := "; ".join(source_details(source)):
         name += f" ({details})"
     return f"The EEG-BIDS dataset (Pernet et al., 2019) {name} was processed with {software}."
 

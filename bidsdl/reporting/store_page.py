@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from bidsdl.core.formatting import format_drop_counts, pluralize
+from bidsdl.core.formatting import format_drop_counts, pluralize, source_details
 from bidsdl.errors import CorruptedStoreError
 from bidsdl.reporting.methods import write_methods
 from bidsdl.reporting.page import Cell, Table, number, picture, render
@@ -42,7 +42,7 @@ def store_page(store: StoreReader) -> str:
     recordings = recordings_table(store, columns, details.metrics)
     paragraph, references = write_methods(summary, manifest, steps, details.metrics)
     folder_name = store.url.rpartition("/")[2]
-    subtitle_parts = (folder_name, manifest.format, manifest.source.get("doi"), manifest.source.get("license"))
+    subtitle_parts = (folder_name, manifest.format, *source_details(manifest.source))
     return render(
         "store.html",
         title=manifest.source.get("name") or folder_name,

@@ -4,8 +4,10 @@ from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
+from bidsdl.bids.conflicts import check_identity
 from bidsdl.bids.dataset import Dataset, Recording
-from bidsdl.bids.events import Events, Sidecar, read_events
+from bidsdl.bids.events import Events, Sidecar
+from bidsdl.bids.other_events import read_all_events
 from bidsdl.bids.participants import Participants, read_participants
 from bidsdl.bids.tables import Row
 from bidsdl.core import cells
@@ -126,7 +128,8 @@ def _read_events(metadata: DatasetMetadata) -> DatasetMetadata:
         if recording.name in failures:
             continue
         try:
-            tables[recording.name] = read_events(recording, apply_annotations)
+            check_identity(recording)
+            tables[recording.name] = read_all_events(recording, apply_annotations)
         except StorageError:
             raise
         except BidsdlError as error:
@@ -146,7 +149,7 @@ def _report_notes(metadata: DatasetMetadata) -> None:
     if n_untimed := sum(metadata.events[recording.name].untimed for recording in metadata.recordings):
         warn(f"Skipped {pluralize(n_untimed, 'event')} with no onset.")
 
-    read_all_tables = len(metadata.events) == len(metadata.dataset.recordings)
+    read_all_tables = len(metadata.events) == len(metadata.dataset.whole.recordings)
     for file in metadata.annotations:
         if file.title:
             notify(f"Using the {file.title}; {option('auto_annotate', False)} turns it off.")

@@ -41,7 +41,7 @@ def test_the_dataset_is_listed_once_and_only_what_is_selected_is_fetched(resting
     url = s3.upload(resting)
     store = quick(url, out, where="subject!=02", source_options=proxy.options)
     assert (store.read() == local.read(local.index["subject"] != "02")).all()
-    assert sum("list-type" in seen.path for seen in proxy.seen) == 1
+    assert sum("list-type" in seen.path for seen in proxy.seen) == 2  # The top folder, and those of the subjects.
     assert fetched(proxy, "eeg.eeg") == fetched(proxy, "events.tsv") == ["sub-01", "sub-03"]
     paths = [seen.path for seen in proxy.seen]
     assert len(paths) == len(set(paths))

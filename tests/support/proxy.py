@@ -19,6 +19,7 @@ class Seen:
     method: str
     path: str
     range: tuple[int, int] | None
+    is_signed: bool = False
 
     @property
     def is_shard(self):
@@ -64,7 +65,8 @@ class _Connection(socketserver.BaseRequestHandler):
         head = _head(client)
         method, path = head.decode().split()[:2]
         span = re.search(rb"(?im)^range: bytes=(\d+)-(\d+)", head)
-        seen = Seen(method, path, (int(span[1]), int(span[2]) + 1) if span else None)
+        is_signed = b"\nauthorization:" in head.lower() or "Signature=" in path
+        seen = Seen(method, path, (int(span[1]), int(span[2]) + 1) if span else None, is_signed)
         self.server.seen.append(seen)
         fault = self.server.fault(seen)
         if re.search(rb"(?im)^expect: 100", head):

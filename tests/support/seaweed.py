@@ -15,6 +15,8 @@ import s3fs
 
 KEY, SECRET = "testing", "testing-secret"
 PUBLIC_BUCKET = "public"
+PUBLIC_BUCKETS = (PUBLIC_BUCKET, "openneuro.org")
+"""Anyone may read these. The second stands in for OpenNeuro's, which no test reaches."""
 NOWHERE = "http://127.0.0.1:9"
 _OTHER_SERVICES = ("-s3.port.iceberg", "-s3.port.lance")
 """The versions that have these start them on fixed ports, unless they are turned off."""
@@ -62,7 +64,10 @@ class Seaweed:
         owner = {"accessKey": self.options["key"], "secretKey": self.options["secret"]}
         identities = [
             {"name": "owner", "credentials": [owner], "actions": ["Admin", "Read", "Write", "List"]},
-            {"name": "anonymous", "actions": [f"Read:{PUBLIC_BUCKET}", f"List:{PUBLIC_BUCKET}"]},
+            {
+                "name": "anonymous",
+                "actions": [f"{verb}:{name}" for verb in ("Read", "List") for name in PUBLIC_BUCKETS],
+            },
         ]
         (self.folder / "identities.json").write_text(json.dumps({"identities": identities}))
         weed = shutil.which("weed", path=Path(sys.executable).parent) or "weed"
@@ -96,7 +101,7 @@ class Seaweed:
         while True:
             try:
                 socket.create_connection(("127.0.0.1", self.port)).close()
-                for bucket in ("lab", PUBLIC_BUCKET):
+                for bucket in ("lab", *PUBLIC_BUCKETS):
                     if not self.fs.exists(bucket):
                         self.fs.mkdir(bucket)
                 self.fs.pipe_file("lab/ready", b"yes" * 1000)
