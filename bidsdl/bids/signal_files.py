@@ -71,6 +71,7 @@ class PortableRecording:
         if not (mirror := recording.mirror):
             return cls(recording)
         needed = {ending: paths for ending, paths in recording.sidecars.items() if not ending.startswith("events.")}
+        needed = {ending: paths for ending, paths in needed.items() if not ending.startswith(("sessions.", "scans."))}
         contents = {path: path.read_bytes() for paths in needed.values() for path in paths}
         without_mirror = replace(recording, sidecars=needed, mirror=None)
         return cls(without_mirror, mirror.location, mirror.root, contents, signal_files(recording))

@@ -68,6 +68,7 @@ def test_a_second_run_fetches_only_the_signals_of_new_subjects(tmp_path, s3, pro
 def test_each_format_converts_without_a_stated_duration_or_a_channel_table(ds, s3, tmp_path, format):
     ds.add([(0, None, "open")], seconds=40, rate=512, data=True, format=format, RecordingDuration=None)
     ds.path("channels.tsv").unlink()
+    ds.write("sub-01/sub-01_scans.tsv", "filename\n")
     url = s3.upload(ds)
     pd.testing.assert_frame_equal(bidsdl.select(url), bidsdl.select(ds))
     assert_same(quick(url, tmp_path / "a"), quick(ds, tmp_path / "b"))
