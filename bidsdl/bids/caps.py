@@ -56,7 +56,9 @@ def identify_cap(recording: Recording, names: list[str], all_names: list[str]) -
     if net and (fit := head.best_rotation(electrodes.points, net.positions)):
         rotation, fits = fit
         if not fits:
-            return _measured_cap(electrodes)
+            cap = _measured_cap(electrodes)
+            note = f"its channels are numbered as on the {net.name} cap, but electrodes.tsv has another, which was used"
+            return replace(cap, notes=(note, *cap.notes)) if expected_net else cap
         # The layout serves where the table has no axes. The EGI 128 net always has its own, as in the study.
         if net.name == "EGI 128" or not electrodes.stated_axes or len(electrodes.points) < len(net.positions) / 2:
             return Cap(net.name, net.sites, net.positions)
@@ -109,15 +111,15 @@ def _standard_cap(recording: Recording, names: list[str], sites: dict[str, str])
     """Put the standard names at their standard positions, and any others where electrodes.tsv or their names say."""
     positions = _standard_positions(sites)
     others = [name for name in names if name not in sites]
-    if others:
-        positions = _align_to_standard(_read_if_intact(recording, names).points, positions) | positions
+    if others and (electrodes := _read_if_intact(recording, names)).points:
+        positions = _align_to_standard(_measured_cap(electrodes).positions, positions) | positions
     nearest = {name: site for name in others if name not in positions and (site := nearest_site(name))}
     if not any(set(pair) <= set(sites.values()) for pair in MASTOID_PAIRS):
         sites = sites | {name: ear for name in others if (ear := ear_site(name)) and ear not in sites.values()}
     return Cap(standard.system_name(sites.values()), sites, positions, _standard_positions(nearest))
 
 
-def _align_to_standard(measured: dict[str, np.ndarray], targets: dict[str, Position]) -> dict[str, Position]:
+def _align_to_standard(measured: dict[str, Position], targets: dict[str, Position]) -> dict[str, Position]:
     """Rotate measured positions so that the standard names lie at their sites. The result is empty if they cannot."""
     fit = head.best_rotation(measured, targets)
     if not (fit and fit[1]):

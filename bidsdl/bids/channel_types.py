@@ -16,7 +16,7 @@ _SPARE_INPUT = rf"{_START}(exg|(ex|bip|dif) ?[0-9])"
 _NAME_PATTERNS = {
     "eog": rf"eog|{_START}([lr]?[vh]eo[lrud]?|[lr]oc[lrud]?|[lr]?eyes?|canthus|[lr][is]o){_END}|^(io|[ils]o[12])$",
     "ecg": rf"e[ck]g|{_START}heart",
-    "emg": rf"emg|{_START}(chin|subment|tibia|masseter|[bt]r?iceps|muscle|[lr]?legs?{_END})|^[lr]at[0-9]?$",
+    "emg": rf"emg|{_START}(chin|subment|tibia|masseter|[bt]r?iceps|muscle|[lr]?legs?{_END})|^[lr]at{_END}",
     "trig": rf"\$|^sti[ m_0-9]|{_START}(status|trig(?!em)|mark|event|sync|digital|annotation|(trg|ttl|mk|stim){_END})",
     "misc": "|".join(
         [

@@ -6,6 +6,7 @@ Axes are named by the directions in which x, y and z point. In RAS, x points rig
 from collections.abc import Mapping
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from bidsdl.montage import standard
 from bidsdl.montage.standard import Position
@@ -65,7 +66,7 @@ def fit_to_sphere(coordinates: Mapping[str, Position]) -> dict[str, np.ndarray]:
     return dict(zip(names, points, strict=True))
 
 
-def best_rotation(measured: Mapping[str, np.ndarray], layout: Mapping[str, Position]) -> tuple[np.ndarray, bool] | None:
+def best_rotation(measured: Mapping[str, ArrayLike], layout: Mapping[str, Position]) -> tuple[np.ndarray, bool] | None:
     """Return the rotation or reflection that brings measured positions closest to a layout, and whether they then fit.
 
     Returns None if the two share too few electrodes to determine it.

@@ -19,7 +19,6 @@ def find_channels(wanted: Sequence[str], channels: Sequence[Channel]) -> list[in
     all the names, and either A1 or A2 is among them but is not an ear there, or no site can be found on it at all.
     """
     by_name = {standard.name_key(channel.name): row for row, channel in enumerate(channels)}
-    by_site = {channel.site: row for row, channel in reversed(list(enumerate(channels))) if channel.site}
     non_eeg = {standard.name_key(channel.name) for channel in channels if channel.type != "eeg"}
     uses_cap_names = any(not standard.standard_site(name) and standard.name_key(name) not in non_eeg for name in wanted)
     uses_cap_names = uses_cap_names or _can_only_be_cap_names(wanted, channels)
@@ -30,7 +29,7 @@ def find_channels(wanted: Sequence[str], channels: Sequence[Channel]) -> list[in
         if row is not None and (uses_cap_names or channels[row].site == site or channels[row].type != "eeg"):
             rows.append(row)
         elif site:
-            rows.append(by_site[site] if site in by_site else _nearest_electrode(name, channels))
+            rows.append(find_site(site, channels))
         else:
             rows.append(None)
     return rows
@@ -50,13 +49,16 @@ def standard_channel(name: str) -> Channel:
     return Channel(name, site=site, position=standard.standard_positions()[site] if site else None)
 
 
-def _nearest_electrode(name: str, channels: Sequence[Channel]) -> int | None:
-    """Return the index of the electrode nearest to a standard site, or None if none is close enough.
+def find_site(site: str, channels: Sequence[Channel]) -> int | None:
+    """Return the index of the electrode at a standard site, or None.
 
-    Only electrodes that have a position but no site of their own are considered.
+    If no electrode has that site, the nearest one without a site of its own is taken, if it is close enough.
     """
+    for row, channel in enumerate(channels):
+        if channel.site == site:
+            return row
     rows = [row for row, channel in enumerate(channels) if channel.position and channel.oriented and not channel.site]
     if not rows:
         return None
-    cosines = splines.directions([channels[row] for row in rows]) @ splines.directions([standard_channel(name)])[0]
+    cosines = splines.directions([channels[row] for row in rows]) @ splines.directions([standard_channel(site)])[0]
     return rows[cosines.argmax()] if cosines.max() > np.cos(_MAX_SUBSTITUTE_ANGLE) else None

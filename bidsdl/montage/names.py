@@ -99,7 +99,9 @@ def find_sites(names: Sequence[str]) -> dict[str, str]:
 
     The whole set of names decides, because a single name is ambiguous: beside A3, A1 is not an ear.
     """
-    unknown_stems = {_stem(name) for name in names if "#" in _stem(name) and not _electrodes_in(name)}
+    # A series that counts past the standard numbers has a low number that is no site, such as A3, C7 or F13.
+    low_numbers = [name for name in names if re.search(r"(?<![0-9])(0?[0-9]|1[0-5])$", standard.name_key(name))]
+    unknown_stems = {_stem(name) for name in low_numbers if not _electrodes_in(name)}
     numbered = {name for name in names if _stem(name) in unknown_stems}
     sites = {name: site for name in names if (site := standard.standard_site(name))}
     only_numbers = len(numbered) == len(names) and any(site[1:] == "1" for site in sites.values())

@@ -76,6 +76,8 @@ def _match_egi(names: Sequence[str]) -> Net | None:
     numbers = {
         name: int(match[1]) for name in names if (match := re.fullmatch("e([0-9]{1,4})", standard.name_key(name)))
     }
+    if len(numbers) <= len(names) / 2:  # BioSemi's larger caps have a bank E too.
+        return None
     for size, montage, min_highest, min_count in _EGI_NETS:
         if len(numbers) >= min_count and min_highest <= max(numbers.values()) <= size + 1:
             # MNE calls the vertex electrode Cz.

@@ -7,6 +7,7 @@ from typing import Literal
 
 from bidsdl.montage import standard
 from bidsdl.montage.channel import Channel
+from bidsdl.montage.lookup import find_site
 from bidsdl.montage.names import EARS, derivation, ear_site, is_bipolar
 
 MASTOID_PAIRS = (("M1", "M2"), ("A1", "A2"), ("TP9", "TP10"), ("T9", "T10"))
@@ -20,7 +21,7 @@ _OTHER_SIGNALS = re.compile(r"\b(ground|gnd|[vh]?eog|e[ck]g|emg)\b")
 _NOT_ONE_PLACE = re.compile(r"\b(between|near|close|next|anterior|posterior|behind|above|below|or|not|cms|drl|nose)")
 _EAR_WORD = re.compile(r"\b(mastoid|ear ?lobe|ear)(s?)\b")
 _AVERAGE_WORD = re.compile(r"\b(averaged?|averef|avg|ave|car)\b")
-_VERTEX_WORDS = {"vertex", "vref", "e129", "e257"}
+_VERTEX_WORDS = {"vertex", "vref", "e65", "e129", "e257"}
 
 
 @dataclass(frozen=True)
@@ -164,5 +165,8 @@ def _at_electrode(electrode: str, channels: Mapping[str, Channel]) -> RecordedRe
     if electrode.startswith("#"):
         return RecordedReference("site", channel=electrode[1:])
     site = standard.standard_site(electrode)
-    channel = next((channel.name for channel in channels.values() if site and channel.site == site), None)
-    return RecordedReference("site", (site,) if site else (), channel)
+    if site is None:
+        return RecordedReference("site")
+    cap = list(channels.values())
+    row = find_site(site, cap)
+    return RecordedReference("site", (site,), None if row is None else cap[row].name)
