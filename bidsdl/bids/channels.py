@@ -3,10 +3,13 @@
 from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
+from weakref import WeakValueDictionary
 
 from bidsdl.bids.caps import Cap, identify_cap
 from bidsdl.bids.channel_types import ChannelTypes, normalize_word
 from bidsdl.bids.dataset import Recording
+from bidsdl.bids.montage_key import montage_key
 from bidsdl.bids.signals import read_header
 from bidsdl.bids.tables import Row, read_table
 from bidsdl.core.formatting import join_truncated
@@ -30,6 +33,18 @@ class Montage:
     notes: tuple[str, ...]
     """What was set aside, guessed, or read otherwise than the dataset states."""
 
+    def __hash__(self) -> int:
+        return self._hash
+
+    @cached_property
+    def _hash(self) -> int:
+        """Recordings are grouped by montage, and hashing every channel for each of them would take most of the time."""
+        return hash((self.channels, self.reference))
+
+
+_MONTAGES: WeakValueDictionary[bytes, Montage] = WeakValueDictionary()
+"""The montages that some recording still holds, by their `montage_key`."""
+
 
 def read_channels(recording: Recording, names: list[str] | None = None) -> tuple[Channel, ...]:
     """Return the channels of `read_montage`."""
@@ -47,7 +62,23 @@ def read_montage(
             without that table, to those in the signal file.
         file_types: The types that the signal file stores, by name. They count where channels.tsv gives none.
     """
-    table = _read_rows(recording)
+    if names or file_types:
+        return _make_montage(recording, _read_rows(recording), names, file_types)
+    if "montage" not in recording.cache:
+        key = montage_key(recording)
+        montage = _MONTAGES.get(key) if key else None
+        if montage is None:
+            table = _read_rows(recording)
+            montage = _make_montage(recording, table, None, None)
+            if key and table:  # Without a table, the names come from the signal file.
+                _MONTAGES[key] = montage
+        recording.cache["montage"] = montage
+    return recording.cache["montage"]
+
+
+def _make_montage(
+    recording: Recording, table: list[Row], names: list[str] | None, file_types: Mapping[str, str] | None
+) -> Montage:
     if not names and not table:
         header = read_header(recording)
         names, file_types = header.names, header.types

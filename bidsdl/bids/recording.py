@@ -55,17 +55,21 @@ class Recording:
 
     def metadata(self, ending: str = "eeg.json") -> dict[str, Any]:
         """Merge the JSON sidecars with this ending. Keys are in lower case, and the most specific file wins."""
-        if ending not in self._merged:
-            self._merged[ending] = {
+        if ending not in self.cache:
+            self.cache[ending] = {
                 normalize_name(key): value
                 for path in self.sidecars.get(ending, ())
                 for key, value in read_json(path).items()
             }
-        return self._merged[ending]
+        return self.cache[ending]
 
     @cached_property
-    def _merged(self) -> dict[str, dict[str, Any]]:
+    def cache(self) -> dict[str, Any]:
+        """What has been read from the recording's files so far. A copy of the recording starts without it."""
         return {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "cache"}
 
     def stated(self, name: str) -> float | None:
         """Return a field of eeg.json, such as `SamplingFrequency`, or None if it is not a positive number."""

@@ -4,9 +4,12 @@ import os
 import pytest
 from bids.layout import BIDSLayout
 
+from bidsdl.bids.channels import read_montage
 from bidsdl.bids.dataset import open_dataset
 from bidsdl.bids.participants import read_participants
 from bidsdl.errors import BidsdlError, BidsdlWarning
+from bidsdl.montage.standard import standard_positions
+from tests.support.datasets import CAP, tsv
 
 
 def test_recordings_are_found_in_order_with_their_entities_as_text(ds):
@@ -85,3 +88,27 @@ def test_a_participant_who_is_not_listed_gives_a_warning(ds):
     ds.add().write("participants.tsv", "participant_id\tage\nsub-02\t8\n")
     with pytest.warns(BidsdlWarning, match="does not list sub-01"):
         read_participants(open_dataset(ds))
+
+
+@pytest.mark.parametrize(
+    ("name", "content"),
+    [
+        ("channels.tsv", "name\ttype\tstatus\nE1\tEEG\tbad\nE2\tEEG\tgood\n"),
+        ("eeg.json", {"EEGReference": "average"}),
+        ("electrodes.tsv", "name\tx\ty\tz\n"),
+        ("coordsystem.json", {"EEGCoordinateSystem": "EEGLAB"}),
+    ],
+)
+def test_a_cap_is_worked_out_once_for_equal_sidecars_and_again_if_one_differs(ds, name, content):
+    names = [f"X{number}" for number in range(len(CAP))]
+    rows = [(name, *standard_positions()[site]) for name, site in zip(names, CAP, strict=True)]
+    for run in (1, 2, 3):
+        ds.add(stem=f"sub-01_run-{run}", names=names, seconds=10 * run)
+        ds.write(f"sub-01/eeg/sub-01_run-{run}_electrodes.tsv", tsv(rows, ("name", "x", "y", "z")))
+        ds.write(f"sub-01/eeg/sub-01_run-{run}_coordsystem.json", {"EEGCoordinateSystem": "CapTrak"})
+    ds.write(f"sub-01/eeg/sub-01_run-3_{name}", content)
+    recordings = open_dataset(ds).recordings
+    first, second, third = map(read_montage, recordings)
+    assert first is second
+    assert third is not first
+    assert third == read_montage(recordings[2], [channel.name for channel in third.channels])
