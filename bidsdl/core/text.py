@@ -18,6 +18,7 @@ _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_FIRST_READ_BYTES = 2**16
 _ZERO_WIDTH = re.compile("[\ufeff\u200b]")
 # µ and ° do not count. In most files they are the only non-ASCII characters, and they occur only in units.
 _ACCENTED_WORD = re.compile(r"\w{0,20}[^\x00-\x7fµ°]\w{0,20}")
@@ -31,7 +32,10 @@ def read_text(path: Path, max_bytes: int, notes: list[str] | None = None) -> str
     """
     try:
         with path.open("rb") as file:
-            content = file.read(max_bytes + 1)
+            # `read(n)` allocates n bytes first, which takes longer than reading a small file.
+            content = file.read(min(max_bytes + 1, _FIRST_READ_BYTES))
+            if len(content) == _FIRST_READ_BYTES:
+                content += file.read(max_bytes + 1 - len(content))
     except OSError as error:
         hint = FETCH_HINT if path.is_symlink() else "Check the path and its permissions."
         raise BidsdlError(f"Cannot read {path}: {error.strerror}. {hint}") from None
@@ -97,7 +101,7 @@ def read_json(path: Path, notes: list[str] | None = None) -> dict[str, Any]:
         raise BidsdlError(f"{path} is not valid JSON: {error}. Correct that place, and save it as UTF-8.") from None
     if not isinstance(content, dict):
         raise BidsdlError(f"{path} must hold one JSON object. Put its entries between {{ and }}.")
-    if _is_deeper_than(content, limits.SIDECAR_NESTING):
+    if text.count("{") + text.count("[") > limits.SIDECAR_NESTING and _is_deeper_than(content, limits.SIDECAR_NESTING):
         raise too_deep
     return content
 
