@@ -35,6 +35,14 @@ _NAME_PATTERNS = {
     ),
 }
 """For each channel type other than EEG, the names that imply it."""
+_DESCRIPTION_PATTERNS = {
+    "eog": r"eog\b|oculo|canthus|\beye\b",
+    "ecg": r"\be[ck]g\b|cardio",
+    "emg": r"\bemg\b|myogra",
+    "trig": r"trigger|marker",
+}
+_NOT_A_VOLTAGE = re.compile(r"%|bpm|hz|mmhg|cmh2o|k?pa|(°|deg ?)[cf]?|celsius|[mμu]?s|m?g|m/s.*|l/.*|k?ohms?|db|lux")
+_OTHER_BRAIN_SIGNAL = re.compile(r"ecog|seeg|ieeg|dbs|lfp|meg|nirs")
 _PLACE_ON_HEAD = re.compile(
     r"front|tempor|pariet|occip|central|cereb|vertex|mastoid|forehead|scalp|nasion|^nose$|^e[lr][a-z]1?$|"
     rf"{_START}(eeg|v?ref|ear|nas|nz){_END}"
@@ -72,14 +80,14 @@ class ChannelTypes:
         self._rows = rows
         stated = {name: normalize_word(row.get("type", "")) for name, row in rows.items()}
         self._table_has_eeg = "eeg" in stated.values()
-        # A table without any EEG has MISC for every channel whose type its exporter did not know.
-        no_type = _NO_TYPE if self._table_has_eeg else (*_NO_TYPE, "misc", "other")
+        no_type = _NO_TYPE if self._table_has_eeg else (*_NO_TYPE, *_placeholder_types(list(stated.values())))
         stated = {name: file_types.get(name, "") if kind in no_type else kind for name, kind in stated.items()}
         self._stated = {name: _TYPE_SYNONYMS.get(kind, kind) for name, kind in stated.items()}
 
         candidates = [name for name, kind in self._stated.items() if kind in ("", "eeg")]
         self._by_name = _set_aside_by_name(candidates)
-        self.types = self._stated | dict.fromkeys(candidates, "eeg") | self._by_name
+        self._by_row = _set_aside_by_row({name: rows[name] for name in candidates if name not in self._by_name})
+        self.types = self._stated | dict.fromkeys(candidates, "eeg") | self._by_name | self._by_row
         """The type of each channel, by name."""
         self._derivations = stray_derivations(self.eeg())
         self.types |= dict.fromkeys(self._derivations, "misc")
@@ -116,11 +124,17 @@ class ChannelTypes:
         return tells_types_apart or bool(_ELECTRODE_LABEL.fullmatch(standard.name_key(name)))
 
     def notes(self) -> list[str]:
-        """Return a note for each reason why channels were set aside, although no table gives them another type."""
+        """Return a note for each reason why channels that could be taken for EEG were set aside."""
+        has_sites = any(map(standard.standard_site, self.eeg()))
+        at_sites = [
+            name for name, kind in self._stated.items() if kind not in ("", "eeg") and standard.standard_site(name)
+        ]
         # A BDF file always has a status channel, which most tables leave out.
         by_name = [name for name in self._by_name if self._stated[name] or standard.name_key(name) != "status"]
         reasons = {
             "their names are not those of EEG": by_name,
+            "their units or descriptions are not those of EEG": list(self._by_row),
+            "channels.tsv gives them another type, although they have standard names": at_sites if has_sites else [],
             "their reference is not that of the other EEG channels": self._derivations,
             "nothing shows that they are EEG, such as a standard name or a position": self._unknown,
         }
@@ -129,6 +143,31 @@ class ChannelTypes:
             for reason, names in reasons.items()
             if names
         ]
+
+
+def _placeholder_types(stated: list[str]) -> list[str]:
+    """Return the types that say nothing in a table without any EEG: MISC, OTHER, and a word that most channels have."""
+    common = [kind for kind, count in Counter(stated).items() if count > len(stated) / 2]
+    return [
+        "misc",
+        "other",
+        *(kind for kind in common if not (_implied_type(kind) or _OTHER_BRAIN_SIGNAL.search(kind))),
+    ]
+
+
+def _set_aside_by_row(rows: Mapping[str, Row]) -> dict[str, str]:
+    """Return the type of each channel without a standard name whose unit or description shows that it is not EEG."""
+    implied = {}
+    for name, row in rows.items():
+        description = row.get("description", "").casefold()
+        if standard.standard_site(name) or re.search(r"eeg|encephalo", description):
+            continue
+        if kind := next((kind for kind, each in _DESCRIPTION_PATTERNS.items() if re.search(each, description)), None):
+            implied[name] = kind
+        elif _NOT_A_VOLTAGE.fullmatch(row.get("units", "").casefold()):
+            implied[name] = "misc"
+    # What holds for most channels describes the whole table.
+    return implied if len(implied) < len(rows) / 2 else {}
 
 
 def _names_place_on_head(name: str) -> bool:

@@ -47,9 +47,12 @@ class Electrodes:
 
 def read_electrodes(recording: Recording, names: Sequence[str]) -> Electrodes:
     """Read the positions of these channels. The stated units and origin are often wrong, and are not needed."""
-    path = recording.nearest("electrodes.tsv")
-    if path is None:
+    nearest = recording.nearest("electrodes.tsv")
+    if nearest is None:
         return Electrodes()
+    # The same electrodes may be listed in several spaces, of which not all have known axes.
+    spaces = [path for path in recording.sidecars["electrodes.tsv"] if _without_space(path) == _without_space(nearest)]
+    path = next((path for path in reversed(spaces) if len(spaces) == 1 or _stated_axes(path, recording)), nearest)
     table = read_table(path, ["name"])
     coordinates: dict[str, Position] = {}
     for row, x, y, z in zip(table.rows, *(table.numbers(axis) for axis in "xyz"), strict=True):
@@ -62,6 +65,10 @@ def read_electrodes(recording: Recording, names: Sequence[str]) -> Electrodes:
     return Electrodes(points, _stated_axes(path, recording), _landmark_axes(coordinates))
 
 
+def _without_space(path: Path) -> Path:
+    return path.with_name(re.sub(r"space-[^_]*_", "", path.name))
+
+
 def _match_channels(keys: list[str], names: Sequence[str]) -> dict[str, str]:
     """Return the channel of each electrode. If whole names differ, their last words count: g1 is `RDA_G01`."""
 
@@ -72,7 +79,7 @@ def _match_channels(keys: list[str], names: Sequence[str]) -> dict[str, str]:
         return {word: text for text, word in words.items() if counts[word] == 1}
 
     by_key = {standard.name_key(name): name for name in names}
-    if by_key.keys() & set(keys) and len(by_key.keys() & set(keys)) >= min(len(keys), len(names)) / 2:
+    if len(by_key.keys() & set(keys)) >= min(len(keys), len(names)) / 2:
         return by_key
     channels = by_last_word(names)
     return {key: channels[word] for word, key in by_last_word(keys).items() if word in channels} | by_key

@@ -15,8 +15,7 @@ def find_channels(wanted: Sequence[str], channels: Sequence[Channel]) -> list[in
     """Return the index in `channels` of each wanted name, or None if there is no such channel.
 
     If all wanted EEG names are standard, they denote 10-05 sites: C3 is the electrode at that site, even if the cap
-    calls another one C3. If any name is not standard, the cap's own names take precedence. So they do if the cap has
-    all the names, and either A1 or A2 is among them but is not an ear there, or no site can be found on it at all.
+    calls another one C3. If any name is not standard, the cap's own names take precedence.
     """
     by_name = {standard.name_key(channel.name): row for row, channel in enumerate(channels)}
     non_eeg = {standard.name_key(channel.name) for channel in channels if channel.type != "eeg"}
@@ -36,6 +35,7 @@ def find_channels(wanted: Sequence[str], channels: Sequence[Channel]) -> list[in
 
 
 def _can_only_be_cap_names(wanted: Sequence[str], channels: Sequence[Channel]) -> bool:
+    """Return whether the cap has all these names, and either no known sites or an A1 or A2 that is no ear."""
     keys = set(map(standard.name_key, wanted))
     named = {key: channel for channel in channels if (key := standard.name_key(channel.name)) in keys}
     numbered_like_ears = any(key in ("a1", "a2") and channel.site != key.upper() for key, channel in named.items())

@@ -167,6 +167,14 @@ def test_landmarks_give_the_axes(ds):
     assert names_at(["Fp1", "F8"], ds) == ["Ch0", "Ch6"]
 
 
+def test_of_several_spaces_the_one_with_known_axes_is_used(ds):
+    ds.add(names=NUMBERED)
+    for space, axes in (("CapTrak", "RAS"), ("Other", "LPS")):
+        rows = [(name, *xyz) for name, xyz in zip(NUMBERED, HEAD @ AXES[axes], strict=True)]
+        ds.write(f"sub-01/eeg/sub-01_space-{space}_electrodes.tsv", tsv(rows, ["name", *"xyz"]))
+    assert names_at(["Fp1", "F8"], ds) == ["Ch0", "Ch6"]
+
+
 def test_neither_the_origin_nor_a_stray_point_moves_the_others(ds):
     points = HEAD * 1000 + [128, 140, 90]
     points[-1] *= 1000

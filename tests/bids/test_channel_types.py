@@ -45,7 +45,7 @@ def test_eeg_whose_names_are_only_like_those_of_other_signals_is_kept(ds, names)
     assert eeg_names(ds.add(names=[*names, "Accel Channel 0", "ECG"])) == names
 
 
-@pytest.mark.parametrize("stated", [None, "unknown", "MISC", "OTHER", "None"])
+@pytest.mark.parametrize("stated", [None, "unknown", "MISC", "OTHER", "None", "electrode"])
 def test_where_the_table_knows_no_types_only_channels_with_evidence_are_eeg(ds, stated):
     ds.add(channels=[(name, stated, None) for name in [*CAP, "CB1", "Temporal-L", "FACE", "Q1"]])
     assert eeg_names(ds) == [*CAP, "CB1", "Temporal-L"]
@@ -55,7 +55,16 @@ def test_where_the_table_knows_no_types_only_channels_with_evidence_are_eeg(ds, 
 def test_a_stated_type_other_than_eeg_holds_whatever_the_name(ds):
     ds.add(channels=[("Cz", "EEG", None), ("Pz", "unknown", None), ("T7", "EMG", None), ("TP9", "MISC", None)])
     assert [channel.type for channel in channels_of(ds)] == ["eeg", "eeg", "emg", "misc"]
-    assert not montage_of(ds).notes
+    assert montage_of(ds).notes[0].endswith("although they have standard names: T7, TP9")
+    assert eeg_names(ds.add(channels=[(name, "ECOG", None) for name in CAP])) == []
+
+
+def test_a_unit_or_a_description_shows_that_a_numbered_channel_is_not_eeg(ds):
+    cells = [("uV", None)] * 4 + [("uV", "EEG above the eye"), ("%", None), ("uV", "Vertical electrooculogram")]
+    rows = [(f"Ch{i}", "EEG", *row) for i, row in enumerate(cells)]
+    ds.add().write("sub-01/eeg/sub-01_task-rest_channels.tsv", tsv(rows, ["name", "type", "units", "description"]))
+    assert [channel.type for channel in channels_of(ds)] == ["eeg"] * 5 + ["misc", "eog"]
+    assert montage_of(ds).notes[0].endswith(": Ch5, Ch6")
 
 
 @pytest.mark.parametrize(

@@ -31,3 +31,9 @@ def test_a_standard_name_means_the_site_unless_the_list_uses_the_caps_own_names(
 def test_old_and_new_names_of_a_site_find_each_other():
     channels = [standard_channel("T3"), standard_channel("P8")]
     assert find_channels(["T6", "t7", "Oz"], channels) == [1, 0, None]
+
+
+def test_a_cap_without_any_known_site_has_only_its_own_names():
+    channels = [Channel("C3"), Channel("C4"), Channel("C7")]
+    assert find_channels(["C4", "C3"], channels) == [1, 0]
+    assert find_channels(["C4", "Cz"], channels) == [None, None]
