@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from functools import cached_property
+from multiprocessing.context import get_spawning_popen
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -30,6 +31,10 @@ class Store:
     def __init__(self, reader: StoreReader) -> None:
         self._reader = reader
 
+    def __getstate__(self) -> dict[str, Any]:
+        # Spawned DataLoader workers receive a pickle, and have no use for a built `index`.
+        return {"_reader": self._reader} if get_spawning_popen() else self.__dict__
+
     def __len__(self) -> int:
         return len(self._reader)
 
@@ -46,9 +51,10 @@ class Store:
     def index(self) -> pd.DataFrame:
         """A table with one row for each epoch, and columns such as `subject`, `label`, `split` and `onset`.
 
-        This is a copy, so changing it does not affect what is read or streamed from the store.
+        It is built on first use, because it takes much memory for millions of epochs. Changing it does not affect
+        what is read or streamed from the store.
         """
-        return self._reader.index.copy()
+        return self._reader.frame()
 
     @property
     def channels(self) -> list[str]:

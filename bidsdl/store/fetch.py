@@ -13,6 +13,7 @@ from bidsdl.fs.location import CONCURRENT_READS
 from bidsdl.fs.retry import stop_retrying_on
 from bidsdl.fs.s3_direct import DirectLocation
 from bidsdl.store.cache import DiskCache
+from bidsdl.store.index import StoreIndex
 from bidsdl.store.layouts.base import Layout, checksum
 from bidsdl.store.manifest import restore_hint
 from bidsdl.store.memory import scratch
@@ -29,12 +30,10 @@ _READ_ATTEMPTS = 4
 class Fetcher:
     """Reads the epochs of one store, in parallel and through an optional disk cache."""
 
-    def __init__(
-        self, location: DirectLocation, layout: Layout, checksums: np.ndarray, cache: DiskCache | None
-    ) -> None:
+    def __init__(self, location: DirectLocation, layout: Layout, index: StoreIndex, cache: DiskCache | None) -> None:
         self.location = location
         self.layout = layout
-        self.checksums = checksums
+        self.index = index
         self.cache = cache
 
     @property
@@ -122,7 +121,7 @@ class Fetcher:
         return epochs
 
     def _matches_checksums(self, epochs: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        return np.fromiter(map(checksum, epochs), np.uint32, len(rows)) == self.checksums[rows]
+        return np.fromiter(map(checksum, epochs), np.uint32, len(rows)) == self.index.checksums[rows]
 
     def _read_from_shard(self, rows: np.ndarray, buffer: np.ndarray) -> np.ndarray:
         manifest = self.layout.manifest

@@ -7,6 +7,7 @@ outside the store.
 import hashlib
 import json
 from typing import Any, Literal, Self
+from weakref import WeakValueDictionary
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
@@ -155,6 +156,10 @@ class Manifest(StoreMetadata):
         return hashlib.sha256(json.dumps(fields, sort_keys=True).encode()).hexdigest()
 
 
+_PARSED: WeakValueDictionary[bytes, Manifest] = WeakValueDictionary()
+"""The manifests that are in use, by the digest of their file. A large one is slow to parse, and is not held twice."""
+
+
 def read_manifest(location: Location) -> Manifest:
     """Read and validate a store's manifest.
 
@@ -171,6 +176,12 @@ def read_manifest(location: Location) -> Manifest:
             f"{location} is not a bidsdl store: it has no {MANIFEST}. Check the path. If a conversion into it "
             "was interrupted, run that command again."
         ) from None
+    digest = hashlib.sha256(content).digest()
+    manifest = _PARSED[digest] = _PARSED.get(digest) or _parse(content, url)
+    return _check_format(manifest, url)
+
+
+def _parse(content: bytes, url: str) -> Manifest:
     try:
         fields = json.loads(content)
         version = fields["format_version"]
@@ -178,7 +189,7 @@ def read_manifest(location: Location) -> Manifest:
             raise BidsdlError(
                 f"{url} has format version {version}, and this bidsdl reads up to {FORMAT_VERSION}. Upgrade bidsdl."
             )
-        return _check_format(Manifest.model_validate(fields), url)
+        return Manifest.model_validate(fields)
     except ValidationError as error:
         first = error.errors()[0]
         cause = f"{'.'.join(map(str, first['loc']))}: {first['msg']}".lstrip(": ")

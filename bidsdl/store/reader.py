@@ -2,19 +2,21 @@
 
 from collections.abc import Generator, Iterable
 from contextlib import closing
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 
 from bidsdl.core.formatting import suggest_choices
+from bidsdl.core.shared_array import narrowed
 from bidsdl.errors import BidsdlError, CorruptedStoreError
 from bidsdl.fs.location import Location
 from bidsdl.fs.s3_direct import DirectLocation
 from bidsdl.store.cache import DiskCache
 from bidsdl.store.fetch import Fetcher
+from bidsdl.store.index import StoreIndex, as_mask, factorize
 from bidsdl.store.layouts import get_layout
 from bidsdl.store.manifest import MANIFEST, POSITION, read_manifest, restore_hint
 from bidsdl.store.memory import allocate
@@ -25,14 +27,6 @@ if TYPE_CHECKING:
 
 CACHE_SIZE = 10e9
 _INDEX_PREFETCH_BYTES = 4 * 2**20
-_REQUIRED_COLUMNS = {
-    "row": "int64",
-    "checksum": "uint32",
-    "recording": "string",
-    "subject": "string",
-    "label": "string",
-    "split": "string",
-}
 
 
 class StoreReader:
@@ -42,18 +36,16 @@ class StoreReader:
         self.location = location = DirectLocation(location, MANIFEST)
         prefetched, manifest = location.prefetch_during(INDEX, _INDEX_PREFETCH_BYTES, lambda: read_manifest(location))
         try:
-            table = read_table(location, INDEX, manifest.index, prefetched)
+            self._index = StoreIndex(location, manifest, prefetched)
         except CorruptedStoreError:  # The store may have grown between the two reads.
             manifest = read_manifest(location)
-            table = read_table(location, INDEX, manifest.index)
-        if not _is_valid_index(table, manifest.epochs):
-            raise CorruptedStoreError(f"{location.url(INDEX)} does not list the store's epochs. {restore_hint()}")
+            self._index = StoreIndex(location, manifest)
         self.manifest = manifest
-        self.index: pd.DataFrame = table.to_pandas(use_threads=False)
-        pa.default_memory_pool().release_unused()  # After decoding, Arrow holds more unused memory than the index.
         disk_cache = DiskCache(cache, cache_size, manifest) if cache else None
-        layout = get_layout(manifest.format)(manifest)
-        self.fetcher = Fetcher(location, layout, self.index["checksum"].to_numpy(), disk_cache)
+        self.fetcher = Fetcher(location, get_layout(manifest.format)(manifest), self._index, disk_cache)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in self.__dict__.items() if name != "index"}
 
     def __len__(self) -> int:
         return self.manifest.epochs
@@ -79,15 +71,34 @@ class StoreReader:
         """The labels, in the order of their class numbers."""
         return self.classes_of("label") or []
 
+    @property
+    def columns(self) -> list[str]:
+        """The names of the index's columns."""
+        return self._index.columns
+
+    def column(self, name: str) -> pd.Series:
+        """Return one column of the index, which must not be modified. Text is categorical, with sorted categories."""
+        self._require_column(name)
+        return self._index.column(name)
+
+    def frame(self, rows: np.ndarray | None = None) -> pd.DataFrame:
+        """Return a new data frame with all columns of the index, for the given rows or for all of them."""
+        return self._index.frame(rows)
+
+    @cached_property
+    def index(self) -> pd.DataFrame:
+        """The whole index. It takes many times the memory of `column`, so streaming and training do not use it."""
+        return self.frame()
+
     def classes_of(self, column: str) -> list[str] | None:
         """Return a column's values in the order of their class numbers, or None for a numeric column."""
         self._require_column(column)
         return list(self.manifest.classes[column]) if column in self.manifest.classes else None
 
     def _require_column(self, column: str) -> None:
-        if column not in self.index:
+        if column not in self.columns:
             raise BidsdlError(
-                f'The index of {self.url} has no column "{column}". {suggest_choices(column, self.index)}'
+                f'The index of {self.url} has no column "{column}". {suggest_choices(column, self.columns)}'
             )
 
     def read(self, rows: int | slice | Iterable[int] | None = None) -> np.ndarray:
@@ -120,7 +131,7 @@ class StoreReader:
 
         requested = self._row_numbers(rows)
         return as_mne_epochs(
-            self.read(requested), self.class_numbers("label")[requested], self.index.iloc[requested], self.manifest
+            self.read(requested), self.class_numbers("label")[requested], self.frame(requested), self.manifest
         )
 
     def target_columns(self, target: str) -> list[str]:
@@ -139,7 +150,7 @@ class StoreReader:
             return np.arange(len(self))[rows]
         if not _is_scalar(rows) and not hasattr(rows, "shape"):
             rows = list(rows)
-        if (mask := as_mask(rows, self.index)) is not None:
+        if (mask := as_mask(rows, len(self))) is not None:
             return np.flatnonzero(mask)
         numbers = np.atleast_1d(np.asarray(rows))
         if numbers.ndim != 1 or (numbers.size and numbers.dtype.kind not in "iu"):
@@ -152,7 +163,7 @@ class StoreReader:
     def class_numbers(self, column: str) -> np.ndarray:
         """Return the class number of each row's value in a column, or -1 where the value is missing."""
         classes = self.classes_of(column) or []
-        codes, values = pd.factorize(self.index[column])
+        codes, values = factorize(self.column(column))
         numbers = {name: number for number, name in enumerate(classes)}
         if len(numbers) < len(classes) or not numbers.keys() >= set(values):
             raise CorruptedStoreError(
@@ -160,7 +171,7 @@ class StoreReader:
                 f"{restore_hint()}"
             )
         # A missing value has the code -1, which selects the last element.
-        number_by_code = np.array([*(numbers[value] for value in values), -1], np.int64)
+        number_by_code = narrowed(np.array([*(numbers[value] for value in values), -1]))
         return number_by_code[codes]
 
     def statistics(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -170,40 +181,22 @@ class StoreReader:
         except CorruptedStoreError:
             # If the store has grown since it was opened, the new table starts with the same recordings.
             current = StoreReader(self.location)
-            has_same_start = current.index["checksum"][: len(self)].equals(self.index["checksum"])
+            has_same_start = current.column("checksum")[: len(self)].equals(self.column("checksum"))
             if len(current) <= len(self) or not has_same_start:
                 raise
             recording_numbers, mean, variance = current.statistics()
             return recording_numbers[: len(self)], mean, variance
-        recording_numbers, recordings = pd.factorize(self.index["recording"])
+        recording_numbers, recordings = factorize(self.column("recording"))
         n_channels = len(self.channels)
         if (
             table.column_names == ["recording", "mean", "variance"]
             and len(table) == n_channels * len(recordings)
-            and table["recording"].to_pylist()[::n_channels] == recordings.tolist()
+            and table["recording"].take(np.arange(0, len(table), n_channels)).to_pylist() == recordings
         ):
             mean, variance = (table[name].to_numpy().reshape(-1, n_channels) for name in ("mean", "variance"))
             if mean.dtype == variance.dtype == float and np.isfinite([mean, variance]).all() and variance.min() >= 0:
                 return recording_numbers, mean, variance
         raise CorruptedStoreError(f"{self.location.url(STATISTICS)} does not match the store. {restore_hint()}")
-
-
-def as_mask(values: Any, index: pd.DataFrame) -> np.ndarray | None:
-    """Return `values` as an array of one boolean per row of the index, or None if it is not such a mask."""
-    if isinstance(values, pd.Series) and values.dtype.kind == "b":
-        # A Series that comes from a sorted copy of the index is in another order, which its own index records.
-        aligned = values.sort_index()
-        return aligned.to_numpy(bool, na_value=False) if aligned.index.equals(index.index) else None
-    mask = np.asarray(values)
-    return mask if mask.dtype == bool and mask.shape == (len(index),) else None
-
-
-def _is_valid_index(table: pa.Table, n_epochs: int) -> bool:
-    """Return whether a table has the required columns, without missing values, and rows numbered from 0."""
-    for name, column_type in _REQUIRED_COLUMNS.items():
-        if name not in table.column_names or table[name].null_count or table[name].type != column_type:
-            return False
-    return len(table) == n_epochs and np.array_equal(table["row"].to_numpy(), np.arange(n_epochs))
 
 
 def _is_scalar(rows: Any) -> bool:

@@ -1,6 +1,7 @@
 """Writes and reads a store's Parquet tables. Reading is safe for stores from untrusted sources."""
 
 import contextlib
+from collections.abc import Iterator
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -54,41 +55,63 @@ def table_content(location: Location, name: str, digest: FileDigest) -> bytes:
     raise ValueError("it does not match its checksum")
 
 
-def read_table(location: Location, name: str, digest: FileDigest, prefetched: bytes | None = None) -> pa.Table:
-    """Read a table, after checking its digest, its column types and its decompressed size.
+def checked_content(location: Location, name: str, digest: FileDigest, prefetched: bytes | None = None) -> bytes:
+    """Like `table_content`. `prefetched` was read before the digest was known, and saves a request if it matches."""
+    return prefetched if prefetched and matches_digest(prefetched, digest) else table_content(location, name, digest)
 
-    `prefetched` is content that was read before the digest was known. It saves a request if it matches.
-    """
+
+@contextlib.contextmanager
+def reporting_corruption(location: Location, name: str) -> Iterator[None]:
+    """Turn the errors of reading and decoding a table into a `CorruptedStoreError` that names its file."""
     try:
-        if prefetched and matches_digest(prefetched, digest):
-            return _decode(prefetched)
-        return _decode(table_content(location, name, digest))
+        yield
     except MissingObjectError:
         cause = "it is missing"
     except (ValueError, OSError, pa.ArrowException) as error:
         cause = str(error)
+    else:
+        return
     raise CorruptedStoreError(f"{location.url(name)} is corrupted: {cause}. {restore_hint()}")
 
 
-def _decode(content: bytes) -> pa.Table:
-    file = pq.ParquetFile(pa.BufferReader(content))
-    schema, metadata = file.schema_arrow, file.metadata
-    if any(field.type not in (pa.string(), pa.int64(), pa.uint32(), pa.float64()) for field in schema):
-        raise ValueError("it has a column that is neither text nor numbers")
-    if len(set(schema.names)) < len(schema):
-        raise ValueError("it has two columns with the same name")
-    max_bytes = max(_ALWAYS_ALLOWED_BYTES, _MAX_EXPANSION * len(content))
-    total_bytes = decompressed_bytes(content, metadata)
-    too_large = ValueError("it would decompress to far more than its size")
-    if total_bytes > max_bytes:
-        raise too_large
-    # Read text as dictionaries and measure it before expanding it. A long value that is repeated in every row is
-    # small in the file, but huge in memory.
-    text_columns = [field.name for field in schema if field.type == pa.string()]
-    table = pq.ParquetFile(pa.BufferReader(content), read_dictionary=text_columns).read(use_threads=False)
-    table.validate(full=True)
-    for chunk in (chunk for name in text_columns for chunk in table[name].chunks):
-        total_bytes += pc.sum(pc.take(pc.binary_length(chunk.dictionary), chunk.indices)).as_py() or 0
-    if total_bytes > max_bytes:
-        raise too_large
-    return table.cast(pa.schema([pa.field(field.name, field.type) for field in schema]))
+def read_table(location: Location, name: str, digest: FileDigest) -> pa.Table:
+    """Read a whole table, after checking its digest, its column types and its decompressed size."""
+    with reporting_corruption(location, name):
+        file = TableFile(table_content(location, name, digest))
+        return file.expand(file.read_compact(file.schema.names))
+
+
+class TableFile:
+    """The content of a Parquet file. The constructor and the methods raise ValueError if it is unsafe to decode."""
+
+    def __init__(self, content: bytes) -> None:
+        file = pq.ParquetFile(pa.BufferReader(content))
+        self._content, self._metadata, self.schema = content, file.metadata, file.schema_arrow
+        if any(field.type not in (pa.string(), pa.int64(), pa.uint32(), pa.float64()) for field in self.schema):
+            raise ValueError("it has a column that is neither text nor numbers")
+        if len(set(self.schema.names)) < len(self.schema):
+            raise ValueError("it has two columns with the same name")
+        self._text_columns = [field.name for field in self.schema if field.type == pa.string()]
+        self._page_bytes = decompressed_bytes(content, self._metadata)
+        self._check_size(0)
+
+    def read_compact(self, names: list[str]) -> pa.Table:
+        """Decode some columns. Text stays as dictionaries, which hold each distinct value once."""
+        file = pq.ParquetFile(
+            pa.BufferReader(self._content), metadata=self._metadata, read_dictionary=self._text_columns
+        )
+        table = file.read(names, use_threads=False).select(names)
+        table.validate(full=True)
+        return table
+
+    def expand(self, table: pa.Table) -> pa.Table:
+        """Turn the dictionaries of `read_compact` into plain text."""
+        # A long value that is repeated in every row is small in the file, but huge in memory.
+        chunks = (chunk for name in table.column_names if name in self._text_columns for chunk in table[name].chunks)
+        lengths = (pc.take(pc.binary_length(chunk.dictionary), chunk.indices) for chunk in chunks)
+        self._check_size(sum(pc.sum(each).as_py() or 0 for each in lengths))
+        return table.cast(pa.schema([pa.field(name, self.schema.field(name).type) for name in table.column_names]))
+
+    def _check_size(self, text_bytes: int) -> None:
+        if self._page_bytes + text_bytes > max(_ALWAYS_ALLOWED_BYTES, _MAX_EXPANSION * len(self._content)):
+            raise ValueError("it would decompress to far more than its size")

@@ -11,6 +11,7 @@ import torch
 
 from bidsdl.core.arguments import as_list, check_keywords
 from bidsdl.core.formatting import suggest_choices
+from bidsdl.core.shared_array import SharedArray, narrowed
 from bidsdl.errors import BidsdlError
 from bidsdl.store.api import Store, get_reader, open_store
 from bidsdl.store.reader import CACHE_SIZE
@@ -52,11 +53,11 @@ class BaseEpochDataset:
         target = options.get("target", "label")
         _check_not_a_set("target", target)
         self._has_single_target = isinstance(target, str)
-        self._targets = {name: _target_values(source, name) for name in as_list(target)}
+        self._targets = {name: SharedArray(_target_values(source, name)) for name in as_list(target)}
         if not self._targets:
-            raise BidsdlError(f'target must name a column, such as "label". {suggest_choices("", source.index)}')
+            raise BidsdlError(f'target must name a column, such as "label". {suggest_choices("", source.columns)}')
 
-        self._rows = self._select_rows(options)
+        self._shared_rows = SharedArray(self._select_rows(options))
         self._picks = _channel_indices(source, options.get("channels"))
         self._normalization = Normalization.from_source(source, options.get("normalize") or "none", self._picks)
         self._transform = options.get("transform")
@@ -66,7 +67,7 @@ class BaseEpochDataset:
     @property
     def index(self) -> pd.DataFrame:
         """A copy of the store's index, with only the epochs that remain after filtering and balancing."""
-        return self._source.index.iloc[self._rows].copy()
+        return self._source.frame(self._rows)
 
     @property
     def channels(self) -> list[str]:
@@ -78,6 +79,11 @@ class BaseEpochDataset:
         """The class names of the first target, so that `classes[y]` is an epoch's class. None if it is numeric."""
         first_target = next(iter(self._targets))
         return self._source.classes_of(self._source.target_columns(first_target)[0])
+
+    @property
+    def _rows(self) -> np.ndarray:
+        """The rows that remain after filtering and balancing, in ascending order."""
+        return self._shared_rows.array
 
     def _select_rows(self, options: DatasetOptions) -> np.ndarray:
         source, targets = self._source, list(self._targets)
@@ -116,7 +122,7 @@ class BaseEpochDataset:
         x = torch.from_numpy(epochs)
         if self._transform is not None:
             x = torch.stack([torch.as_tensor(self._transform(epoch)) for epoch in x])
-        y = {name: torch.from_numpy(values[rows]) for name, values in self._targets.items()}
+        y = {name: _as_tensor(values.array[rows]) for name, values in self._targets.items()}
         if self._has_single_target:
             return x, next(iter(y.values()))
         return x, y
@@ -153,14 +159,17 @@ def _check_not_a_set(name: str, value: Any) -> None:
 
 
 def _target_values(source: EpochSource, target: str) -> np.ndarray:
-    """Return a target's value for every row: int64 for classes and integers, and float32 for other numbers."""
+    """Return a target's value for every row: narrow integers for classes and integers, and otherwise float32."""
     columns = source.target_columns(target)
     if columns != [target]:
-        return source.index[columns].to_numpy(np.float32)
-    values = source.index[target]
-    if source.classes_of(target) is None and values.dtype.kind in "iuf":
-        return values.to_numpy(np.float32 if values.dtype.kind == "f" else np.int64)
-    return source.class_numbers(target)
+        return np.stack([source.column(name).to_numpy(np.float32) for name in columns], axis=1)
+    if source.classes_of(target) is None and (values := source.column(target)).dtype.kind in "iuf":
+        return values.to_numpy(np.float32) if values.dtype.kind == "f" else narrowed(values.to_numpy())
+    return narrowed(source.class_numbers(target))
+
+
+def _as_tensor(targets: np.ndarray) -> torch.Tensor:
+    return torch.from_numpy(targets.astype(np.int64) if targets.dtype.kind == "i" else targets)
 
 
 def _channel_indices(source: EpochSource, names: Iterable[str] | None) -> list[int]:

@@ -13,8 +13,8 @@ from bidsdl.core.conditions import Condition, Conditions, compile_test, parse_co
 from bidsdl.core.formatting import join_truncated, pluralize, suggest_choices
 from bidsdl.core.hints import option
 from bidsdl.errors import BidsdlError, warn
+from bidsdl.store.index import as_mask, factorize
 from bidsdl.store.manifest import SPLITS
-from bidsdl.store.reader import as_mask
 from bidsdl.stream.rng import StableRNG
 from bidsdl.stream.source import EpochSource
 
@@ -26,12 +26,12 @@ _ENTITY_COLUMNS = ("recording", "subject", "session", "task", "run")
 def in_split(source: EpochSource, split: str | None) -> np.ndarray:
     """Return a mask of the rows in a split, or of all rows for None or "all". An empty split is an error."""
     if split in (None, "all"):
-        return np.ones(len(source.index), bool)
+        return np.ones(len(source), bool)
     if split not in SPLITS:
         raise BidsdlError(f'There is no split "{split}". {suggest_choices(str(split), SPLITS)}')
-    mask = (source.index["split"] == split).to_numpy(bool)
+    mask = (source.column("split") == split).to_numpy(bool)
     if not mask.any():
-        subjects = pluralize(source.index["subject"].nunique(), "subject")
+        subjects = pluralize(source.column("subject").nunique(), "subject")
         raise BidsdlError(
             f"The {split} split of {source.url} is empty: the store has {subjects}. "
             f"Convert with {option('split_by', 'session')} or {option('split_by', 'run')}, "
@@ -45,11 +45,11 @@ def passing(source: EpochSource, where: Where) -> np.ndarray:
     if (conditions := as_conditions(where)) is not None:
         return _meets_conditions(source, conditions)
     if callable(where):
-        where = where(source.index.copy())
-    mask = as_mask(where, source.index)
+        where = where(source.frame())
+    mask = as_mask(where, len(source))
     if mask is None:
         raise BidsdlError(
-            f"where must give {len(source.index):,} booleans, one for each row of the index, or be a condition such "
+            f"where must give {len(source):,} booleans, one for each row of the index, or be a condition such "
             'as "age>10".'
         )
     return mask
@@ -70,11 +70,11 @@ def _meets_conditions(source: EpochSource, conditions: list[Condition]) -> np.nd
     for condition in conditions:
         source.classes_of(condition.column)  # Raises an error if the column does not exist.
         by_column[condition.column].append(condition)
-    mask = np.ones(len(source.index), bool)
+    mask = np.ones(len(source), bool)
     for column, column_conditions in by_column.items():
         # Each distinct value is tested once. A missing value has the code -1, which selects the None at the end.
-        codes, values = pd.factorize(source.index[column])
-        texts = [value if isinstance(value, str) else cells.clean(str(value)) for value in values.tolist()] + [None]
+        codes, values = factorize(source.column(column))
+        texts = [value if isinstance(value, str) else cells.clean(str(value)) for value in values] + [None]
         test = compile_test(column_conditions, texts, is_entity=column in _ENTITY_COLUMNS)
         mask &= np.array([test(text) for text in texts])[codes]
     return mask
@@ -83,7 +83,7 @@ def _meets_conditions(source: EpochSource, conditions: list[Condition]) -> np.nd
 def with_values(source: EpochSource, rows: np.ndarray, targets: list[str]) -> np.ndarray:
     """Return those of the rows that have a value for every target, and warn about the others."""
     columns = [column for target in targets for column in source.target_columns(target)]
-    is_missing = source.index[columns].iloc[rows].isna()
+    is_missing = pd.DataFrame({name: source.column(name).isna().to_numpy()[rows] for name in columns})
     is_incomplete = is_missing.any(axis=1).to_numpy()
     names = join_truncated(is_missing.columns[is_missing.any()])
     epochs = pluralize(len(rows), "epoch")
@@ -100,12 +100,12 @@ def balanced(source: EpochSource, rows: np.ndarray, column: str, unit: str, seed
         raise BidsdlError(f'{option("balance_unit")} must be "epoch" or "subject", not "{unit}".')
     if source.classes_of(column) is None:
         raise BidsdlError(f'Cannot balance "{column}": it holds numbers, not classes. Balance a column such as sex.')
-    index = source.index.iloc[rows]
-    units = index["row" if unit == "epoch" else "subject"]
-    units_by_class = [np.asarray(group.unique()) for _, group in units.groupby(index[column])]
+    classes = source.column(column).iloc[rows]
+    units = pd.Series(rows if unit == "epoch" else factorize(source.column("subject"))[0][rows], classes.index)
+    units_by_class = [group.unique() for _, group in units.groupby(classes, observed=True)]
     class_sizes = [len(group) for group in units_by_class]
     if len(class_sizes) == 1:
-        warn(f'There is nothing to balance: every remaining epoch has the {column} "{index[column].iloc[0]}".')
+        warn(f'There is nothing to balance: every remaining epoch has the {column} "{classes.iloc[0]}".')
     if sum(class_sizes) > units.nunique():
         raise BidsdlError(
             f'Cannot balance "{column}" by subject: some subjects have several values. '

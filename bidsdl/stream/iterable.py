@@ -6,7 +6,6 @@ from numbers import Integral
 from pathlib import Path
 from typing import Any, Unpack
 
-import pandas as pd
 import torch
 import torch.distributed as dist
 from torch.utils.data import IterableDataset, get_worker_info
@@ -15,6 +14,7 @@ from bidsdl.core.arguments import check_keywords
 from bidsdl.core.formatting import pluralize
 from bidsdl.errors import BidsdlError, warn
 from bidsdl.store.api import Store
+from bidsdl.store.index import factorize
 from bidsdl.stream.base import BaseEpochDataset, DatasetOptions, Target, check_integer, unbatch
 from bidsdl.stream.order import Order, WorkerLayout, mean_run_length
 from bidsdl.stream.source import EpochSource, epoch_bytes
@@ -92,9 +92,9 @@ class EpochStream(BaseEpochDataset, IterableDataset[tuple[torch.Tensor, Target]]
         if rank is not None or world_size is not None:
             self._explicit_rank = _check_rank(rank, world_size, "rank and world_size")
 
-        subject_numbers, _ = pd.factorize(self._source.index["subject"])
-        epochs_per_subject = mean_run_length(subject_numbers[self._rows])
-        self._order = Order(self._rows, bool(shuffle), self._seed, epoch_bytes(self._source), epochs_per_subject)
+        self._shuffle = bool(shuffle)
+        subject_numbers, _ = factorize(self._source.column("subject"))
+        self._epochs_per_subject = mean_run_length(subject_numbers[self._rows])
         # The index of the next pass, and of the last one that was started (or -1). They are in shared memory, so that
         # persistent workers see the effect of `set_epoch`.
         self._pass_indices = torch.tensor([0, -1]).share_memory_()
@@ -102,6 +102,10 @@ class EpochStream(BaseEpochDataset, IterableDataset[tuple[torch.Tensor, Target]]
     def __getstate__(self) -> dict[str, Any]:
         # A spawned worker does not belong to the process group, so it gets its parent's rank with the pickle.
         return self.__dict__ | {"_parent_rank": self._rank_and_world_size()}
+
+    @property
+    def _order(self) -> Order:
+        return Order(self._rows, self._shuffle, self._seed, epoch_bytes(self._source), self._epochs_per_subject)
 
     def set_epoch(self, number: int) -> None:
         """Set the index of the next pass, which decides its order if `shuffle=True`.

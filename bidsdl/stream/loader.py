@@ -180,7 +180,7 @@ class Loader(DataLoader[tuple[torch.Tensor, Target]]):
             >>> batches.state_dict()["pass"]
             1
         """
-        n_store_epochs = len(self.stream._source.index)
+        n_store_epochs = len(self.stream._source)
         return LoaderState(self._fingerprint, n_store_epochs, self._pass_index, self._nonempty_progress()).to_dict()
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
@@ -209,7 +209,7 @@ class Loader(DataLoader[tuple[torch.Tensor, Target]]):
                 "The state was saved for other epochs or another order. Create the loader with the same store, split, "
                 "target, where, balance, shuffle and seed as the one that saved it."
             )
-            if saved.n_store_epochs < len(self.stream._source.index):
+            if saved.n_store_epochs < len(self.stream._source):
                 message += f' The store was smaller then. If it has grown, add "row<{saved.n_store_epochs}" to where.'
             raise BidsdlError(message)
         self._pass_index = saved.pass_index
@@ -218,7 +218,7 @@ class Loader(DataLoader[tuple[torch.Tensor, Target]]):
 
     @cached_property
     def _fingerprint(self) -> str:
-        return compute_fingerprint(self.stream._order, self.stream._source.index["checksum"].to_numpy())
+        return compute_fingerprint(self.stream._order, self.stream._source.column("checksum").to_numpy())
 
     def _nonempty_progress(self) -> tuple[PassProgress, ...]:
         return tuple(entry for entry in self._progress if entry.n_batches)

@@ -36,7 +36,7 @@ class Normalization:
             mean, variance = pooled_statistics(source, np.flatnonzero(in_split(source, "train")))
             if kind == "global":
                 mean, variance = np.zeros_like(mean), np.full_like(variance, variance[picks].mean())
-            groups, mean, variance = np.zeros(len(source.index), int), mean[None], variance[None]
+            groups, mean, variance = np.zeros(len(source), np.int8), mean[None], variance[None]
         else:
             groups, mean, variance = source.statistics()
         return cls(groups, mean[:, picks].astype(np.float32), np.sqrt(variance[:, picks]).astype(np.float32))

@@ -20,13 +20,25 @@ class EpochSource(Protocol):
     def url(self) -> str:
         """The name of the source in messages."""
 
+    def __len__(self) -> int:
+        """Return the number of epochs."""
+
     @property
-    def index(self) -> pd.DataFrame:
-        """One row per epoch, with a default `RangeIndex`.
+    def columns(self) -> list[str]:
+        """The names of the columns of the index, which has one row per epoch.
 
         The columns `row` (the row number), `subject`, `split` and `checksum` (uint32) are required. A loader state
         uses the checksums to recognize the epochs that it was saved for.
         """
+
+    def column(self, name: str) -> pd.Series:
+        """Return one column, with a default `RangeIndex`. The caller does not modify it.
+
+        Text may be categorical, to save memory. Its categories must then be sorted.
+        """
+
+    def frame(self, rows: np.ndarray | None = None) -> pd.DataFrame:
+        """Return a new data frame of all columns, with plain text, for the given rows or for all of them."""
 
     @property
     def channels(self) -> list[str]:
@@ -49,7 +61,7 @@ class EpochSource(Protocol):
         """
 
     def class_numbers(self, column: str) -> np.ndarray:
-        """Return the int64 class number of each row in a column, or -1 where the value is missing."""
+        """Return the class number of each row in a column, or -1 where the value is missing."""
 
     def statistics(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return each row's recording number, and the means (µV) and variances (µV²) as [recording, channel]."""

@@ -207,8 +207,11 @@ def test_an_untrusted_index_cannot_decompress_without_limit(out):
     long = pa.DictionaryArray.from_arrays(np.zeros(300, np.int32), ["x" * 2**22])
     replace_table(out, "index", parquet(table.append_column("note", long), store_schema=False))
     assert (out / "index.parquet").stat().st_size < 50_000
-    with pytest.raises(CorruptedStoreError, match="far more than its size"):
-        bidsdl.open_store(out)
+    # Opening leaves text compact. Each way to expand it checks its size first.
+    for expand in (lambda store: store.index, lambda store: bidsdl.EpochDataset(store).index, bidsdl.Store.to_mne):
+        with pytest.raises(CorruptedStoreError, match="far more than its size"):
+            expand(bidsdl.open_store(out))
+    assert "far more than its size" in " ".join(bidsdl.verify(out, progress=False))
 
 
 def test_an_untrusted_index_runs_no_code(out, tmp_path):

@@ -32,25 +32,35 @@ class Union:
     def __init__(self, stores, chunk_size=7):
         self.channels, self.n_times = stores[0].channels, stores[0].n_times
         tables = [store.index.assign(subject=f"{i}/" + store.index["subject"]) for i, store in enumerate(stores)]
-        self.index = pd.concat(tables, ignore_index=True)[["subject", "label", "split", "checksum"]]
-        self.index["row"] = np.arange(len(self.index))
+        self._index = pd.concat(tables, ignore_index=True)[["subject", "label", "split", "checksum"]]
+        self._index["row"] = np.arange(len(self._index))
+        self.columns = list(self._index)
         self._epochs = np.concatenate([store.read() for store in stores])
         self._chunk_size = chunk_size
+
+    def __len__(self):
+        return len(self._index)
+
+    def column(self, name):
+        return self._index[name]
+
+    def frame(self, rows=None):
+        return (self._index if rows is None else self._index.iloc[rows]).copy()
 
     def target_columns(self, target):
         self.classes_of(target)
         return [target]
 
     def classes_of(self, column):
-        if column not in self.index:
+        if column not in self._index:
             raise BidsdlError(f"The union has no column {column}.")
-        return None if self.index[column].dtype.kind in "iuf" else sorted(set(self.index[column]))
+        return None if self._index[column].dtype.kind in "iuf" else sorted(set(self._index[column]))
 
     def class_numbers(self, column):
-        return np.array([self.classes_of(column).index(value) for value in self.index[column].tolist()], np.int64)
+        return np.array([self.classes_of(column).index(value) for value in self._index[column].tolist()], np.int64)
 
     def statistics(self):
-        numbers, subjects = pd.factorize(self.index["subject"])
+        numbers, subjects = pd.factorize(self._index["subject"])
         recordings = [self._epochs[numbers == number].astype(float) for number in range(len(subjects))]
         return numbers, np.array([x.mean((0, 2)) for x in recordings]), np.array([x.var((0, 2)) for x in recordings])
 
