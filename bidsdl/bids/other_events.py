@@ -82,5 +82,6 @@ def _merge(events: Events, table: Events, label: str) -> Events:
         sidecar=table.sidecar | events.sidecar | descriptions,
         timeline=timeline,
         untimed=events.untimed + table.untimed,
+        problem=events.problem or table.problem,
         notes=(*events.notes, *table.notes),
     )

@@ -29,6 +29,8 @@ class SignalFile:
     """The sampling frequency, in Hz."""
     timeline: Timeline
     """The length, discontinuities and bad segments according to the file itself."""
+    markers: list[tuple[str, float, float]]
+    """The text, onset and duration of each of the file's markers."""
     _raw: Any
 
     def read(self, rows: list[int]) -> np.ndarray:
@@ -98,7 +100,7 @@ def _open_local(recording: Recording) -> SignalFile:
     sfreq = float(raw.info["sfreq"])
     markers = [(each["description"], float(each["onset"]), float(each["duration"])) for each in raw.annotations]
     timeline = Timeline.from_markers(int(raw.n_times) / sfreq, markers)
-    return SignalFile(path, list(raw.ch_names), sfreq, timeline, raw)
+    return SignalFile(path, list(raw.ch_names), sfreq, timeline, markers, raw)
 
 
 def _read_raw(path: Path) -> Any:

@@ -7,6 +7,7 @@ is therefore listed here explicitly, under a name that must never change, even i
 
 import hashlib
 import json
+import math
 from typing import Any
 
 from bidsdl.bids.signal_files import signal_files
@@ -48,7 +49,7 @@ def _recording_digests(planned: RecordingPlan, cap_digest: str) -> str:
     """Return the first three parts of a key, which depend on the recording."""
     recording = planned.recording
     files = {path.name: {"size": stat.size, "version": stat.version} for path, stat in signal_files(recording).items()}
-    events = _digest(_match_fields(planned.matches), _timeline_fields(planned.timeline))
+    events = _digest(_match_fields(planned.matches, planned.timeline.length), _timeline_fields(planned.timeline))
     # Files of one name in two folders can agree in size and time too. Only then does the recording's name count.
     name = [] if recording.name == f"{recording.stem}_eeg" else [recording.name]
     return _digest(files, *name) + _digest(recording.metadata(), cap_digest) + events
@@ -65,18 +66,22 @@ def _channel_fields(channel: Channel) -> dict[str, Any]:
     }
 
 
-def _match_fields(matches: RecordingMatches) -> dict[str, Any]:
+def _match_fields(matches: RecordingMatches, length: float) -> dict[str, Any]:
+    def fields(extents: tuple[Extent, ...]) -> list[dict[str, Any]]:
+        return [_extent_fields(extent, length) for extent in extents]
+
     return {
         "claims": [
-            {"label": match.label, "extents": _extent_fields(match.extents), "event": match.event, "cells": match.cells}
+            {"label": match.label, "extents": fields(match.extents), "event": match.event, "cells": match.cells}
             for match in matches.matches
         ],
-        "during": None if matches.during is None else _extent_fields(matches.during),
+        "during": None if matches.during is None else fields(matches.during),
     }
 
 
-def _extent_fields(extents: tuple[Extent, ...]) -> list[dict[str, Any]]:
-    return [{"start": extent.start, "stop": extent.stop, "open_since": extent.open_since} for extent in extents]
+def _extent_fields(extent: Extent, length: float) -> dict[str, Any]:
+    stop = max(length, extent.start) if math.isinf(extent.stop) else extent.stop
+    return {"start": extent.start, "stop": stop, "open_since": extent.open_since}
 
 
 def _timeline_fields(timeline: Timeline) -> dict[str, Any]:

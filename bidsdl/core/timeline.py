@@ -4,7 +4,7 @@ import math
 import re
 from bisect import bisect_right
 from collections.abc import Collection, Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import Literal, NamedTuple
 
@@ -154,13 +154,10 @@ class Timeline:
     def with_file(self, file: "Timeline", rate: float) -> "Timeline":
         """Combine this timeline, from events.tsv, with that of the signal file.
 
-        A gap in the file is skipped if it lies within 1.5 samples of the start or of a gap in the table, because the
-        two often list the same marker one sample apart.
+        The file's length is the true one. A gap in the file is skipped if it lies within 1.5 samples of the start or of
+        a gap in the table, because the two often list the same marker one sample apart.
         """
         tolerance = 1.5 / rate
         known = union((start - tolerance, stop + tolerance) for start, stop in (*self.gaps, (0, 0)))
         new_gaps = [gap for gap in file.gaps if not any(start <= gap[0] and gap[1] <= stop for start, stop in known)]
-        bad_segments = self.bad_segments + file.bad_segments
-        return replace(
-            self, length=min(self.length, file.length), gaps=(*self.gaps, *new_gaps), bad_segments=bad_segments
-        )
+        return Timeline(file.length, (*self.gaps, *new_gaps), self.bad_segments + file.bad_segments, self.event_names)

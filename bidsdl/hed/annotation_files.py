@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from bidsdl.bids.dataset import Dataset
-from bidsdl.bids.events import Sidecar, normalize_sidecar
+from bidsdl.bids.event_sidecars import Sidecar, normalize_sidecar
 from bidsdl.core import bundled, cells, plugins
 from bidsdl.core.formatting import suggest_choices
 from bidsdl.core.hints import command
@@ -16,7 +16,7 @@ from bidsdl.hed.states import parse_joins, parse_until
 
 FORMAT_VERSION = 1
 _NEWEST_FORMAT_VERSION = 2
-"""Version 2 adds `Until` and the list form of `Join`. A file that states it is rejected by readers that lack them."""
+"""Version 2 adds `Until`, `Scale` and lists in `Join`. A file that states it is rejected by readers that lack them."""
 HEADER = "bidsdl"
 """The key of the entry that describes the file itself. Every other entry describes a column or an entity."""
 OTHER_VALUES = ""
@@ -146,8 +146,10 @@ def _validate_entry(path: Path, column: str, entry: dict[str, Any]) -> None:
     texts = hed.values() if isinstance(hed, dict) else [hed]
     if not all(isinstance(text, str | None) for text in texts):
         raise BidsdlError(f'{path}: the HED of "{column}" must be text, or an object with text for each value.')
-    if entry and not any(key in entry for key in ("hed", "join", "until", "levels", "description", "units")):
+    if entry and not any(key in entry for key in ("hed", "join", "until", "levels", "description", "units", "scale")):
         raise BidsdlError(f'{path}: "{column}" has no "HED" entry. Write {{"{column}": {{"HED": {{…}}}}}}.')
+    if (cells.number(entry.get("scale", 1)) or 0) <= 0:
+        raise BidsdlError(f'{path}: "Scale" of "{column}" must be the positive number that turns it into seconds.')
     if parse_joins(entry.get("join", {})) is None:
         raise BidsdlError(
             f'{path}: "Join" of "{column}" must give, for each value, the longest pause between its markers in '

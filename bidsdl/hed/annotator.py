@@ -31,7 +31,9 @@ class HedElement:
     expanded: Tree
     """The tag or group, with its definitions expanded."""
     tags: tuple[Tag, ...]
-    """All tags in `expanded`, at any depth."""
+    """All tags in `expanded`, at any depth, except those in `context`."""
+    context: tuple[Tag, ...]
+    """The tags of a span that began earlier: those of an `Inset` group's definition, or of an `Event-context` group."""
     marker: str | None
     """`onset` or `offset` if the group contains that tag, otherwise None."""
     anchor: str
@@ -172,15 +174,26 @@ class _Expander:
         if tree not in self._by_tree:
             expanded = self._expand(tree, (), 0)
             delay, duration = self._find_tag(tree, "delay"), self._find_tag(tree, "duration")
+            own, context = self._split_context(expanded)
             self._by_tree[tree] = HedElement(
                 expanded=expanded,
-                tags=tuple(map(self._vocabulary.resolve, parsing.iter_tags(expanded))),
+                tags=tuple(map(self._vocabulary.resolve, parsing.iter_tags(own))),
+                context=tuple(map(self._vocabulary.resolve, parsing.iter_tags(context))),
                 marker=next((name for name in ("offset", "onset") if self._find_tag(tree, name)), None),
                 anchor=self._get_anchor(expanded),
                 delay=parsing.parse_seconds(delay.value) if delay and delay.suffix else 0,
                 duration=parsing.parse_seconds(duration.value) if duration and duration.suffix else None,
             )
         return self._by_tree[tree]
+
+    def _split_context(self, expanded: Tree) -> tuple[Tree, Tree]:
+        """Separate what happens at an event from what only goes on around it."""
+        if self._find_tag(expanded, "event-context"):
+            return (), expanded
+        if not self._find_tag(expanded, "inset"):
+            return expanded, ()
+        anchors = tuple(child for child in expanded if self._find_tag(child, "def-expand"))[:1]
+        return tuple(child for child in expanded if child not in anchors), anchors
 
     def _get_anchor(self, expanded: Tree) -> str:
         children = () if isinstance(expanded, str) else expanded

@@ -76,6 +76,8 @@ class CoverageCounter:
             for element in elements:
                 if element.marker != "offset":
                     extent = extents.group_extent(index, element)
+                    if extent is None and element.delay:
+                        extent = extents.event_extent(index, element.delay)
                     for name in self._tag_names(element):
                         timed_by_tag[name] += [extent] if extent else []
             for name, timed in timed_by_tag.items():

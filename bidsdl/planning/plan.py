@@ -15,7 +15,7 @@ from bidsdl.planning.request import Request
 from bidsdl.preprocess.steps.resample import Resample
 from bidsdl.selection import advice
 from bidsdl.selection.cutting import CLOCK_JITTER, TOO_SHORT, EpochPositions, place_epochs
-from bidsdl.selection.matching import UNLABELLED, DatasetMatches, match_dataset
+from bidsdl.selection.matching import STATUS, UNLABELLED, DatasetMatches, match_dataset
 from bidsdl.selection.metadata import DatasetMetadata, read_metadata
 from bidsdl.selection.segments import RecordingMatches, Segment
 
@@ -156,6 +156,11 @@ def _explain_empty_selection(metadata: DatasetMetadata, request: Request, datase
             f"Epochs cannot be locked to events, because the selection picks whole recordings of {root}. Select "
             f"events with {option('hed')}, or with {option('where')} or {option('label')} on an event column. "
             f"For consecutive epochs, leave out {option('tmin')} and {option('tmax')}."
+        )
+    elif not matches and dataset_matches.dropped[STATUS]:
+        cause = (
+            f"All that is selected in {root} is labeled with an amplifier's status, which is no class. Choose another "
+            f"column with {option('label')}, or ask for the status by name with {option('where', 'COLUMN=VALUE')}."
         )
     elif not matches and dataset_matches.dropped[UNLABELLED]:
         cause = (

@@ -8,6 +8,7 @@ from typing import Any
 from bidsdl.core.arguments import as_list
 from bidsdl.core.conditions import Condition
 from bidsdl.core.hints import command, option
+from bidsdl.core.text import normalize_name
 from bidsdl.errors import BidsdlError
 from bidsdl.hed.query_syntax import parse_query
 
@@ -48,6 +49,12 @@ class Selection:
     @property
     def uses_hed(self) -> bool:
         return bool(self.hed) or self.during is not None
+
+    @property
+    def named_values(self) -> list[tuple[str, str]]:
+        """The column and the value of each `=` condition. A column is listed with and without the prefix `event_`."""
+        pairs = [(normalize_name(each.column), each.value) for each in self.where if each.operator == "="]
+        return pairs + [(column.removeprefix("event_"), value) for column, value in pairs]
 
     def as_dict(self) -> dict[str, Any]:
         """Return the criteria in the form that a store's manifest saves."""

@@ -5,14 +5,14 @@ Epochs are either *tiled* (consecutive, to fill a segment) or *locked* (one per 
 
 import math
 from bisect import bisect_right
-from collections import Counter
+from collections import Counter, defaultdict
 from dataclasses import dataclass
 from typing import Protocol
 
 from bidsdl.core import limits
 from bidsdl.core.timeline import INSTANT, Span, Timeline, first_sample, union
 from bidsdl.errors import RecordingError
-from bidsdl.selection.segments import RecordingMatches, Segment, locked_segments, tiled_segments
+from bidsdl.selection.segments import CONFLICTING_EVENTS, RecordingMatches, Segment, locked_segments, tiled_segments
 
 CLOCK_JITTER = 0.02
 """Seconds by which a segment may be too short for its last epoch. Blocks of equal nominal length differ slightly."""
@@ -21,6 +21,7 @@ CLOCK_JITTER = 0.02
 TOO_SHORT = "segments too short for an epoch"
 CROSSING = "epochs that would cross a discontinuity or an end of the recording"
 IN_BAD_SEGMENT = "epochs that overlap a BAD span"
+REPEATED = "events that fall on the same sample as another of their label"
 
 
 class EpochSettings(Protocol):
@@ -63,6 +64,7 @@ def place_epochs(
         segments, dropped = locked_segments(matches, timeline, settings.window)
         candidates = [_locked_starts(segment, timeline, n_times, sfreq) for segment in segments]
         dropped[CROSSING] += candidates.count([])
+        segments, candidates = _drop_identical(segments, candidates, dropped)
     else:
         segments, dropped = tiled_segments(matches, timeline)
         _check_epoch_limit(segments, settings)
@@ -85,6 +87,24 @@ def overlaps(first: int, n_times: int, spans: list[Span], sfreq: float) -> bool:
     start, stop = first / sfreq, (first + n_times) / sfreq
     i = bisect_right(spans, start + INSTANT, key=lambda span: max(span[1], span[0] + 2 * INSTANT))
     return i < len(spans) and spans[i][0] < stop - INSTANT
+
+
+def _drop_identical(
+    segments: list[Segment], starts: list[list[int] | None], dropped: Counter[str]
+) -> tuple[list[Segment], list[list[int] | None]]:
+    """Of the locked epochs that round to the same samples, keep the first, or none if their labels differ."""
+    by_start: dict[int, list[int]] = defaultdict(list)
+    for index, each in enumerate(starts):
+        if each:
+            by_start[each[0]].append(index)
+    removed: set[int] = set()
+    for indices in by_start.values():
+        is_conflict = len({segments[index].label for index in indices}) > 1
+        surplus = indices if is_conflict else indices[1:]
+        dropped[CONFLICTING_EVENTS if is_conflict else REPEATED] += len(surplus)
+        removed.update(surplus)
+    kept = [index for index in range(len(segments)) if index not in removed]
+    return [segments[index] for index in kept], [starts[index] for index in kept]
 
 
 def _count_epochs(starts_by_segment: list[list[int] | None]) -> int:

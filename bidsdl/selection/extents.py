@@ -1,5 +1,6 @@
 """Works out how long events last, from their HED timing tags, their durations or the next event."""
 
+import math
 from bisect import bisect_right
 from collections import defaultdict
 from typing import TYPE_CHECKING
@@ -15,7 +16,7 @@ if TYPE_CHECKING:
 class Extents:
     """Computes extents in one recording, and records those that may need a warning.
 
-    A *timed group* is a HED group with an `Onset`, `Duration` or `Delay` tag.
+    A *timed group* is a HED group with an `Onset` or `Duration` tag.
 
     Args:
         events: The recording's events.
@@ -25,8 +26,15 @@ class Extents:
 
     def __init__(self, events: Events, annotations: list[tuple["HedElement", ...]], use_durations: bool) -> None:
         self._events = events.events
-        self._length = events.timeline.length
         self._onsets = [event.onset for event in events.events]
+        self._endings: dict[str, list[float]] = defaultdict(list)
+        """The sorted times at which an event without a duration ends, by table."""
+        for event, elements in zip(events.events, annotations or [()] * len(events.events), strict=True):
+            if event.status != "status":
+                delayed = [event.onset + element.delay for element in elements if element.delay]
+                self._endings[event.table] += [event.onset, *delayed]
+        for times in self._endings.values():
+            times.sort()
         self._use_durations = use_durations
         self.from_durations: set[Extent] = set()
         """The extents returned so far that came from the `duration` column."""
@@ -60,21 +68,19 @@ class Extents:
         return n_stray
 
     def event_extent(self, index: int, delay: float = 0) -> Extent:
-        """Return an event's extent without regard to HED: its duration, or else the time until the next event."""
+        """Return an event's extent without regard to timed groups: its duration, or the time until the next event."""
         event = self._events[index]
         start = event.onset + delay
-        if event.duration and (self._use_durations or event.members):
+        if event.duration and event.members:
+            return Extent(start, start + event.duration)
+        if event.duration and self._use_durations:
             extent = Extent(start, start + event.duration)
             self.from_durations.add(extent)
             return extent
-        following = bisect_right(self._onsets, start + INSTANT)
-        stop = self._onsets[following] if following < len(self._onsets) else max(self._length, start)
+        endings = self._endings[event.table]
+        following = bisect_right(endings, start + INSTANT)
+        stop = endings[following] if following < len(endings) else math.inf
         return Extent(start, stop, open_since=min(start, event.onset))
-
-    def all_extents(self, index: int, elements: tuple["HedElement", ...]) -> list[Extent]:
-        """Return the extents of an event's timed groups, or the event's extent if it has none."""
-        extents = (self.group_extent(index, element) for element in elements if element.marker != "offset")
-        return list(filter(None, extents)) or [self.event_extent(index)]
 
     def group_extent(self, index: int, element: "HedElement") -> Extent | None:
         """Return the extent of one of an event's HED elements, or None if the element is not a timed group."""
@@ -86,7 +92,7 @@ class Extents:
         if closed_at is not None:
             return Extent(start, max(closed_at, start))
         if element.marker:
-            extent = Extent(start, max(self._length, start), open_since=start)
+            extent = Extent(start, math.inf, open_since=start)
             self.never_closed[extent] = element.anchor
             return extent
-        return self.event_extent(index, element.delay) if element.delay else None
+        return None

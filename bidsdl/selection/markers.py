@@ -42,7 +42,7 @@ def _merge_table(events: list[Event], column: str, entry: dict[str, Any], timeli
     result = [event for event in events if event.cells.get(column) not in joins.keys() | ends.keys()]
     result += _merge_runs(events, column, joins, ends, timeline)
     for cell in sorted(ends.keys() - joins.keys()):
-        result += _merge_states(events, column, cell, ends[cell], timeline)
+        result += _merge_states(events, column, cell, ends[cell])
     return result
 
 
@@ -101,7 +101,7 @@ def _merge_runs(
     return merged
 
 
-def _merge_states(events: list[Event], column: str, value: str, ends: set[str], timeline: Timeline) -> list[Event]:
+def _merge_states(events: list[Event], column: str, value: str, ends: set[str]) -> list[Event]:
     """Return one event from each marker of a value to the next marker that ends it, or to the recording's end."""
     merged = []
     markers: list[Event] = []
@@ -114,7 +114,7 @@ def _merge_states(events: list[Event], column: str, value: str, ends: set[str], 
         if cell == value:
             markers.append(event)
     if markers:
-        merged.append(_merge(markers, max(timeline.length, markers[-1].onset), column, value))
+        merged.append(_merge(markers, math.inf, column, value))
     return merged
 
 

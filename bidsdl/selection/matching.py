@@ -2,29 +2,30 @@
 
 from collections import Counter
 from dataclasses import dataclass, field
-from functools import partial
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 from bidsdl.bids.dataset import Recording
-from bidsdl.bids.events import Events
+from bidsdl.bids.event_markers import MARKER_COLUMNS, is_status
+from bidsdl.bids.events import Event, Events
 from bidsdl.core.formatting import GroupedWarnings, join_truncated, pluralize
 from bidsdl.core.hints import option
-from bidsdl.core.timeline import complement
+from bidsdl.core.text import normalize_name
 from bidsdl.errors import BidsdlError, RecordingError, notify, warn
 from bidsdl.selection.columns import Column, find_column
 from bidsdl.selection.criteria import Selection
 from bidsdl.selection.extents import Extents
 from bidsdl.selection.metadata import DatasetMetadata
-from bidsdl.selection.segments import Extent, LabeledMatch, RecordingMatches
+from bidsdl.selection.segments import WHOLE_RECORDING, Extent, Hit, LabeledMatch, RecordingMatches
 
 if TYPE_CHECKING:
-    from bidsdl.hed.annotator import RecordingAnnotations
     from bidsdl.selection.dataset_hed import DatasetHed
+    from bidsdl.selection.search import RecordingSearch
 
 # Stores save these reasons, so their text must not change.
 UNLABELLED = "events or recordings with no value for the label"
 UNTIMED = "events with no onset"
 STRAY_OFFSETS = "Offset groups with no Onset"
+STATUS = "markers of the amplifier's status"
 
 
 @dataclass
@@ -37,14 +38,6 @@ class DatasetMatches:
     """The error message of each recording that failed, by recording name."""
     dropped: Counter[str] = field(default_factory=Counter)
     """How much was dropped, by reason."""
-
-
-class _Hit(NamedTuple):
-    """A match that has not been filtered or labeled yet."""
-
-    event: int | None
-    """The event's index, or None for the whole recording."""
-    extents: tuple[Extent, ...]
 
 
 def match_dataset(
@@ -122,42 +115,64 @@ class _Matcher:
             self._label_column = find_column(metadata.columns, selection.label or "task", option("label"))
         labels_by_event = self._label_column is not None and self._label_column.source == "event"
         self._uses_event_columns = bool(metadata.event_filters) or labels_by_event
+        self._named_values = {normalize_name(value) for _, value in selection.named_values}
         self.dropped: Counter[str] = Counter()
         self.matched_queries: set[str] = set()
         self.warnings = GroupedWarnings()
 
     def match_recording(self, recording: Recording) -> RecordingMatches:
         events, selection = self._metadata.events[recording.name], self._selection
-        annotations = self._hed.annotate(recording) if self._hed else None
-        extents = Extents(events, annotations.events if annotations else [], use_durations=selection.extent != "next")
+        extents, search = self._prepare(recording, events)
         self.dropped += Counter({UNTIMED: events.untimed, STRAY_OFFSETS: extents.n_stray_offsets})
 
         matches = []
         for label, query in selection.hed:
-            hits = self._search(query, events, annotations, extents, by_event=self._uses_event_columns or self._locked)
+            hits = self._search(query, search, by_event=self._uses_event_columns or self._locked)
             matches += self._filter_and_label(hits, label, recording)
         if not selection.hed:
             matches = self._filter_and_label(self._select_everything(events, extents), "", recording)
 
         during = None
         if selection.during is not None:
-            hits = self._search(selection.during, events, annotations, extents, by_event=False)
+            hits = self._search(selection.during, search, by_event=False)
             during = tuple(extent for hit in hits for extent in hit.extents)
 
         if matches:
             used = set(during or ())
+            depends_on_onsets = (used | {extent for match in matches for extent in match.extents}) - {WHOLE_RECORDING}
+            if events.problem and depends_on_onsets:
+                raise RecordingError(events.problem)
             if not self._locked:
                 used.update(extent for match in matches for extent in match.extents)
             self._check_extents(used, extents, events, recording)
         return RecordingMatches(tuple(matches), during)
 
-    def _select_everything(self, events: Events, extents: Extents) -> list[_Hit]:
+    def _prepare(self, recording: Recording, events: Events) -> tuple[Extents, "RecordingSearch | None"]:
+        use_durations = self._selection.extent != "next"
+        if self._hed is None:
+            return Extents(events, [], use_durations), None
+        # Importing hedtools is slow, so selections without a query skip it.
+        from bidsdl.selection.search import RecordingSearch
+
+        annotations = self._hed.annotate(recording)
+        extents = Extents(events, annotations.events, use_durations)
+        return extents, RecordingSearch(events, annotations, extents)
+
+    def _search(self, text: str, search: "RecordingSearch | None", by_event: bool) -> list[Hit]:
+        assert self._hed is not None and search is not None  # noqa: PT018
+        query = self._hed.query(text)
+        hits = search.find(query, by_event)
+        if hits or search.matches_recording(query):
+            self.matched_queries.add(text)
+        return hits
+
+    def _select_everything(self, events: Events, extents: Extents) -> list[Hit]:
         """Return the hits of a selection without a query: every event, or else the whole recording."""
         if self._uses_event_columns:
-            return [_Hit(index, (extents.event_extent(index),)) for index in range(len(events.events))]
-        return [_Hit(None, (Extent(0, events.timeline.length),))]
+            return [Hit(index, (extents.event_extent(index),)) for index in range(len(events.events))]
+        return [Hit(None, (WHOLE_RECORDING,))]
 
-    def _filter_and_label(self, hits: list[_Hit], query_label: str, recording: Recording) -> list[LabeledMatch]:
+    def _filter_and_label(self, hits: list[Hit], query_label: str, recording: Recording) -> list[LabeledMatch]:
         """Apply the filters on event columns, and label each hit from the label column or else with `query_label`."""
         events = self._metadata.events[recording.name].events
         matches = []
@@ -166,46 +181,21 @@ class _Matcher:
             if self._uses_event_columns and (hit.event is None or not self._metadata.passes_event_filters(cells)):
                 continue
             label = self._metadata.cell(self._label_column, recording, cells) if self._label_column else query_label
-            if label:
-                matches.append(LabeledMatch(label, hit.extents, hit.event, cells))
-            else:
+            if not label:
                 self.dropped[UNLABELLED] += 1
+            elif hit.event is not None and self._is_unwanted_status(events[hit.event], label):
+                self.dropped[STATUS] += 1
+            else:
+                matches.append(LabeledMatch(label, hit.extents, hit.event, cells))
         return matches
 
-    def _search(
-        self, text: str, events: Events, annotations: "RecordingAnnotations | None", extents: Extents, by_event: bool
-    ) -> list[_Hit]:
-        """Return the hits of a query. A recording that matches as a whole is a single hit, unless `by_event` is set."""
-        assert self._hed is not None and annotations is not None  # noqa: PT018
-        query, length = self._hed.query(text), events.timeline.length
-        event_matches = [
-            query.match(elements, partial(extents.group_extent, index))
-            for index, elements in enumerate(annotations.events)
-        ]
-        hits = [
-            _Hit(index, match.extents or (extents.event_extent(index),))
-            for index, match in enumerate(event_matches)
-            if match
-        ]
-
-        recording_match = query.match(annotations.whole_recording, lambda element: None)
-        matches_whole_recording = recording_match is not None and recording_match.by_tag
-        if matches_whole_recording and not by_event:
-            # Every event has the recording's tags, so an event that does not match has a tag that the query negates.
-            excluded = [
-                (extent.start, extent.stop)
-                for index, elements in enumerate(annotations.events)
-                if not event_matches[index]
-                for extent in extents.all_extents(index, elements)
-            ]
-            remaining = tuple(Extent(*span) for span in complement(excluded, length))
-            hits = [_Hit(None, remaining)] if remaining else []
-        elif matches_whole_recording and not hits:
-            hits = [_Hit(None, (Extent(0, length),))]
-
-        if hits or matches_whole_recording:
-            self.matched_queries.add(text)
-        return hits
+    def _is_unwanted_status(self, event: Event, label: str) -> bool:
+        """Return whether an event or its label is an amplifier's status that neither a query nor a condition names."""
+        if event.status and not self._selection.hed:
+            return True
+        column = self._label_column
+        is_marker_name = column is not None and column.source == "event" and column.key in MARKER_COLUMNS
+        return is_marker_name and is_status(label) and normalize_name(label) not in self._named_values
 
     def _check_extents(self, used: set[Extent], extents: Extents, events: Events, recording: Recording) -> None:
         """Warn if the selection relies on an unclosed `Onset`, and raise if it relies on implausible durations."""

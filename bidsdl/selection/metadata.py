@@ -64,7 +64,7 @@ def read_metadata(dataset: Dataset, selection: Selection) -> DatasetMetadata:
 
     # Entities come from file names. Filtering by them first avoids reading the tables of excluded recordings.
     on_entities = [condition for condition in selection.where if lookup_column(entities, condition.column)]
-    metadata = _read_events(_filter_recordings(metadata, _group_by_column(entities, on_entities)))
+    metadata = _read_events(_filter_recordings(metadata, _group_by_column(entities, on_entities)), selection)
     if metadata.failures and not metadata.events:
         raise BidsdlError(next(iter(metadata.failures.values())))
     metadata = replace(metadata, columns=name_columns(entities, metadata.events.values(), participants))
@@ -116,7 +116,7 @@ def _filter_recordings(metadata: DatasetMetadata, by_column: dict[Column, list[C
     return replace(metadata, recordings=kept)
 
 
-def _read_events(metadata: DatasetMetadata) -> DatasetMetadata:
+def _read_events(metadata: DatasetMetadata, selection: Selection) -> DatasetMetadata:
     def apply_annotations(sidecar: Sidecar) -> Sidecar:
         for file in metadata.annotations:
             sidecar = file.apply_to(sidecar)
@@ -129,7 +129,7 @@ def _read_events(metadata: DatasetMetadata) -> DatasetMetadata:
             continue
         try:
             check_identity(recording)
-            tables[recording.name] = read_all_events(recording, apply_annotations)
+            tables[recording.name] = read_all_events(recording, apply_annotations, selection.named_values)
         except StorageError:
             raise
         except BidsdlError as error:

@@ -4,15 +4,14 @@ Bracketed parts of a query are evaluated by hedtools, within each group. Outside
 `||` and `~` over the whole event, because hedtools' `~A` matches any event that has some group without A.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from functools import reduce
-from typing import Any
+from typing import Any, NamedTuple
 
 from bidsdl.core import cells
 from bidsdl.core.text import normalize_name
-from bidsdl.core.timeline import INSTANT
 from bidsdl.errors import BidsdlError
 from bidsdl.hed import parsing
 from bidsdl.hed.annotator import HedElement
@@ -23,16 +22,30 @@ from bidsdl.selection.segments import Extent
 
 _MAX_RESULTS = 2000
 
-GetExtent = Callable[[HedElement], Extent | None]
-"""Returns the extent of a timed group, or None for any other element."""
+
+class Place(NamedTuple):
+    """The row that a matching element is written in, and the time that it covers."""
+
+    row: int
+    extent: Extent
+    is_timed: bool
+    """Whether the extent is that of an `Onset` or `Duration` group, rather than that of the row."""
+
+
+Locate = Callable[[HedElement], list[Place] | None]
+"""Returns the places of one of an event's elements, or None if the element describes the whole recording."""
 
 
 @dataclass(frozen=True)
 class Match:
-    """A successful match of a query against one event."""
+    """The ways in which an event meets a query, or a part of one."""
 
-    extents: tuple[Extent, ...] = ()
-    """The extents of the timed groups that matched. If there are none, the event's extent applies."""
+    places: tuple[Place, ...] = ()
+    """Where the event's own tags matched."""
+    everywhere: bool = False
+    """Whether the event matched as a whole: through a negation, or a tag of the recording."""
+    in_context: bool = False
+    """Whether a span around the event matched. That meets one side of an `&&`, but selects nothing by itself."""
     by_tag: bool = True
     """False if the event matched only through a negation."""
 
@@ -88,45 +101,45 @@ class Query:
         self._vocabulary = vocabulary
         self._root = parse_query(text, is_tag=lambda word: bool(vocabulary.resolve(word).path))
         self.terms = {term: Term(term, vocabulary) for term in self._root.terms()}
-        self._cache: dict[tuple[int, HedElement], bool] = {}
+        self._cache: dict[tuple[int, HedElement], tuple[bool, bool]] = {}
 
-    def match(self, elements: Sequence[HedElement], get_extent: GetExtent) -> Match | None:
-        """Match one event. `Offset` groups are ignored, and an event that has nothing else never matches."""
-        searchable = [element for element in elements if element.marker != "offset"]
-        if elements and not searchable:
-            return None
-        return self._match_node(self._root, searchable, get_extent)
+    def match(self, elements: Sequence[HedElement], locate: Locate) -> Match | None:
+        """Match the elements of one event, which must not include its `Offset` groups."""
+        match = self._match_node(self._root, elements, locate)
+        return match if match and (match.places or match.everywhere) else None
 
-    def _match_node(self, node: Node, elements: list[HedElement], get_extent: GetExtent) -> Match | None:
+    def _match_node(self, node: Node, elements: Sequence[HedElement], locate: Locate) -> Match | None:
         if node.kind not in ("not", "any", "all"):
-            matching = [element for element in elements if self._matches_element(node, element)]
-            return Match(tuple(filter(None, map(get_extent, matching)))) if matching else None
+            matches = []
+            for element in elements:
+                is_own, in_context = self._matches_element(node, element)
+                if is_own:
+                    places = locate(element)
+                    matches.append(Match(everywhere=True) if places is None else Match(tuple(places)))
+                elif in_context:
+                    matches.append(Match(in_context=True))
+            return reduce(_either, matches) if matches else None
 
-        results = [self._match_node(child, elements, get_extent) for child in node.children]
+        results = [self._match_node(child, elements, locate) for child in node.children]
         matches = [match for match in results if match]
         if node.kind == "not":
-            return None if matches else Match(by_tag=False)
-        by_tag = any(match.by_tag for match in matches)
+            return None if matches else Match(everywhere=True, by_tag=False)
         if node.kind == "any":
-            extents = [extent for match in matches for extent in match.extents]
-            return Match(_unique(extents), by_tag) if matches else None
+            return reduce(_either, matches) if matches else None
+        return reduce(_both, matches) if len(matches) == len(results) else None
 
-        if len(matches) < len(results):
-            return None
-        timed = [match.extents for match in matches if match.extents]
-        if not timed:
-            return Match((), by_tag)
-        shared = reduce(_intersect, timed)
-        return Match(shared, by_tag) if shared else None
-
-    def _matches_element(self, node: Node, element: HedElement) -> bool:
+    def _matches_element(self, node: Node, element: HedElement) -> tuple[bool, bool]:
+        """Return whether a term or a group matches an element through its own tags, and whether through its context."""
         key = (id(node), element)
         if key not in self._cache:
             if node.kind == "tag":
-                self._cache[key] = any(map(self.terms[node.text].matches, element.tags))
+                matches = self.terms[node.text].matches
+                self._cache[key] = any(map(matches, element.tags)), any(map(matches, element.context))
             else:
                 parsed = hed.HedString(parsing.unparse(element.expanded), self._vocabulary.schema)
-                self._cache[key] = bool(self._to_expression(node).handle_expr(parsed))
+                found = bool(self._to_expression(node).handle_expr(parsed))
+                names_own_tag = any(self.terms[term].matches(tag) for term in node.terms() for tag in element.tags)
+                self._cache[key] = found and (names_own_tag or not element.context), found
         return self._cache[key]
 
     def _to_expression(self, node: Node) -> Any:
@@ -150,17 +163,39 @@ class Query:
         return group
 
 
-def _unique(extents: list[Extent]) -> tuple[Extent, ...]:
-    return tuple(dict.fromkeys(extents))
+def _unique(places: Iterable[Place]) -> tuple[Place, ...]:
+    return tuple(dict.fromkeys(places))
 
 
-def _intersect(first: tuple[Extent, ...], second: tuple[Extent, ...]) -> tuple[Extent, ...]:
-    pairs = [(a, b) for a in first for b in second]
-    intersections = [a.intersection(b) for a, b in pairs]
-    if overlaps := [extent for extent in intersections if extent.stop > extent.start + INSTANT]:
-        return _unique(overlaps)
-    # Two groups that start together share that instant, even if one of them has zero length.
-    return _unique([Extent(a.start, a.start) for a, b in pairs if abs(a.start - b.start) < INSTANT])
+def _either(first: Match, second: Match) -> Match:
+    return Match(
+        _unique(first.places + second.places),
+        first.everywhere or second.everywhere,
+        first.in_context or second.in_context,
+        first.by_tag or second.by_tag,
+    )
+
+
+def _both(first: Match, second: Match) -> Match:
+    """Combine two matches of one event. All their extents start with the event, so they always intersect."""
+    places = []
+    for match, other in ((first, second), (second, first)):
+        if other.everywhere or other.in_context:
+            places += match.places
+        for extent, is_timed in dict.fromkeys((place.extent, place.is_timed) for place in other.places):
+            for place in match.places:
+                # A tag without a time of its own describes the timed group beside it.
+                if place.is_timed == is_timed:
+                    places.append(place._replace(extent=place.extent.intersection(extent)))
+                else:
+                    places.append(place if place.is_timed else Place(place.row, extent, is_timed))
+    is_unplaced = all(match.everywhere or match.in_context for match in (first, second))
+    return Match(
+        _unique(places),
+        first.everywhere and second.everywhere,
+        is_unplaced and (first.in_context or second.in_context),
+        first.by_tag or second.by_tag,
+    )
 
 
 class _TermExpression(expressions.Expression):

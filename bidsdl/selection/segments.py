@@ -8,6 +8,7 @@ import math
 from bisect import bisect_left
 from collections import Counter, defaultdict
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 from bidsdl.bids.tables import Row
 from bidsdl.core.timeline import INSTANT, Span, Timeline, clip, complement, union
@@ -24,6 +25,7 @@ class Extent:
 
     start: float
     stop: float
+    """Infinite if the match lasts to the end of the recording, which only the signal file knows for certain."""
     open_since: float | None = None
     """Set if the dataset states no end. The first discontinuity after this time then ends the extent."""
 
@@ -37,6 +39,18 @@ class Extent:
             return clip((self.start, self.stop), timeline.stretches)
         stretch = timeline.stretch_at(max(self.open_since, 0))
         return clip((self.start, self.stop), [stretch]) if stretch else []
+
+
+WHOLE_RECORDING = Extent(0, math.inf)
+
+
+class Hit(NamedTuple):
+    """A match that has not been filtered or labeled yet."""
+
+    event: int | None
+    """The event's index, or None for the whole recording."""
+    extents: tuple[Extent, ...]
+    """The time that it covers. The extents of an event all start together."""
 
 
 @dataclass(frozen=True)
@@ -154,24 +168,34 @@ def _set_limits(segments: list[Segment], conflicts: list[Span], timeline: Timeli
 
 
 def locked_segments(matches: RecordingMatches, timeline: Timeline, window: Span) -> tuple[list[Segment], Counter[str]]:
-    """Return a segment that spans `window` around each event with exactly one label, and the drop counts."""
+    """Return a segment that spans `window` around each time with exactly one label, and the drop counts."""
     allowed = matches.allowed_spans(timeline)
-    by_event: dict[int, list[LabeledMatch]] = defaultdict(list)
+    by_time: dict[float, list[LabeledMatch]] = defaultdict(list)
     for match in matches.matches:
         if match.event is not None:
-            by_event[match.event].append(match)
+            by_time[round(match.extents[0].start, 6)].append(match)
 
     tmin, tmax = window
     segments = []
     dropped: Counter[str] = Counter()
-    for event_matches in by_event.values():
-        time = min(extent.start for match in event_matches for extent in match.extents)
+    for simultaneous in by_time.values():
+        time = simultaneous[0].extents[0].start
         # `clip` ignores overlaps of up to an instant at either end, so the probe has to be longer than two.
         if allowed is not None and not clip((time, time + 3 * INSTANT), allowed):
             continue
-        if len({match.label for match in event_matches}) > 1:
+        if len({match.label for match in simultaneous}) > 1:
             dropped[CONFLICTING_EVENTS] += 1
         else:
-            match = event_matches[0]
-            segments.append(Segment(match.label, time + tmin, time + tmax, match.cells, locked_to=time))
+            cells = _agreeing_cells([match.cells for match in simultaneous])
+            segments.append(Segment(simultaneous[0].label, time + tmin, time + tmax, cells, locked_to=time))
     return sorted(segments, key=lambda segment: segment.onset), dropped
+
+
+def _agreeing_cells(rows: list[Row]) -> Row:
+    """Return the first onset of the rows of one event, and each other cell that none of the rows contradicts."""
+    if len(rows) == 1:
+        return rows[0]
+    merged = {key: cell for row in reversed(rows) for key, cell in row.items()}
+    return {
+        key: cell for key, cell in merged.items() if key == "onset" or all(row.get(key, cell) == cell for row in rows)
+    }

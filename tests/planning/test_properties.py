@@ -100,6 +100,7 @@ def label_masks(rows):
     end = 1000 * SECONDS
     skips = [(t, t + (d or 0) * (value == "BAD_ACQ_SKIP")) for t, d, value in rows if value in BREAKS]
     onsets = [t for t, _, value in rows if value not in (*BREAKS, "BAD_move")]
+    onsets += [t + 1000 for t, _, value in rows if value == "late"]
     edges = sorted({t for t, _, value in rows if value in ("start", "stop")})
     starts, stops = ({t for t, _, value in rows if value == edge} for edge in ("start", "stop"))
 

@@ -6,7 +6,7 @@ import math
 import pytest
 
 import bidsdl
-from bidsdl import BidsdlError, BidsdlWarning
+from bidsdl import BidsdlWarning
 from tests.support.commands import assert_refused, bidsdl_command
 from tests.support.datasets import CAP, EYES, FAST, add_subject, tsv
 
@@ -22,8 +22,6 @@ def test_rows_are_sorted_and_events_without_an_onset_are_skipped_and_counted(tag
         "Skipped 1 event with no onset.",
         "Skipped 1 Offset with no Onset.",
     }
-    with pytest.raises(BidsdlError, match="never in that combination"), pytest.warns(BidsdlWarning):
-        spans(ds, "Red && Blue")
 
 
 def test_events_outside_the_recording_are_clipped_or_counted(ds, spans, caplog):

@@ -107,13 +107,16 @@ class TestExtents:
     def test_only_the_group_that_matched_gives_its_time(self, tagged, spans):
         hed = {"a": "Cue, (Duration/4 s, (Red)), (Delay/2 s, Duration/8 s, (Blue)), (Delay/5 s, (Green))"}
         ds = tagged(at(a=10, end=40), hed)
-        assert spans(ds, "Cue") == [(10, 40)]
+        assert spans(ds, "Cue") == [(10, 12)]
         assert spans(ds, "Red") == spans(ds, "Red && Cue") == [(10, 14)]
         assert spans(ds, "Blue") == [(12, 20)]
         assert spans(ds, "Green") == [(15, 40)]
-        assert spans(ds, "Red && Blue") == [(12, 14)]
-        assert spans(ds, "Red || Blue") == spans(ds, "Color && ~Cue || Red || Blue") == [(10, 20)]
+        assert spans(ds, "Red || Blue") == spans(ds, "Color && ~Cue && ~Green || Red") == [(10, 20)]
         assert bidsdl.select(ds, hed="Blue", tmin=0, tmax=1)["event_onset"].tolist() == [12]
+
+    def test_two_timed_groups_of_one_event_intersect(self, tagged, spans):
+        ds = tagged(at(a=10), {"a": "(Duration/4 s, (Red)), (Duration/9 s, (Blue))"})
+        assert spans(ds, "Red && Blue") == [(10, 14)]
 
     def test_a_span_with_a_duration_ends_at_that_duration_or_at_an_earlier_offset(self, tagged, spans):
         hed = BLOCK | {"on": "(Def/Block, Onset, Duration/20 s)"}
@@ -206,9 +209,9 @@ class TestOverlaps:
         assert "15 seconds claimed by two labels" in caplog.text
 
     def test_locked_epochs_never_merge_and_an_event_with_two_labels_is_dropped(self, tagged, caplog):
-        ds = tagged(at(a=[10, 10.5], ab=20, b=10), {"a": "Red", "b": "Blue", "ab": "Red, Blue"})
+        ds = tagged(at(a=[10, 10.5], ab=20, b=11), {"a": "Red", "b": "Blue", "ab": "Red, Blue"})
         segments = labelled(ds, hed=["Red", "Blue"], tmin=0, tmax=2)
-        assert sorted(segments) == [("Blue", 10, 12), ("Red", 10, 12), ("Red", 10.5, 12.5)]
+        assert sorted(segments) == [("Blue", 11, 13), ("Red", 10, 12), ("Red", 10.5, 12.5)]
         assert "1 events that two labels match" in caplog.text
 
     def test_several_queries_can_share_a_label(self, ds):
