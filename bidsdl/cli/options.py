@@ -120,11 +120,12 @@ Baseline = Annotated[
     _flag("--baseline", "START END", "Subtract each channel's mean over this interval, in seconds after the event."),
 ]
 Pipeline = Annotated[
-    str,
+    str | None,
     _flag(
         "--pipeline",
         "NAME|FILE",
-        "Preprocessing: resting (the default), own-channels, motor-imagery, erp, or a pipeline file.",
+        "Preprocessing: resting, own-channels, common, motor-imagery, erp, sleep, or a pipeline file. "
+        "The default is resting, adapted to the cap.",
     ),
 ]
 Set = Annotated[

@@ -92,8 +92,8 @@ def convert(  # type: ignore[misc]
 
     Returns:
         The open store. With `dry_run=True`, a dict with the keys `url`, `recordings`, `recordings_to_read`, `failures`
-        (the reason for each recording that is known to fail), `epochs` (an upper bound), `epochs_to_write`,
-        `bytes_to_read`, `bytes_to_write` and `jobs`.
+        (the reason for each recording that is known to fail), `adaptation` (how the default pipeline was adapted
+        to the cap, or ""), `epochs` (an upper bound), `epochs_to_write`, `bytes_to_read`, `bytes_to_write` and `jobs`.
 
     Raises:
         BidsdlError: If an option is invalid, the dataset cannot be read, or no epoch is left. Also if `output` contains
@@ -182,6 +182,7 @@ def _dry_run_estimate(job: ConversionJob, location: Location, jobs: int | None) 
         "recordings": len(job.planned),
         "recordings_to_read": len(sizes),
         "failures": job.failures,
+        "adaptation": job.adaptation,
         "epochs": max_epochs,
         "epochs_to_write": max_epochs - stored_epochs,
         "bytes_to_read": sum(sizes.values()),

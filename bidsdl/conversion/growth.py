@@ -17,11 +17,6 @@ from bidsdl.store.writer import expected_objects, list_store_objects
 _MAX_DIFFERENCES = 10
 
 
-def requested_channels(request: Request) -> tuple[str, ...]:
-    """Return the channel names in the request, before they are resolved against the dataset."""
-    return tuple(request.pipeline.channels.names)
-
-
 def check_request(location: Location, old: Manifest, request: Request, format: str) -> None:
     """Raise an error if the store has another format, selection or pipeline, or if one of its files is missing."""
     # The manifest has the resolved pipeline, so put back the channel names that were requested.

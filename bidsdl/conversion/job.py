@@ -16,11 +16,12 @@ from bidsdl.conversion.output import OutputFolder
 from bidsdl.conversion.packing import Packer
 from bidsdl.conversion.results import Result, scratch_block
 from bidsdl.conversion.splits import SplitRequest
-from bidsdl.conversion.task import Task
+from bidsdl.conversion.task import Task, strict_error
 from bidsdl.core.hints import option
 from bidsdl.core.progress import progress_bar
 from bidsdl.errors import BidsdlError, notify
-from bidsdl.planning.output_spec import all_failed_error, resolve_output_spec
+from bidsdl.planning.adaptation import Adaptation, adapt_as_stored
+from bidsdl.planning.output_spec import OTHER_CAP, all_failed_error, resolve_output_spec
 from bidsdl.planning.plan import Plan, RecordingPlan, reasons
 from bidsdl.selection.columns import Column
 from bidsdl.store.details import details_table
@@ -48,10 +49,18 @@ class ConversionJob:
         # The store that this job appends to. It is None if the job writes a new store.
         self._growing = None if output.overwrite else self._existing
         old = self._growing.manifest if self._growing else None
+        kept = Adaptation(plan.request.pipeline)
         if old:
-            growth.check_request(output.location, old, plan.request, format)
+            kept = adapt_as_stored(kept.pipeline, old.pipeline.get("steps", {}), old.asked_channels)
+            growth.check_request(output.location, old, replace(plan.request, pipeline=kept.pipeline), format)
+        if kept.changes:
+            notify(str(kept))
         stored_channels = [channel.name for channel in old.channels] if old else None
-        self._spec = resolve_output_spec(candidates, plan.request.pipeline, stored=stored_channels)
+        self._spec = resolve_output_spec(
+            candidates, kept.pipeline, stored=stored_channels, narrowed_command=plan.narrowed_command
+        )
+        self.adaptation = str(kept) or self._spec.adaptation
+        candidates = [planned for planned in candidates if planned.recording.name not in self._spec.left_out]
         self.failures = plan.failures | self._spec.failures
         self.planned = {each.recording.name: each for each in candidates if each.recording.name not in self.failures}
         self._keys = compute_keys(list(self.planned.values()), self._spec)
@@ -95,24 +104,29 @@ class ConversionJob:
         """Convert the recordings that no earlier attempt has finished."""
         if strict and self.failures:
             name = next(iter(self.failures))
-            raise _strict_error(name, self.failures[name])
+            raise strict_error(name, self.failures[name])
         self._output.start()
         remaining = [planned for name, planned in self.planned.items() if name not in self._results]
         with progress_bar("Converting", len(remaining), progress and bool(remaining)) as advance:
-            for task, result in run_all(executor, self._tasks(remaining, lease)):
+            for task, result in run_all(executor, self._tasks(remaining, lease, strict)):
                 if isinstance(result, WorkerCrash):
                     reason = f"Its worker died, twice: {result.cause}. Check its signal file, or give jobs more memory."
                     result = Result.failure(task.name, reason)
                 if strict and result.outcome.status == "failed":
-                    raise _strict_error(task.name, result.outcome.reason)
+                    raise strict_error(task.name, result.outcome.reason)
                 self._results[task.name] = result
                 advance()
 
-    def _tasks(self, recordings: list[RecordingPlan], lease: Lease) -> Iterator[Task]:
+    def _tasks(self, recordings: list[RecordingPlan], lease: Lease, strict: bool) -> Iterator[Task]:
         for planned in recordings:
             name, portable = planned.recording.name, PortableRecording.from_recording(planned.recording)
             task = Task(
-                replace(planned, recording=portable.recording), portable, self._spec.pipeline, self._keys[name], lease
+                replace(planned, recording=portable.recording),
+                portable,
+                self._spec.pipeline,
+                self._keys[name],
+                lease,
+                strict,
             )
             if self._existing and name in self._reusable:
                 task = replace(task, earlier=(self._reusable[name], self._existing.blocks(name), self.epoch_bytes))
@@ -150,6 +164,8 @@ class ConversionJob:
                 outcomes.append(self._results[name].outcome)
             elif name in self.failures:
                 outcomes.append(RecordingOutcome(name=name, status="failed", reason=self.failures[name]))
+            elif name in self._spec.left_out:
+                outcomes.append(RecordingOutcome(name=name, status="empty", dropped={OTHER_CAP: 1}))
             elif name in planned:
                 dropped = dict(planned[name].epoch_positions.dropped)
                 outcomes.append(RecordingOutcome(name=name, status="empty", dropped=dropped))
@@ -169,7 +185,7 @@ class ConversionJob:
             {
                 "format": self._format,
                 "channels": old.channels if old else channels,
-                "asked_channels": growth.requested_channels(plan.request),
+                "asked_channels": spec.asked_channels,
                 "sfreq": spec.rate,
                 "n_times": spec.pipeline.epochs.n_times(spec.rate),
                 "tmin": spec.pipeline.epochs.tmin,
@@ -193,9 +209,3 @@ class ConversionJob:
                 f"Use {option('overwrite', True)} to pack the store again, which reuses the epochs of unchanged "
                 "recordings."
             ) from None
-
-
-def _strict_error(name: str, reason: str | None) -> BidsdlError:
-    return BidsdlError(
-        f"{name} failed: {reason} Fix that, or convert without {option('strict', True)}. Finished recordings are kept."
-    )

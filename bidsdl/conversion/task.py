@@ -1,7 +1,9 @@
 """The unit of work that a worker runs: convert one recording, and save its epochs in the scratch folder."""
 
+import traceback
 from dataclasses import dataclass, replace
 from itertools import groupby
+from pathlib import Path
 
 from bidsdl.bids.signal_files import PortableRecording
 from bidsdl.conversion.lease import Lease
@@ -28,6 +30,8 @@ class Task:
     pipeline: Pipeline
     key: str
     lease: Lease
+    strict: bool = False
+    """Whether an unexpected exception stops the conversion, with its traceback."""
     earlier: tuple[Result, list[Block], int] | None = None
     """If the store being overwritten has this very result: the result, its epochs' blocks, and the bytes per epoch."""
 
@@ -50,7 +54,14 @@ class Task:
         except BidsdlError as error:
             return Result.failure(self.name, str(error))
         except Exception as error:
-            return Result.failure(self.name, f"Unexpected {type(error).__name__}: {error}")
+            reason = f"Unexpected {type(error).__name__}: {error}"
+            if self.strict:
+                # The cause does not survive the way back from a worker process, so the message has the traceback too.
+                message = f"{strict_error(self.name, f'{reason}.')}\n{traceback.format_exc().rstrip()}"
+                raise BidsdlError(message) from error
+            frame = traceback.extract_tb(error.__traceback__)[-1]
+            place = f"{Path(frame.filename).name}, line {frame.lineno}"
+            return Result.failure(self.name, f"{reason} ({place}). {option('strict', True)} shows the traceback.")
         self.lease.write(scratch_name(self.key, "f32"), samples)
         self.lease.location.write(scratch_name(self.key, "json"), result.model_dump_json().encode())
         return result
@@ -86,7 +97,7 @@ class Task:
             key=self.key,
             epochs=n_epochs,
             reference=signal.reference,
-            bad_channels=dict(signal.bad),
+            bad_channels=signal.ever_bad(),
             filled_channels=signal.interpolated,
             asr_changed=metrics.pop(MANIFEST_METRIC, None),
             dropped=dict(epochs.dropped),
@@ -100,6 +111,7 @@ class Task:
             before=raw_spectrum,
             after=self._spectrum(signal),
             metrics=metrics,
+            sfreq=signal.recorded_rate,
         )
         return Result(
             outcome=outcome,
@@ -113,6 +125,12 @@ class Task:
         """Return the signal's spectrum at the times of the planned epochs."""
         onsets = [start / self.plan.rate for starts in self.plan.epoch_positions.starts for start in starts or ()]
         return median_spectrum(signal, onsets, SPECTRUM_STEP)
+
+
+def strict_error(name: str, reason: str | None) -> BidsdlError:
+    return BidsdlError(
+        f"{name} failed: {reason} Fix that, or convert without {option('strict', True)}. Finished recordings are kept."
+    )
 
 
 def _stored_segments(epochs: RecordingEpochs) -> list[StoredSegment]:

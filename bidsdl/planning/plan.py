@@ -7,6 +7,7 @@ from statistics import median
 from bidsdl.bids.dataset import Dataset, Recording
 from bidsdl.bids.signals import open_signal
 from bidsdl.core import cells
+from bidsdl.core.conditions import Condition
 from bidsdl.core.formatting import format_drop_counts, join_truncated, pluralize
 from bidsdl.core.hints import command, option, options
 from bidsdl.core.timeline import Timeline
@@ -14,6 +15,7 @@ from bidsdl.errors import BidsdlError, RecordingError
 from bidsdl.planning.request import Request
 from bidsdl.preprocess.steps.resample import Resample
 from bidsdl.selection import advice
+from bidsdl.selection.columns import lookup_column
 from bidsdl.selection.cutting import CLOCK_JITTER, TOO_SHORT, EpochPositions, place_epochs
 from bidsdl.selection.matching import STATUS, UNLABELLED, DatasetMatches, match_dataset
 from bidsdl.selection.metadata import DatasetMetadata, read_metadata
@@ -57,6 +59,18 @@ class Plan:
         if selection.hed and not selection.label:
             return list(dict.fromkeys(label for label, _ in selection.hed))
         return sorted({segment.label for segment in self.segments}, key=cells.natural)
+
+    def narrowed_command(self, conditions: list[str]) -> str:
+        """Spell the `convert` command of this plan with further `where` conditions, all of them on one column."""
+        added, columns = Condition.parse(conditions[0]), self.metadata.columns
+        # Several `=` conditions on one column accept any of their values, so the earlier ones have to go.
+        earlier = [
+            str(condition)
+            for condition in self.request.selection.where
+            if added.operator != "=" or lookup_column(columns, condition.column) != lookup_column(columns, added.column)
+        ]
+        given = {name: value for name, value in self.request.options.items() if value is not None and value is not True}
+        return command("convert", self.metadata.dataset.url, **given | {"where": earlier + conditions})
 
     def why_no_epochs(self) -> str:
         """Return the error message for a plan that has no epochs."""

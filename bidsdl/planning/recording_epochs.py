@@ -134,7 +134,7 @@ def _read_signal(plan: RecordingPlan, file: SignalFile, timeline: Timeline, pipe
     note = _sidecar_mismatch(plan, file)
     montage = read_montage(plan.recording, file.names)
     channels = montage.channels
-    pipeline.check(channels)
+    pipeline.check(channels, montage.reference)
     rows = pipeline.needed_rows(channels)
     signal = Signal(
         data=file.read(rows),
@@ -142,6 +142,7 @@ def _read_signal(plan: RecordingPlan, file: SignalFile, timeline: Timeline, pipe
         channels=tuple(channels[row] for row in rows),
         gaps=timeline.gaps,
         recorded_reference=str(plan.recording.metadata().get("eegreference", "")),
+        recorded_against=montage.reference,
         notes=montage.notes,
     )
     return signal.with_(note)

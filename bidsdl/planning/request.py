@@ -1,7 +1,7 @@
 """The arguments that `select` and `convert` share, validated before the dataset is opened."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from os.path import expanduser
 from pathlib import Path
 from typing import Any, TypedDict
@@ -29,7 +29,7 @@ class SelectionOptions(TypedDict, total=False):
     tmin: float | None
     tmax: float | None
     baseline: tuple[float, float] | None
-    pipeline: str | Path
+    pipeline: str | Path | None
     set: str | Iterable[str] | Mapping[str, Any] | None
     skip: str | Iterable[str] | None
 
@@ -40,6 +40,8 @@ class Request:
 
     selection: Selection
     pipeline: Pipeline
+    options: SelectionOptions = field(default_factory=lambda: SelectionOptions())
+    """The arguments as the caller gave them."""
 
     @classmethod
     def from_options(cls, options: SelectionOptions) -> "Request":
@@ -60,7 +62,7 @@ class Request:
                 overrides[f"epochs.{name}"] = options.get(name)
         pipeline = options.get("pipeline")
         skip = as_list(options.get("skip"))
-        return cls(selection, load_pipeline("resting" if pipeline is None else pipeline, overrides, skip))
+        return cls(selection, load_pipeline(pipeline, overrides, skip), options)
 
 
 def _parse_overrides(settings: str | Iterable[str] | Mapping[str, Any] | None) -> dict[str, Any]:

@@ -46,7 +46,8 @@ def select(
             pipeline decides; the default one cuts segments into consecutive epochs.
         tmax: End of an event-locked epoch, in seconds relative to the event. The end is exclusive.
         baseline: Start and end of the baseline interval of an event-locked epoch, in seconds relative to the event.
-        pipeline: Name of a preset pipeline, or path of a pipeline file. Defaults to `"resting"`.
+        pipeline: Name of a preset pipeline, or path of a pipeline file. Defaults to `"resting"`, with its
+            reference and channels adapted to the cap. `"sleep"` also takes the labels from the sleep stages.
         set: Pipeline options to override, as `"STEP.OPTION=VALUE"` strings or as a dictionary.
         skip: Names of pipeline steps to leave out.
 

@@ -1,9 +1,15 @@
 """Filtering and resampling of a signal, shared by several steps. Nothing is filtered across a discontinuity."""
 
+from collections.abc import Callable, Sequence
+
 import numpy as np
 
+from bidsdl.core.formatting import pluralize
+from bidsdl.core.hints import option
 from bidsdl.core.timeline import first_sample
+from bidsdl.errors import RecordingError
 from bidsdl.preprocess.algorithms import fir
+from bidsdl.preprocess.metrics import RecordingSummary
 from bidsdl.preprocess.signal import Signal
 
 
@@ -16,11 +22,27 @@ def channel_means(x: np.ndarray) -> np.ndarray:
     return x.mean(1, keepdims=True, dtype=np.float64).astype(np.float32)
 
 
+def describe_nyquist_condition(recordings: Sequence[RecordingSummary], runs_at: Callable[[float], bool]) -> str | None:
+    """Return the words that say where a filter ran: "" if it ran in every recording, and None if in none."""
+    rates = [recording.rate for recording in recordings if recording.rate]
+    if len(rates) < len(recordings):
+        return " (where that lay below the Nyquist frequency)"
+    n_filtered = sum(map(runs_at, rates))
+    if n_filtered == len(rates):
+        return ""
+    return f" (in the {pluralize(n_filtered, 'recording')} with a high enough sampling rate)" if n_filtered else None
+
+
 def filter_and_resample(signal: Signal, sfreq: float, highpass: float | None, lowpass: float | None) -> Signal:
     """Low-pass filter, resample to `sfreq` and high-pass filter each continuous stretch.
 
     All stretches are resampled onto one grid of times, which starts at the recording's first sample.
     """
+    if highpass and highpass >= signal.rate / 2:
+        raise RecordingError(
+            f"At {signal.rate:g} Hz it has no frequencies above the high-pass edge of {highpass:g} Hz. "
+            f"Lower the edge with {option('set', 'filter.highpass=HERTZ')}."
+        )
     if lowpass and lowpass >= signal.rate / 2:
         lowpass = None
     if sfreq == signal.rate and not (highpass or lowpass):

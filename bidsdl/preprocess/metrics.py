@@ -51,6 +51,14 @@ class RecordingSummary:
     bad: Mapping[str, str]
     interpolated: tuple[str, ...]
     metrics: Mapping[str, float]
+    notes: tuple[str, ...] = ()
+    rate: float | None = None
+    """The sampling rate at which the step in question got the signal, in Hz. Older stores did not record it."""
+
+
+def count_with_note(recordings: Sequence[RecordingSummary], start: str) -> int:
+    """Return the number of recordings that have a note that starts with these words."""
+    return sum(any(note.startswith(start) for note in recording.notes) for recording in recordings)
 
 
 def describe_distribution(description: str, values: Sequence[float], format_spec: str) -> str:

@@ -3,7 +3,8 @@
 import math
 import time
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from enum import Flag, auto
 from numbers import Real
 from typing import Any, TypeVar
 
@@ -14,14 +15,19 @@ from bidsdl.core.hints import option
 from bidsdl.errors import RecordingError
 from bidsdl.montage.channel import Channel
 from bidsdl.montage.lookup import find_channels
+from bidsdl.montage.reference import RecordedReference
 from bidsdl.preprocess import screening
 from bidsdl.preprocess.registry import STEPS, plugin_package, plugin_steps
+from bidsdl.preprocess.set_aside import set_aside_channels
 from bidsdl.preprocess.signal import Signal
 from bidsdl.preprocess.step import Step, StepConfig
+from bidsdl.preprocess.steps.asr import Asr
+from bidsdl.preprocess.steps.bad_channels import BadChannels
 from bidsdl.preprocess.steps.channels import Channels
 from bidsdl.preprocess.steps.epochs import Epochs
 from bidsdl.preprocess.steps.reference import Reference
 from bidsdl.preprocess.steps.scale import Scale
+from bidsdl.preprocess.unrecorded_reference import add_reference_channel, reference_channel
 
 FORMAT_VERSION = 1
 ALGORITHMS_VERSION = 1
@@ -30,11 +36,24 @@ ALGORITHMS_VERSION = 1
 StepT = TypeVar("StepT", bound=StepConfig)
 
 
+class Adaptable(Flag):
+    """The ways in which a pipeline may be changed to suit the caps of a dataset."""
+
+    NOTHING = 0
+    AS_RECORDED = auto()
+    """The `reference` step may be left out."""
+    AVERAGE = auto()
+    """The average may replace the mastoids."""
+    OWN_CHANNELS = auto()
+    """The dataset's own channels may replace the listed ones. Of several caps, one is then chosen."""
+
+
 @dataclass(frozen=True)
 class Pipeline:
     """Steps by name, in the order in which they run. A pipeline always has the steps `channels` and `epochs`."""
 
     steps: Mapping[str, StepConfig]
+    adaptable: Adaptable = field(default=Adaptable.NOTHING, compare=False)
 
     def find(self, kind: type[StepT]) -> StepT | None:
         """Return the step of this class, or None if the pipeline has none."""
@@ -48,9 +67,15 @@ class Pipeline:
     def channels(self) -> Channels:
         return self.find(Channels) or Channels()
 
-    def with_channels(self, names: list[str]) -> "Pipeline":
-        """Return a copy whose `channels` step keeps these channels."""
-        return Pipeline({**self.steps, "channels": self.channels.model_copy(update={"names": tuple(names)})})
+    def with_channels(self, names: list[str], layout: tuple[Channel, ...] = ()) -> "Pipeline":
+        """Return a copy whose `channels` step keeps these channels. `layout` places those that a recording lacks."""
+        return replace(self, steps={**self.steps, "channels": self.channels.resolved(names, layout)})
+
+    def with_reference(self, to: str | None) -> "Pipeline":
+        """Return a copy whose `reference` step subtracts this reference or, for None, a copy without that step."""
+        if to is None:
+            return replace(self, steps={name: step for name, step in self.steps.items() if name != "reference"})
+        return replace(self, steps={**self.steps, "reference": Reference(to=(to,))})
 
     def as_dict(self) -> dict[str, Any]:
         """Return every setting, in the form of a pipeline file."""
@@ -61,17 +86,29 @@ class Pipeline:
         """Return, for each plug-in step, the name and version of the package that provides it."""
         return {name: plugin_package(name) for name in self.steps if name not in STEPS}
 
-    def check(self, channels: tuple[Channel, ...]) -> None:
+    def check(self, channels: tuple[Channel, ...], reference: RecordedReference) -> None:
         """Raise a `RecordingError` if the pipeline cannot process a recording that has these channels."""
         if not any(channel.type == "eeg" for channel in channels):
             raise RecordingError(
                 f"None of its channels ({join_truncated(channel.name for channel in channels)}) is EEG. "
                 "Give the EEG channels the type EEG in channels.tsv."
             )
+        channels = self.with_unrecorded_reference(channels, reference)
         for step in self._continuous_steps().values():
             step.check(channels)
             if isinstance(step, Channels):
                 channels = tuple(step.describe(channels))
+
+    def with_unrecorded_reference(
+        self, channels: tuple[Channel, ...], reference: RecordedReference
+    ) -> tuple[Channel, ...]:
+        """Return the channels, followed by one for the recording's reference if it has none and a step asks for it."""
+        channel, step = reference_channel(channels, reference), self.find(Reference)
+        if channel and (
+            len(channels) in self.channels.find((*channels, channel)) or (step and step.needs(channel, channels))
+        ):
+            return (*channels, channel)
+        return channels
 
     def needed_rows(self, channels: tuple[Channel, ...]) -> list[int]:
         """Return the indices of the channels to read: all EEG channels, and any others that a step names."""
@@ -95,7 +132,7 @@ class Pipeline:
         """
         step_seconds = {} if step_seconds is None else step_seconds
         started = time.perf_counter()
-        signal = screening.mask_missing_values(signal)
+        signal = screening.mask_missing_values(signal.with_(recorded_rate=signal.rate))
         for step in self._continuous_steps().values():
             signal = step.screen(signal)
         if not self.find(Scale):
@@ -103,8 +140,17 @@ class Pipeline:
         if on_screened:
             on_screened(signal)
         step_seconds["screening"] = time.perf_counter() - started
-        for name, step in self._fused_steps():
+        steps = self._fused_steps()
+        first_to_combine = next(step for _, step in steps if isinstance(step, BadChannels | Reference | Asr | Channels))
+        first_to_pick = next(step for _, step in steps if isinstance(step, Reference | Channels))
+        for name, step in steps:
             started = time.perf_counter()
+            if step is first_to_combine:
+                signal = set_aside_channels(signal)
+            if step is first_to_pick:
+                channels = self.with_unrecorded_reference(signal.channels, signal.recorded_against)
+                if len(channels) > len(signal.channels):
+                    signal = add_reference_channel(signal, channels[-1])
             signal = _apply_plugin(name, step, signal) if name in plugin_steps() else step.apply(signal)
             _check_metrics(name, signal)
             step_seconds[name] = time.perf_counter() - started

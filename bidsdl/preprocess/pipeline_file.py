@@ -12,7 +12,7 @@ from bidsdl.core import bundled, cells, hints, limits, plugins
 from bidsdl.core.formatting import join_truncated, suggest_choices
 from bidsdl.core.text import normalize_name, read_text
 from bidsdl.errors import BidsdlError, warn
-from bidsdl.preprocess.pipeline import FORMAT_VERSION, Pipeline
+from bidsdl.preprocess.pipeline import FORMAT_VERSION, Adaptable, Pipeline
 from bidsdl.preprocess.registry import STEPS, plugin_steps, step_class
 from bidsdl.preprocess.step import StepConfig
 
@@ -22,6 +22,10 @@ _TOP_LEVEL_KEYS = ("format_version", "description", "steps")
 _TILING_SETTINGS = ("epochs.length", "epochs.trim", "epochs.overlap")
 _NULL_SPELLINGS = ("null", "none", "~", "")
 _MAX_DEPTH = 8
+_ADAPTED_SETTINGS = {
+    "reference.to": Adaptable.AS_RECORDED | Adaptable.AVERAGE,
+    "channels.names": Adaptable.OWN_CHANNELS,
+}
 
 
 def presets() -> dict[str, Path]:
@@ -29,20 +33,22 @@ def presets() -> dict[str, Path]:
     return {path.stem: path for path in sorted(bundled.PRESETS.glob("*.yaml"))}
 
 
-def load_pipeline(source: str | Path, changes: Mapping[str, Any] | None = None, skip: Iterable[str] = ()) -> Pipeline:
+def load_pipeline(
+    source: str | Path | None, changes: Mapping[str, Any] | None = None, skip: Iterable[str] = ()
+) -> Pipeline:
     """Load and validate a pipeline.
 
     Args:
-        source: The name of a preset, or the path of a pipeline file.
+        source: The name of a preset, or the path of a pipeline file. None is `resting`, to be adapted to the cap.
         changes: New values by `step.option`. A step that the pipeline lacks is added in its usual place.
         skip: The names of steps to leave out.
 
     Raises:
         BidsdlError: If the file, a setting or the order of the steps is invalid.
     """
-    path = _find_file(source)
+    path = _find_file("resting" if source is None else source)
     steps = _read_steps(_parse_yaml(path), path)
-    changed_steps = set()
+    changed_steps, fixed = set(), set()
     for setting, value in (changes or {}).items():
         name, dot, option = setting.partition(".")
         if not dot:
@@ -50,7 +56,9 @@ def load_pipeline(source: str | Path, changes: Mapping[str, Any] | None = None, 
         origin = hints.option("set", setting)
         name = _resolve_step(name, origin)
         steps = _with_step(steps, name)
-        steps[name][_resolve_option(name, option, origin)] = value
+        option = _resolve_option(name, option, origin)
+        steps[name][option] = value
+        fixed.add(f"{name}.{option}")
         changed_steps.add(name)
     for name in [_resolve_step(name, hints.option("skip")) for name in skip]:
         if name == "epochs":
@@ -59,14 +67,32 @@ def load_pipeline(source: str | Path, changes: Mapping[str, Any] | None = None, 
                 f"Change its options with {hints.option('set')}."
             )
         steps.pop(name, None)
+        fixed |= {setting for setting in _ADAPTED_SETTINGS if setting.startswith(f"{name}.")}
     steps = _with_step(_with_step(steps, "epochs"), "channels")
     _check_order(list(steps), path)
 
     origins = {name: f"The settings of {name}" if name in changed_steps else str(path) for name in steps}
-    pipeline = Pipeline({name: _build_step(name, options, origins[name]) for name, options in steps.items()})
+    built = {name: _build_step(name, options, origins[name]) for name, options in steps.items()}
+    pipeline = Pipeline(built, _adaptable(source, fixed))
     if pipeline.epochs.window:
         _warn_of_tiling_settings(changes or ())
     return pipeline
+
+
+def is_sleep_preset(source: str | Path | None) -> bool:
+    """Return whether a pipeline's name or path is that of the bundled preset `sleep`."""
+    return source is not None and _find_file(source) == presets()["sleep"]
+
+
+def _adaptable(source: str | Path | None, fixed: set[str]) -> Adaptable:
+    """Return how a pipeline may be adapted, given the settings that the caller has decided."""
+    if source is not None and not is_sleep_preset(source):
+        return Adaptable.NOTHING
+    adaptable = Adaptable.NOTHING
+    for setting in _ADAPTED_SETTINGS.keys() - fixed:
+        adaptable |= _ADAPTED_SETTINGS[setting]
+    # Sleep is scored against the mastoids, and the average of a few channels would cancel its slow waves.
+    return adaptable if source is None else adaptable & ~Adaptable.AVERAGE
 
 
 def _check_order(names: list[str], path: Path) -> None:

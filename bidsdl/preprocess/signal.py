@@ -8,6 +8,7 @@ import numpy as np
 
 from bidsdl.core.timeline import Span, complement, first_sample
 from bidsdl.montage.channel import Channel
+from bidsdl.montage.reference import RecordedReference
 
 
 @dataclass(frozen=True)
@@ -21,7 +22,7 @@ class Signal:
         data: The samples, as float32 [channel, time] in µV. Sample `i` is at `i / rate` seconds.
         rate: The sampling rate, in Hz.
         channels: One entry for each row of `data`, with a `name` and a `type` such as "eeg" or "eog".
-        bad: The reason why each bad channel is bad, by channel name.
+        bad: The reason why each bad channel is bad, by channel name. A channel that was interpolated is good again.
         metrics: The numbers that the steps so far have measured in this recording, by name. They are stored, and
             shown in the report.
 
@@ -41,9 +42,23 @@ class Signal:
     """Discontinuities, in seconds. No step computes across one."""
     lost: tuple[Span, ...] = ()
     """Spans, in seconds, in which the recording ran but has no signal. They divide the recording as gaps do."""
+    recorded_rate: float | None = None
+    """The sampling rate before any step changed it, in Hz. `Pipeline.run` sets it."""
     recorded_reference: str = ""
     """The sidecar's `EEGReference`."""
+    recorded_against: RecordedReference = field(default_factory=RecordedReference)
+    """What the sidecars and the channel names say about the reference during recording."""
     bad: Mapping[str, str] = field(default_factory=dict)
+    formerly_bad: Mapping[str, str] = field(default_factory=dict)
+    """The channels that were bad until the `channels` step replaced them or left them out."""
+    flat_spans: Mapping[str, tuple[Span, ...]] = field(default_factory=dict)
+    """For each channel that is bad only because it is flat at times, those times in seconds."""
+    set_aside: Mapping[str, str] = field(default_factory=dict)
+    """The reason why each of these channels is not known to be EEG, although that is its type."""
+    zeroed: tuple[str, ...] = ()
+    """The bad or absent channels that could not be interpolated, and hold zeros."""
+    added_reference: str | None = None
+    """The name of the channel of zeros that was added for a reference that has no channel in the file."""
     flat_reference: str | None = None
     """The name of the channel that is flat because it was the reference during recording."""
     reference: tuple[str, ...] = ()
@@ -67,7 +82,7 @@ class Signal:
         Returns:
             The changed copy. It shares the arrays that were not replaced.
         """
-        notes = (*self.notes, note) if note else self.notes
+        notes = (*self.notes, note) if note and note not in self.notes else self.notes
         return replace(self, notes=notes, metrics={**self.metrics, **(metrics or {})}, **changes)
 
     def stretches(self, rate: float | None = None) -> list[slice]:
@@ -88,8 +103,13 @@ class Signal:
         return [row for row, channel in enumerate(self.channels) if channel.type == "eeg"]
 
     def good_eeg(self) -> list[int]:
-        """Return the indices of the rows of `data` that are EEG channels and are not listed in `bad`."""
-        return [row for row in self.eeg() if self.channels[row].name not in self.bad]
+        """Return the indices of the rows of `data` that are EEG channels, and are neither bad nor in doubt."""
+        excluded = {*self.bad, *self.set_aside, *self.zeroed}
+        return [row for row in self.eeg() if self.channels[row].name not in excluded]
+
+    def ever_bad(self) -> dict[str, str]:
+        """Return the reason for each channel that any step found bad, even if it has been interpolated since."""
+        return {**self.formerly_bad, **self.bad}
 
     def names(self, rows: list[int]) -> list[str]:
         """Return the names of the channels in these rows of `data`."""

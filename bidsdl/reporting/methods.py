@@ -2,11 +2,13 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 from bidsdl.core.formatting import join_with_and, pluralize, source_details
 from bidsdl.errors import warn
 from bidsdl.preprocess.metrics import RecordingSummary
+from bidsdl.preprocess.steps.resample import Resample
 from bidsdl.reporting.stored_steps import StoredStep
 from bidsdl.store.manifest import Manifest
 
@@ -22,7 +24,11 @@ _MAX_LISTED_LABELS = 12
 
 
 def write_methods(
-    summary: dict[str, Any], manifest: Manifest, steps: Sequence[StoredStep], metrics: Mapping[str, Mapping[str, float]]
+    summary: dict[str, Any],
+    manifest: Manifest,
+    steps: Sequence[StoredStep],
+    metrics: Mapping[str, Mapping[str, float]],
+    rates: Mapping[str, float | None],
 ) -> tuple[str, list[str]]:
     """Return the methods paragraph, and the references that it cites in alphabetical order.
 
@@ -31,6 +37,7 @@ def write_methods(
         manifest: The store's manifest.
         steps: The steps that made the store.
         metrics: The metrics of each recording, by the recording's name.
+        rates: The sampling rate of each recording's signal file, where the store has it.
     """
     software = f"bidsdl {manifest.versions.get('bidsdl', '')}".strip()
     if steps:
@@ -38,13 +45,22 @@ def write_methods(
     else:
         sentences = [f"The epochs of “{manifest.source.get('name') or 'this store'}” were made with {software}."]
     recordings = [
-        RecordingSummary(outcome.reference, outcome.bad_channels, outcome.filled_channels, metrics[outcome.name])
+        RecordingSummary(
+            outcome.reference,
+            outcome.bad_channels,
+            outcome.filled_channels,
+            metrics[outcome.name],
+            outcome.notes,
+            rates.get(outcome.name),
+        )
         for outcome in manifest.recordings
         if outcome.epochs
     ]
     works = dict(_CITED_WORKS)
     for stored in steps:
         sentences += [_settings_text(stored), stored.step.results_text(recordings)]
+        if isinstance(stored.step, Resample):
+            recordings = [replace(recording, rate=stored.step.rate) for recording in recordings]
         works |= stored.step.cited_works
     sentences.append(_outcome_text(summary, manifest))
     paragraph = " ".join(filter(None, sentences))

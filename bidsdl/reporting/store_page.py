@@ -32,6 +32,8 @@ class _ReportDetails:
     """The spectra of all recordings, before and after cleaning."""
     metrics: defaultdict[str, dict[str, float]]
     """The metrics of each recording, by the recording's name."""
+    rates: dict[str, float | None]
+    """The sampling rate of each recording's signal file, by the recording's name."""
 
 
 def store_page(store: StoreReader) -> str:
@@ -40,7 +42,7 @@ def store_page(store: StoreReader) -> str:
     steps, details = stored_steps(manifest), _read_details(store)
     columns = metric_columns(steps, details.metrics)
     recordings = recordings_table(store, columns, details.metrics)
-    paragraph, references = write_methods(summary, manifest, steps, details.metrics)
+    paragraph, references = write_methods(summary, manifest, steps, details.metrics, details.rates)
     folder_name = store.url.rpartition("/")[2]
     subtitle_parts = (folder_name, manifest.format, *source_details(manifest.source))
     return render(
@@ -83,7 +85,9 @@ def _notices(recordings: Table) -> list[str]:
 
 def _read_details(store: StoreReader) -> _ReportDetails:
     manifest, timeline_names = store.manifest, _timeline_recordings(store)
-    report = _ReportDetails(timelines={}, spectra={"as recorded": [], "cleaned": []}, metrics=defaultdict(dict))
+    report = _ReportDetails(
+        timelines={}, spectra={"as recorded": [], "cleaned": []}, metrics=defaultdict(dict), rates={}
+    )
     for outcome in manifest.recordings:
         if outcome.asr_changed is not None:
             report.metrics[outcome.name][MANIFEST_METRIC] = outcome.asr_changed
@@ -96,6 +100,7 @@ def _read_details(store: StoreReader) -> _ReportDetails:
             report.spectra["as recorded"].append(details.observed.before)
             report.spectra["cleaned"].append(details.observed.after)
             report.metrics[name] |= details.observed.metrics
+            report.rates[name] = details.observed.sfreq
     except (KeyError, ValueError):
         raise CorruptedStoreError(
             f"{store.location.url(DETAILS)} does not match the rest of the store. {restore_hint()}"

@@ -49,14 +49,14 @@ class RecordingDiagnostics(BaseModel):
     """The power spectrum after preprocessing, in the same unit."""
     metrics: dict[str, float] = {}
     """What the steps measured, by name."""
+    sfreq: float | None = None
+    """The sampling rate of the signal file, in Hz. Older stores do not have it."""
 
     @model_serializer(mode="wrap")
-    def _omit_empty_metrics(self, serialize: SerializerFunctionWrapHandler) -> dict[str, Any]:
-        """Keep the bytes of a table without metrics unchanged, so that an older store still counts as up to date."""
+    def _omit_empty_fields(self, serialize: SerializerFunctionWrapHandler) -> dict[str, Any]:
+        """Keep the bytes of a table without these fields unchanged, so that an older store stays up to date."""
         fields = serialize(self)
-        if not self.metrics:
-            fields.pop("metrics", None)
-        return fields
+        return {name: value for name, value in fields.items() if value or name not in ("metrics", "sfreq")}
 
 
 class Details(BaseModel):

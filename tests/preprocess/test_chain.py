@@ -92,3 +92,26 @@ def test_hbn_like_recordings_need_no_flag(shared, tmp_path):
     assert {tuple(outcome["reference"]) for outcome in outcomes} == {("E57", "E100")}
     assert store.read()[:, store.channels.index("Cz")].std(1).min() > 1
     assert set(store.index["handedness"]) <= {"L", "R", "A"}
+
+
+@pytest.mark.parametrize("reference", [None, "Cz"])
+def test_common_gives_the_same_epochs_from_64_channels_and_from_19(eegmmi, tmp_path, reference):
+    options = {"pipeline": "common", **FAST}
+    whole = bidsdl.convert(eegmmi, tmp_path / "a", hed="Eyes-closed", **options)
+    names = [name for name in sorted(whole.channels) if name != reference]
+    dataset = Bids(tmp_path / "ds")
+    for subject, raw in closed_eyes(eegmmi):
+        x = raw.get_data(names) - (raw.get_data([reference]) if reference else 0)
+        dataset.add(stem=f"sub-{subject}_task-rest", data=x * 1e6, rate=160, names=names, EEGReference=reference)
+    cut = bidsdl.convert(dataset, tmp_path / "b", **options).read()
+    assert cut.shape == (9 * 27, 19, 256)
+    assert (np.linalg.norm(cut - whole.read(), axis=2) < 0.01 * np.linalg.norm(cut, axis=2)).all()
+    np.testing.assert_allclose(cut.mean(1), 0, atol=1e-3)
+
+
+def test_a_clinical_cap_against_linked_ears_needs_no_flag(shared, out):
+    subjects = [path.name for path in sorted((shared / "eegmat").glob("sub-*"))[:3]]
+    store = bidsdl.convert(shared / "eegmat", out, participant_label=subjects, strict=True, **FULL)
+    assert (store.channels, len(store)) == (STUDY_CHANNELS, 6 * 27)
+    assert "reference" not in bidsdl.info(store)["pipeline"]["steps"]
+    assert 3 < np.median(store.read().std(2)) < 30

@@ -34,9 +34,9 @@ def test_each_reference_is_subtracted_and_recorded(ds, out, to, used):
     assert outcome(store)["reference"] == (["average"] if to == "average" else used)
 
 
-def test_a_cap_without_mastoids_raises_an_error_that_suggests_the_average(ds, out):
+def test_the_named_preset_on_a_cap_without_mastoids_raises_an_error_that_suggests_the_average(ds, out):
     with pytest.raises(BidsdlError, match=r"set=.reference\.to=average"):
-        bidsdl.convert(ds.add(data=True, names=CAP[:-2]), out, **FULL)
+        bidsdl.convert(ds.add(data=True, names=CAP[:-2]), out, pipeline="resting", **FULL)
     assert not out.exists()
 
 
@@ -80,7 +80,7 @@ def test_absent_channels_are_interpolated_with_a_warning_over_a_third_and_an_err
     assert outcome(store)["filled_channels"] == STUDY_CHANNELS[2:20:2]
     assert np.linalg.norm(store.read() - whole) < 0.15 * np.linalg.norm(whole)
     with pytest.raises(BidsdlError, match=r"13 of the 24.*channels\.names=own.*max_filled"):
-        bidsdl.convert(ds.add(data=x[13:], names=CAP[13:]), tmp_path / "c", **FAST)
+        bidsdl.convert(ds.add(data=x[13:], names=CAP[13:]), tmp_path / "c", pipeline="resting", **FAST)
 
 
 def test_other_channel_types_are_kept_on_request_and_ignored_by_eeg_steps(ds, tmp_path):
@@ -96,7 +96,7 @@ def test_a_cap_without_positions_is_an_error_unless_its_own_channels_are_kept(ds
     names = [f"E{i}" for i in range(1, 33)]
     ds.add(data=eeg(30), names=names)
     with pytest.raises(BidsdlError, match=r"electrodes\.tsv.*channels\.names=own"):
-        bidsdl.convert(ds, out, set="reference.to=average", **FULL)
+        bidsdl.convert(ds, out, pipeline="resting", set="reference.to=average", **FULL)
     with pytest.warns(BidsdlWarning, match="not compared"):
         assert bidsdl.convert(ds, out, pipeline="own-channels", **FULL).channels == names
 

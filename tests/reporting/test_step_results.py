@@ -186,11 +186,45 @@ def test_the_methods_text_states_every_bundled_step(ds, out, tmp_path):
     assert (
         "Values were multiplied by 2. Each channel's mean was subtracted. The continuous signal was high-pass filtered "
         "at 0.1 Hz and low-pass filtered at 30 Hz, with MNE-Python's zero-phase FIR design (Gramfort et al., 2013). "
-        "The signal was resampled to 250 Hz. A notch filter was applied at 50 and 60 Hz, where that lay below the "
-        "Nyquist frequency. Channels counted as bad if they were marked as bad or were flat for over 5 s. The median "
+        "The signal was resampled to 250 Hz. A notch filter was applied at 50 and 60 Hz. "
+        "Channels counted as bad if they were marked as bad or were flat for over 5 s. The median "
         "number of bad channels per recording was 1 (range 1 to 1). The signal was re-referenced to the average of the "
         "good channels. The channels Cz, Pz and O2 were kept. Bad or absent channels were interpolated by spherical "
         "splines (Perrin et al., 1989). Epochs ran from -0.2 to 0.8 s after each event, and their mean from -0.2 to "
         "0 s was subtracted. Epochs with a peak-to-peak amplitude over 900 µV or under 1 µV were rejected."
     ) in methods
     assert [work.split(",")[0] for work in references] == ["Gramfort", "Pernet", "Perrin", "Robbins"]
+
+
+@pytest.mark.filterwarnings("ignore::bidsdl.BidsdlWarning")
+def test_the_methods_text_claims_nothing_that_did_not_run(ds, out, tmp_path):
+    ds.add(data=eeg(7)[:4], names=["Fp1-F7", "F7-T7", "T7-P7", "P7-O1"])
+    settings = {"filter.lowpass": 100, "notch.frequencies": "50,100", "epochs.trim": 0}
+    store = bidsdl.convert(ds, out, pipeline="own-channels", set=settings, jobs=0, progress=False)
+    methods, references, _ = read_report(store, tmp_path)
+    assert (
+        "high-pass filtered at 0.25 Hz, with MNE-Python's zero-phase FIR design (Gramfort et al., 2013). The signal "
+        "kept its sampling rate of 128 Hz. A notch filter was applied at 50 Hz. Channels counted as bad if they were "
+        "marked as bad or were flat for over 5 s. The median number of bad channels per recording was 0 (range 0 to "
+        "0). The signal was not re-referenced. Artifact subspace reconstruction could not run on any recording."
+    ) in methods
+    assert [work.split(",")[0] for work in references] == ["Gramfort", "Pernet"]
+
+
+def test_the_methods_text_counts_the_recordings_in_which_a_low_pass_ran(ds, out, tmp_path):
+    ds.add(data=eeg(12)).add(stem="sub-02_task-rest", data=eeg(12, rate=256), rate=256)
+    methods, _, _ = read_report(quick(ds, out, label="task", set="filter.lowpass=100"), tmp_path)
+    assert "low-pass filtered at 100 Hz (in the 1 recording with a high enough sampling rate)" in methods
+
+
+def test_a_bug_in_a_step_names_its_line_and_keeps_its_traceback_if_strict(spiky, out, install):
+    class Buggy(CountSpikes):
+        def apply(self, signal):
+            return {}["oops"]
+
+    install(Buggy)
+    with pytest.raises(bidsdl.BidsdlError, match=r"KeyError: 'oops' \(test_step_results.py, line \d+\). strict=True"):
+        convert(spiky, out)
+    with pytest.raises(bidsdl.BidsdlError, match=r'(?s)sub-01.*in apply\s+return \{\}\["oops"\]') as raised:
+        convert(spiky, out, strict=True)
+    assert isinstance(raised.value.__cause__, KeyError)

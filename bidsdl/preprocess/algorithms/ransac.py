@@ -19,6 +19,7 @@ def find_bad_channels(
     windows: list[np.ndarray],
     directions: np.ndarray,
     tested: np.ndarray,
+    known_bad: np.ndarray,
     min_correlation: float,
     max_poor: float,
     seed: int,
@@ -34,6 +35,7 @@ def find_bad_channels(
         windows: Windows of the signal, each [channel, time].
         directions: The electrode positions as unit vectors, [channel, 3].
         tested: The indices of the channels to test. The others only contribute to estimates.
+        known_bad: The indices of the channels that are neither tested nor used in any estimate.
         min_correlation: A window is poor if the channel's correlation with its estimate is below this.
         max_poor: The maximum fraction of poor windows in a good channel.
         seed: The seed for the random subsets.
@@ -46,6 +48,7 @@ def find_bad_channels(
     def failing(
         targets: np.ndarray, threshold: float, n_subsets: int, excluded: np.ndarray, leave_out_target: bool
     ) -> np.ndarray:
+        excluded = np.union1d(excluded, known_bad)
         if not len(targets) or n_channels - len(excluded) < _MIN_SUBSET_SIZE:
             return targets
         subsets = permutations[~np.isin(permutations, excluded)].reshape(_N_SUBSETS, -1)[:n_subsets, :subset_size]
@@ -53,6 +56,7 @@ def find_bad_channels(
         return _poorly_correlated(windows, weights, targets, threshold, max_poor)
 
     no_channels = np.empty(0, int)
+    tested = np.setdiff1d(tested, known_bad)
     suspects = failing(tested, min_correlation, _N_SCREENING_SUBSETS, no_channels, leave_out_target=True)
     broken = failing(suspects, min_correlation / 2, _N_SCREENING_SUBSETS, no_channels, leave_out_target=True)
     # Broken channels corrupt the estimates of their neighbours, so the remaining tests exclude them from the subsets.

@@ -10,6 +10,7 @@ from bidsdl.core.formatting import pluralize
 from bidsdl.preprocess.algorithms.asr.calibration import CannotCalibrateError
 from bidsdl.preprocess.algorithms.asr.subspace import clean_in_place
 from bidsdl.preprocess.metrics import Metric, RecordingSummary
+from bidsdl.preprocess.set_aside import note_set_aside
 from bidsdl.preprocess.signal import Signal
 from bidsdl.preprocess.step import Step
 
@@ -48,13 +49,16 @@ class Asr(Step):
         data[independent_rows] = cleaned
         if dependent is not None:
             data[rows[dependent]] = -(np.delete(weights, dependent) / weights[dependent]) @ cleaned
-        return signal.with_(data=data, metrics={"asr_changed": changed_fraction})
+        return note_set_aside(signal).with_(data=data, metrics={"asr_changed": changed_fraction})
 
     def methods_text(self) -> str:
-        return f"Artifact subspace reconstruction (Mullen et al., 2015) was applied with a cutoff of {self.cutoff:g}."
+        # ASR cannot run on every recording, so `results_text` has the whole sentence.
+        return ""
 
     def results_text(self, recordings: Sequence[RecordingSummary]) -> str:
-        text = super().results_text(recordings)
-        if n_skipped := sum("asr_changed" not in recording.metrics for recording in recordings):
-            text += f" ASR could not run on {pluralize(n_skipped, 'recording')}."
-        return text.strip()
+        n_skipped = sum("asr_changed" not in recording.metrics for recording in recordings)
+        if n_skipped == len(recordings):
+            return "Artifact subspace reconstruction could not run on any recording."
+        text = f"Artifact subspace reconstruction (Mullen et al., 2015) was applied with a cutoff of {self.cutoff:g}. "
+        text += super().results_text(recordings)
+        return f"{text} ASR could not run on {pluralize(n_skipped, 'recording')}." if n_skipped else text

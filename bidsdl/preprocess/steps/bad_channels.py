@@ -7,18 +7,24 @@ from typing import ClassVar
 import numpy as np
 from pydantic import Field
 
+from bidsdl.core.formatting import pluralize
 from bidsdl.errors import RecordingError
 from bidsdl.montage import splines, standard
 from bidsdl.montage.channel import Channel
 from bidsdl.preprocess.algorithms import ransac
-from bidsdl.preprocess.metrics import RecordingSummary, describe_distribution
+from bidsdl.preprocess.metrics import RecordingSummary, count_with_note, describe_distribution
 from bidsdl.preprocess.screening import runs_to_spans, true_runs
+from bidsdl.preprocess.set_aside import HIGH_AMPLITUDE
 from bidsdl.preprocess.signal import Signal
 from bidsdl.preprocess.step import Step
 
 _WINDOW_SECONDS = 5.0
 _SAMPLES_PER_WINDOW = 200
 """Windows are decimated to about this many samples, which is enough to estimate a correlation."""
+# Stores save these texts, and the methods paragraph looks for them, so they must not change.
+_NOT_COMPARED = "channels were not compared with each other"
+_TOO_HIGH = "far too high in amplitude"
+_RARE_REASONS = {"holds NaN": "had many missing values", _TOO_HIGH: f"had {HIGH_AMPLITUDE}"}
 
 
 class BadChannels(Step):
@@ -55,25 +61,32 @@ class BadChannels(Step):
         # If all channels are flat at once, the time is marked as lost, and the channels stay good.
         if len(candidates) == len(rows):
             signal = _mark_dropouts(signal, unchanged[rows].all(0), max_flat_samples)
-        if not any(part.stop > part.start for part in signal.stretches()):
+        stretches = signal.stretches()
+        if not any(part.stop > part.start for part in stretches):
             raise RecordingError("Every channel is flat from start to end. Fetch or export it again.")
 
-        flat_reference = None
+        flat_reference, flat_spans = None, {}
         for row in candidates:
             channel = signal.channels[row]
-            parts = [unchanged[row, part.start : max(part.stop - 1, 0)] for part in signal.stretches()]
+            parts = [unchanged[row, part.start : max(part.stop - 1, 0)] for part in stretches]
             if all(part.all() for part in parts) and _is_reference(channel, signal.recorded_reference):
                 flat_reference = channel.name
                 bad.pop(flat_reference, None)
-            elif any((np.diff(true_runs(part)) > max_flat_samples).any() for part in parts):
-                bad.setdefault(channel.name, "flat")
-        return signal.with_(bad=bad, flat_reference=flat_reference)
+            elif channel.name not in bad:
+                runs = np.concatenate([true_runs(x) + part.start for x, part in zip(parts, stretches, strict=True)])
+                if len(runs := _long_runs(runs, max_flat_samples)):
+                    bad[channel.name], flat_spans[channel.name] = "flat", runs_to_spans(runs, signal.rate)
+        return signal.with_(bad=bad, flat_reference=flat_reference, flat_spans=flat_spans)
 
     def apply(self, signal: Signal) -> Signal:
-        """Find the channels that disagree with their RANSAC estimate."""
+        """Find the channels that have a far higher amplitude than the rest, or disagree with their RANSAC estimate."""
+        too_high = [name for name, reason in signal.set_aside.items() if reason == HIGH_AMPLITUDE]
+        rows = [
+            row for row in signal.eeg() if signal.channels[row].position and signal.channels[row].name not in signal.bad
+        ]
+        signal = signal.with_(bad={**signal.bad, **dict.fromkeys(too_high, _TOO_HIGH)})
         if not self.min_correlation:
             return signal
-        rows = [row for row in signal.good_eeg() if signal.channels[row].position]
         size = max(round(_WINDOW_SECONDS * signal.rate), 1)
         stride = max(size // _SAMPLES_PER_WINDOW, 1)
         windows = [
@@ -83,33 +96,47 @@ class BadChannels(Step):
         ]
         if len(rows) < ransac.MIN_CHANNELS or not windows:
             return signal.with_(
-                f"channels were not compared with each other, which takes {ransac.MIN_CHANNELS} good ones "
+                f"{_NOT_COMPARED}, which takes {ransac.MIN_CHANNELS} good ones "
                 f"with positions and {_WINDOW_SECONDS:g} s without a break"
             )
         names = signal.names(rows)
         tested = np.flatnonzero([name != signal.flat_reference for name in names])
         directions = splines.directions([signal.channels[row] for row in rows])
-        failed = ransac.find_bad_channels(windows, directions, tested, self.min_correlation, self.max_poor, self.seed)
+        known_bad = np.flatnonzero([name in too_high for name in names])
+        failed = ransac.find_bad_channels(
+            windows, directions, tested, known_bad, self.min_correlation, self.max_poor, self.seed
+        )
         return signal.with_(bad={**signal.bad, **{names[i]: "unlike its neighbours" for i in failed}})
 
     def methods_text(self) -> str:
+        # RANSAC cannot run on every cap, so `results_text` has the whole sentence.
+        return ""
+
+    def results_text(self, recordings: Sequence[RecordingSummary]) -> str:
         criteria = f"were marked as bad or were flat for over {self.max_flat:g} s"
-        if self.min_correlation:
+        reasons = {reason for recording in recordings for reason in recording.bad.values()}
+        criteria += "".join(f", or {words}" for reason, words in _RARE_REASONS.items() if reason in reasons)
+        n_untested = count_with_note(recordings, _NOT_COMPARED)
+        exception = ""
+        if self.min_correlation and n_untested < len(recordings):
             criteria += (
                 f", or if their correlation with their RANSAC estimate was below {self.min_correlation:g} in over "
                 f"{self.max_poor:.0%} of {_WINDOW_SECONDS:g} s windows (Bigdely-Shamlo et al., 2015)"
             )
-        return f"Channels counted as bad if they {criteria}."
+            exception = f" RANSAC could not run on {pluralize(n_untested, 'recording')}." if n_untested else ""
+        counts = describe_distribution("number of bad channels", [len(recording.bad) for recording in recordings], "g")
+        return f"Channels counted as bad if they {criteria}.{exception} {counts}"
 
-    def results_text(self, recordings: Sequence[RecordingSummary]) -> str:
-        return describe_distribution("number of bad channels", [len(recording.bad) for recording in recordings], "g")
+
+def _long_runs(runs: np.ndarray, max_flat_samples: float) -> np.ndarray:
+    """Return the first and stop sample of those runs of zero differences, [run, 2], that count as flat."""
+    # A run of n zero differences covers n + 1 samples.
+    return runs[np.diff(runs)[:, 0] > max_flat_samples] + [0, 1]
 
 
 def _mark_dropouts(signal: Signal, all_unchanged: np.ndarray, max_flat_samples: float) -> Signal:
     """Mark as lost the long spans in which no EEG channel changes from one sample to the next."""
-    runs = true_runs(all_unchanged)
-    # A run of n zero differences covers n + 1 samples.
-    dropouts = runs[np.diff(runs)[:, 0] > max_flat_samples] + [0, 1]
+    dropouts = _long_runs(true_runs(all_unchanged), max_flat_samples)
     if not dropouts.size:
         return signal
     note = f"every channel is flat for {np.diff(dropouts).sum() / signal.rate:.3g} s, which are left out"

@@ -5,20 +5,23 @@ from dataclasses import replace
 from typing import ClassVar
 
 import numpy as np
-from pydantic import Field, field_validator
+from pydantic import Field, PrivateAttr, field_validator
 
-from bidsdl.core.formatting import join_truncated, join_with_and
+from bidsdl.core.formatting import join_truncated, join_with_and, pluralize
 from bidsdl.core.hints import option
 from bidsdl.errors import RecordingError
 from bidsdl.montage import standard
 from bidsdl.montage.channel import Channel
 from bidsdl.montage.lookup import find_channels, standard_channel
-from bidsdl.preprocess.interpolation import interpolation_matrix
-from bidsdl.preprocess.metrics import RecordingSummary
+from bidsdl.preprocess.interpolation import interpolation_matrix, interpolation_obstacle
+from bidsdl.preprocess.metrics import RecordingSummary, count_with_note
+from bidsdl.preprocess.set_aside import note_set_aside
+from bidsdl.preprocess.shared_layout import absent_channels
 from bidsdl.preprocess.signal import Signal
 from bidsdl.preprocess.step import Names, Step
 
 _NOTEWORTHY_INTERPOLATED_FRACTION = 1 / 3
+ZEROED_NOTE = "bad or absent channels that cannot be interpolated, for lack of positions, are stored as zeros"
 
 
 class Channels(Step):
@@ -39,6 +42,8 @@ class Channels(Step):
         le=1,
         description="The maximum fraction of EEG channels to interpolate. A recording that needs more fails.",
     )
+
+    _layout: tuple[Channel, ...] = PrivateAttr(())
 
     cited_works: ClassVar[Mapping[str, str]] = {
         "Perrin et al., 1989": "Perrin, F., Pernier, J., Bertrand, O., and Echallier, J. F. (1989). Spherical splines "
@@ -64,16 +69,38 @@ class Channels(Step):
         """Whether `names` is `own`, which stands for the dataset's own channels."""
         return [name.casefold() for name in self.names] == ["own"]
 
+    def resolved(self, names: Sequence[str], layout: tuple[Channel, ...] = ()) -> "Channels":
+        """Return a copy that keeps these channels. `layout` has the cap's electrodes, which a recording may lack."""
+        step = self.model_copy(update={"names": tuple(names)})
+        step._layout = layout
+        return step
+
+    def find(self, channels: tuple[Channel, ...]) -> list[int | None]:
+        """Return the index in `channels` of each channel to keep, or None if it is absent."""
+        return [row for row, _ in self._match(channels)]
+
     def describe(self, channels: tuple[Channel, ...]) -> list[Channel]:
         """Return the step's output channels for these input channels, under the requested names."""
-        return [
-            standard_channel(name) if row is None else replace(channels[row], name=name)
-            for name, row in zip(self.names, find_channels(self.names, channels), strict=True)
-        ]
+        return [channel for _, channel in self._match(channels)]
+
+    def _match(self, channels: tuple[Channel, ...]) -> list[tuple[int | None, Channel]]:
+        lacking = absent_channels(channels, self._layout) if self._layout else {}
+        matches: list[tuple[int | None, Channel]] = []
+        for name, row in zip(self.names, find_channels(self.names, channels), strict=True):
+            known = lacking.get(standard.name_key(name))
+            # The C3 that is missing from a BioSemi cap is that cap's electrode, and not the standard site.
+            if known and not (known.site and known.site == standard.standard_site(name)):
+                matches.append((None, replace(known, name=name)))
+            else:
+                matches.append((row, standard_channel(name) if row is None else replace(channels[row], name=name)))
+        return matches
+
+    def _is_in_layout(self, name: str) -> bool:
+        return standard.name_key(name) in {standard.name_key(channel.name) for channel in self._layout}
 
     def check(self, channels: tuple[Channel, ...]) -> None:
-        rows = find_channels(self.names, channels)
-        absent = [name for name, row in zip(self.names, rows, strict=True) if row is None]
+        all_absent = [name for name, row in zip(self.names, self.find(channels), strict=True) if row is None]
+        absent = [name for name in all_absent if not self._is_in_layout(name)]
         available = [channel.name for channel in channels]
         if nonstandard := [name for name in absent if not standard.standard_site(name)]:
             raise RecordingError(
@@ -86,10 +113,10 @@ class Channels(Step):
                 f"so {join_truncated(absent, 4)} cannot be found. Add electrodes.tsv and coordsystem.json, "
                 f"or keep the dataset's own channels with {option('set', 'channels.names=own')}."
             )
-        self._check_interpolated_fraction(absent, channels)
+        self._check_interpolated_fraction(all_absent, channels)
 
-    def _check_interpolated_fraction(self, interpolated: list[str], channels: tuple[Channel, ...]) -> float:
-        """Return the fraction of the output EEG channels that is interpolated. Raise an error if it is too large."""
+    def _check_interpolated_fraction(self, interpolated: list[str], channels: tuple[Channel, ...]) -> None:
+        """Raise an error if too many of the output EEG channels would have to be interpolated."""
         total = sum(channel.type == "eeg" for channel in self.describe(channels))
         if len(interpolated) > self.max_filled * total:
             raise RecordingError(
@@ -99,28 +126,55 @@ class Channels(Step):
                 f"{option('set', 'channels.names=A,B')}, or raise the limit with "
                 f"{option('set', 'channels.max_filled=FRACTION')}."
             )
-        return len(interpolated) / max(total, 1)
 
     def apply(self, signal: Signal) -> Signal:
-        rows, output = find_channels(self.names, signal.channels), self.describe(signal.channels)
-        to_interpolate = [
-            i
-            for i, row in enumerate(rows)
-            if row is None or (output[i].type == "eeg" and signal.channels[row].name in signal.bad)
-        ]
-        interpolated = [output[i].name for i in to_interpolate]
-        fraction = self._check_interpolated_fraction(interpolated, signal.channels)
-        # Row 0 is a placeholder for each absent channel, until it is interpolated.
+        rows, output = self.find(signal.channels), self.describe(signal.channels)
+        sources = [None if row is None else signal.channels[row].name for row in rows]
+        to_interpolate, to_zero = [], []
+        for i, (source, channel) in enumerate(zip(sources, output, strict=True)):
+            if source is not None and (channel.type != "eeg" or source not in signal.bad):
+                continue
+            is_on_cap = source is not None or self._is_in_layout(channel.name)
+            if not (is_on_cap and interpolation_obstacle(signal, channel)):
+                to_interpolate.append(i)
+            elif source is not None and _is_mostly_usable(signal, source):
+                note = f"{source} is flat at times and cannot be interpolated, so those times are left out"
+                signal = signal.with_(note, lost=signal.lost + signal.flat_spans[source])
+            else:
+                to_zero.append(i)
+        interpolated, zeroed = ([output[i].name for i in indices] for indices in (to_interpolate, to_zero))
+        self._check_interpolated_fraction(interpolated + zeroed, signal.channels)
+
+        # Row 0 is a placeholder for each absent channel, until it is replaced.
         data = signal.data[[row or 0 for row in rows]]
+        data[to_zero] = 0
         if to_interpolate:
             matrix = interpolation_matrix(signal, [output[i] for i in to_interpolate])
             data[to_interpolate] = matrix.astype(np.float32) @ signal.data
+            signal = note_set_aside(signal)
 
         if substitutes := self._substitutes(rows, signal.channels):
             signal = signal.with_(f"electrodes stand in by position: {join_truncated(substitutes, 64)}")
-        if fraction > _NOTEWORTHY_INTERPOLATED_FRACTION:
+        if len(interpolated) > _NOTEWORTHY_INTERPOLATED_FRACTION * sum(channel.type == "eeg" for channel in output):
             signal = signal.with_(f"{len(interpolated)} channels, over a third, were filled in")
-        return signal.with_(data=data, channels=tuple(output), interpolated=tuple(interpolated), reference_weights={})
+        if zeroed:
+            signal = signal.with_(f"{ZEROED_NOTE}: {join_truncated(zeroed, 64)}")
+        kept = {source: channel for source, channel in zip(sources, output, strict=True) if source is not None}
+        return signal.with_(
+            data=data,
+            channels=tuple(output),
+            interpolated=tuple(interpolated),
+            zeroed=tuple(zeroed),
+            bad={kept[name].name: why for name, why in signal.bad.items() if name in kept and kept[name].type != "eeg"},
+            formerly_bad=signal.bad,
+            set_aside={
+                kept[name].name: why
+                for name, why in signal.set_aside.items()
+                if name in kept and name not in signal.bad
+            },
+            added_reference=None,
+            reference_weights={},
+        )
 
     def _substitutes(self, rows: list[int | None], channels: tuple[Channel, ...]) -> list[str]:
         """Describe the electrodes that were matched to a requested site by position, and not by name."""
@@ -136,6 +190,16 @@ class Channels(Step):
         return f"The channels {join_with_and(self.names)} were kept."
 
     def results_text(self, recordings: Sequence[RecordingSummary]) -> str:
+        sentences = []
         if any(recording.interpolated for recording in recordings):
-            return "Bad or absent channels were interpolated by spherical splines (Perrin et al., 1989)."
-        return ""
+            sentences.append("Bad or absent channels were interpolated by spherical splines (Perrin et al., 1989).")
+        if count := count_with_note(recordings, ZEROED_NOTE):
+            where = pluralize(count, "recording")
+            sentences.append(f"In {where}, bad or absent channels that could not be interpolated were set to zero.")
+        return " ".join(sentences)
+
+
+def _is_mostly_usable(signal: Signal, name: str) -> bool:
+    """Return whether a bad channel's only fault is that it is flat, for less than half of the recording."""
+    flat_seconds = sum(stop - start for start, stop in signal.flat_spans.get(name, ()))
+    return 0 < flat_seconds < signal.data.shape[1] / signal.rate / 2

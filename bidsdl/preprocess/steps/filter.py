@@ -1,12 +1,13 @@
 """The `filter` step."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Annotated, ClassVar, Self
 
 from pydantic import Field, model_validator
 
 from bidsdl.core.formatting import join_with_and
-from bidsdl.preprocess.filtering import filter_and_resample
+from bidsdl.preprocess.filtering import describe_nyquist_condition, filter_and_resample
+from bidsdl.preprocess.metrics import RecordingSummary
 from bidsdl.preprocess.signal import Signal
 from bidsdl.preprocess.step import Step
 from bidsdl.preprocess.steps.resample import Resample
@@ -41,11 +42,18 @@ class Filter(Step):
         return filter_and_resample(signal, signal.rate, self.highpass, self.lowpass)
 
     def methods_text(self) -> str:
-        edges = {"high-pass": self.highpass, "low-pass": self.lowpass}
-        filters = join_with_and(f"{kind} filtered at {edge:g} Hz" for kind, edge in edges.items() if edge)
+        # Whether the low-pass runs depends on each recording's rate, so `results_text` has the whole sentence.
+        return ""
+
+    def results_text(self, recordings: Sequence[RecordingSummary]) -> str:
+        filters = [f"high-pass filtered at {self.highpass:g} Hz"] if self.highpass else []
+        if lowpass := self.lowpass:
+            condition = describe_nyquist_condition(recordings, lambda rate: lowpass < rate / 2)
+            filters += [] if condition is None else [f"low-pass filtered at {lowpass:g} Hz{condition}"]
         if not filters:
             return ""
-        return f"The continuous signal was {filters}, with MNE-Python's zero-phase FIR design (Gramfort et al., 2013)."
+        design = "MNE-Python's zero-phase FIR design (Gramfort et al., 2013)"
+        return f"The continuous signal was {join_with_and(filters)}, with {design}."
 
 
 class _FilterAndResample(Filter):

@@ -1,5 +1,8 @@
 """The `notch` step."""
 
+from collections import defaultdict
+from collections.abc import Sequence
+from functools import partial
 from typing import Annotated
 
 import numpy as np
@@ -7,7 +10,8 @@ from pydantic import Field
 
 from bidsdl.core.formatting import join_with_and
 from bidsdl.preprocess.algorithms import fir
-from bidsdl.preprocess.filtering import channel_means, nonempty
+from bidsdl.preprocess.filtering import channel_means, describe_nyquist_condition, nonempty
+from bidsdl.preprocess.metrics import RecordingSummary
 from bidsdl.preprocess.signal import Signal
 from bidsdl.preprocess.step import CommaSeparated, Step
 
@@ -22,8 +26,7 @@ class Notch(Step):
     def apply(self, signal: Signal) -> Signal:
         data = signal.data
         for frequency in self.frequencies:
-            # The upper transition band of the notch must end below the Nyquist frequency.
-            if frequency * 1.0025 + 1 >= signal.rate / 2:
+            if not _fits(frequency, signal.rate):
                 continue
             taps = fir.design_notch(signal.rate, [frequency])
             source, data = data, np.zeros_like(data)
@@ -35,5 +38,18 @@ class Notch(Step):
         return signal.with_(data=data)
 
     def methods_text(self) -> str:
-        frequencies = join_with_and(f"{frequency:g}" for frequency in self.frequencies)
-        return f"A notch filter was applied at {frequencies} Hz, where that lay below the Nyquist frequency."
+        # Which frequencies are removed depends on each recording's rate, so `results_text` has the whole sentence.
+        return ""
+
+    def results_text(self, recordings: Sequence[RecordingSummary]) -> str:
+        by_condition: dict[str, list[str]] = defaultdict(list)
+        for frequency in self.frequencies:
+            if (condition := describe_nyquist_condition(recordings, partial(_fits, frequency))) is not None:
+                by_condition[condition].append(f"{frequency:g}")
+        places = [f"at {join_with_and(frequencies)} Hz{condition}" for condition, frequencies in by_condition.items()]
+        return f"A notch filter was applied {join_with_and(places)}." if places else ""
+
+
+def _fits(frequency: float, rate: float) -> bool:
+    """Return whether the upper transition band of a notch ends below the Nyquist frequency."""
+    return frequency * 1.0025 + 1 < rate / 2
