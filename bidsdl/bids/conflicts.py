@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from bidsdl.bids.recording import Recording
-from bidsdl.bids.signals import open_signal
+from bidsdl.bids.signals import read_header
 from bidsdl.errors import RecordingError
 
 _PADDING_SECONDS = 1.0
@@ -16,8 +16,8 @@ def check_identity(recording: Recording) -> None:
         raise RecordingError(recording.conflict)
     for path in recording.other_formats:
         try:
-            length = open_signal(recording).timeline.length
-            other_length = open_signal(replace(recording, name=path.name, signal=path)).timeline.length
+            length = read_header(recording).timeline.length
+            other_length = read_header(replace(recording, name=path.name, signal=path)).timeline.length
         except RecordingError:
             continue  # A file that cannot be opened contradicts nothing.
         if abs(length - other_length) > _PADDING_SECONDS:
