@@ -1,19 +1,25 @@
 """Finds the files that hold a recording's signal, and downloads those of a remote dataset."""
 
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from itertools import takewhile
 from pathlib import Path
 
 from bidsdl.bids.dataset import Recording
+from bidsdl.bids.formats.companions import HEADER_EXTENSIONS, own_file
+from bidsdl.bids.formats.detection import detect_format, reporting_read_errors
+from bidsdl.bids.formats.fif import later_parts
 from bidsdl.bids.mirror import make_local_root, read_range, remove_local_root, writing_temporary_file
 from bidsdl.core.text import FETCH_HINT
 from bidsdl.errors import RecordingError
 from bidsdl.fs.location import Location, Stat
 
-_COMPANION_EXTENSIONS = {".set": (".fdt",), ".vhdr": (".eeg", ".dat", ".vmrk")}
-_HEADER_BYTES = {".edf": 2**18, ".bdf": 2**18, ".fdt": 0, ".eeg": 0, ".dat": 0}
-"""The number of bytes to download for the header, by extension. Files with other extensions are downloaded whole."""
+_COMPANION_EXTENSIONS = {".set": (".fdt", ".dat"), ".vhdr": (".eeg", ".dat", ".vmrk")}
+_EDF_EXTENSIONS = (".edf", ".bdf")
+_EDF_HEADER_BYTES = 2**18
+"""Enough for 1,000 channels. The headers of other formats are downloaded whole."""
 _PART_BYTES = 8 * 2**20
 _CONCURRENT_PARTS = 4
 
@@ -27,11 +33,16 @@ def signal_files(recording: Recording) -> dict[Path, Stat]:
     main = recording.signal
     if main is None:
         raise RecordingError(
-            f"{recording.folder / recording.name} has no signal file (.edf, .bdf, .set or .vhdr). {FETCH_HINT}"
+            f"{recording.folder / recording.name} has no signal file (.edf, .bdf, .set, .vhdr or .fif). {FETCH_HINT}"
         )
+    get_stat = recording.mirror.files.get if recording.mirror else _stat
+    if main.suffix.lower() in (".fif", ".gz"):
+        companions = list(takewhile(get_stat, later_parts(main)))
+    else:
+        companions = [main.with_suffix(extension) for extension in _COMPANION_EXTENSIONS.get(main.suffix.lower(), ())]
     files: dict[Path, Stat] = {}
-    for path in (main, *map(main.with_suffix, _COMPANION_EXTENSIONS.get(main.suffix.lower(), ()))):
-        stat = recording.mirror.files.get(path) if recording.mirror else _stat(path)
+    for path in (main, *companions):
+        stat = get_stat(path)
         if stat is None and path == main:
             raise RecordingError(f"{path} is missing. On a cluster, every worker must see the dataset at that path.")
         if stat and not stat.size and path.suffix != ".vmrk":
@@ -70,8 +81,10 @@ class PortableRecording:
     def from_recording(cls, recording: Recording) -> "PortableRecording":
         if not (mirror := recording.mirror):
             return cls(recording)
-        needed = {ending: paths for ending, paths in recording.sidecars.items() if not ending.startswith("events.")}
-        needed = {ending: paths for ending, paths in needed.items() if not ending.startswith(("sessions.", "scans."))}
+        # The pauses of an EDF+D file are compared with events.tsv. No other file of events is read again.
+        is_edf = recording.signal is not None and recording.signal.suffix.lower() in _EDF_EXTENSIONS
+        unused = ("sessions.", "scans.", "events.json" if is_edf else "events.")
+        needed = {ending: paths for ending, paths in recording.sidecars.items() if not ending.startswith(unused)}
         contents = {path: path.read_bytes() for paths in needed.values() for path in paths}
         without_mirror = replace(recording, sidecars=needed, mirror=None)
         return cls(without_mirror, mirror.location, mirror.root, contents, signal_files(recording))
@@ -88,12 +101,45 @@ class PortableRecording:
                 local = root / path.relative_to(self.root)
                 with writing_temporary_file(local):
                     local.write_bytes(content)
-            for path, stat in self.signals.items():
-                max_bytes = _HEADER_BYTES.get(path.suffix.lower(), stat.size) if only_header else stat.size
-                _download(self.location, path.relative_to(self.root).as_posix(), root, stat.size, max_bytes)
+            signals = {path.relative_to(self.root).as_posix(): stat.size for path, stat in self.signals.items()}
+            _download_signal(self.location, signals, root, only_header)
             yield self.recording.with_root(self.root, root)
         finally:
             remove_local_root(root)
+
+
+def _download_signal(location: Location, sizes: dict[str, int], root: Path, only_header: bool) -> None:
+    """Download the files of a signal, given by name with the main file first, and any others that its header needs."""
+    main, *companions = sizes
+    path = root / main
+    is_partial = only_header and path.suffix.lower() in _EDF_EXTENSIONS
+    _download(location, main, root, sizes[main], _EDF_HEADER_BYTES if is_partial else sizes[main])
+    with reporting_read_errors(path):
+        reader, mismatch = detect_format(path)
+        needs_samples = not only_header or reader.header_needs_samples(path)
+    if is_partial and (mismatch or needs_samples):
+        _download(location, main, root, sizes[main], sizes[main])
+    for name in companions:
+        _download(location, name, root, sizes[name], sizes[name] if needs_samples else 0)
+
+    wanted = set()
+    with reporting_read_errors(path):
+        for extension, named in reader.named_files(path).items():
+            own = own_file(path, extension, named)
+            if named and (own is None or (Path(named).stem == path.stem and named != own.name)):
+                wanted |= {named, path.with_suffix(extension).name}
+    if not wanted:
+        return
+    # The other headers in the folder show whether a named file belongs to another recording.
+    folder = main.rpartition("/")[0]
+    in_folder = re.compile(rf"{re.escape(folder)}/[^/\\:]+")
+    listed = {name: stat.size for name, stat in location.listing(folder).items() if in_folder.fullmatch(name)}
+    if found := [name for name in listed if Path(name).name in wanted and name not in sizes]:
+        for name in found:
+            _download(location, name, root, listed[name], listed[name] if needs_samples else 0)
+        for name in listed:
+            if name != main and Path(name).name.startswith("sub-") and Path(name).suffix.lower() in HEADER_EXTENSIONS:
+                _download(location, name, root, listed[name], listed[name])
 
 
 def _download(location: Location, name: str, root: Path, size: int, max_bytes: int) -> None:

@@ -1,60 +1,24 @@
-"""Opens EDF, BDF, EEGLAB and BrainVision files, and reads them as float32 microvolts."""
+"""Opens the signal file of a recording, and reads it as float32 microvolts."""
 
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections import Counter
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from bidsdl.bids.dataset import Recording
+from bidsdl.bids.formats.base import Pause, Reader
+from bidsdl.bids.formats.detection import open_reader, reporting_read_errors
+from bidsdl.bids.pauses import TimeAxis, find_time_axis, pause_spans, to_clock
 from bidsdl.bids.signal_files import PortableRecording, signal_files
+from bidsdl.bids.signal_names import name_channels
+from bidsdl.bids.units import MICROVOLTS, StatedUnits, voltage_unit
 from bidsdl.core.timeline import Timeline
 from bidsdl.errors import RecordingError
 
-_VALUES_PER_BLOCK = 2**21
-"""MNE returns float64, so long recordings are read in blocks to save memory."""
-_EDF_EXTENSIONS = (".edf", ".bdf")
-
-
-@dataclass(frozen=True)
-class SignalFile:
-    """A signal file whose header has been read. `read` loads the samples."""
-
-    path: Path
-    names: list[str]
-    rate: float
-    """The sampling frequency, in Hz."""
-    timeline: Timeline
-    """The length, discontinuities and bad segments according to the file itself."""
-    markers: list[tuple[str, float, float]]
-    """The text, onset and duration of each of the file's markers."""
-    _raw: Any
-
-    def read(self, rows: list[int]) -> np.ndarray:
-        """Return the channels with the indices `rows` as float32 [channel, time]. Voltages are in µV."""
-        with _reporting_read_errors(self.path):
-            if self.path.suffix.lower() == ".set":
-                data = _read_eeglab(self._raw)
-                if data is not None:
-                    return data if rows == list(range(len(data))) else data[rows]
-            return self._read_with_mne(rows)
-
-    def _read_with_mne(self, rows: list[int]) -> np.ndarray:
-        from mne.io.constants import FIFF
-
-        raw = self._raw
-        scale = np.array([[1e6 if raw.info["chs"][row]["unit"] == FIFF.FIFF_UNIT_V else 1.0] for row in rows])
-        # MNE upsamples an EDF's slower channels separately for each block, which causes artifacts at the block edges.
-        mixed_rates = self.path.suffix.lower() in _EDF_EXTENSIONS and _has_mixed_rates(self.path)
-        block_size = raw.n_times if mixed_rates else max(_VALUES_PER_BLOCK // len(rows), 1)
-        data = np.empty((len(rows), raw.n_times), np.float32)
-        for start in range(0, raw.n_times, block_size):
-            stop = min(start + block_size, raw.n_times)
-            data[:, start:stop] = raw.get_data(rows, start, stop, verbose="error") * scale
-        return data
+_MAX_PAUSED_VALUES = 2**29
+"""Pauses on the clock are held in memory as zeros. This many take 2 GiB."""
 
 
 @dataclass(frozen=True)
@@ -62,12 +26,112 @@ class SignalHeader:
     """What a signal file says about itself."""
 
     names: list[str]
+    """The names of the channels. None occurs twice."""
     rate: float
-    """The sampling frequency, in Hz."""
+    """The sampling frequency of most channels in volts, in Hz."""
     timeline: Timeline
     """The length, and the pauses or joins between trials. The file's markers are not in it."""
     types: dict[str, str]
     """The type of each channel by name, such as "eeg" or "eog", if the format stores types that can be trusted."""
+
+
+@dataclass(frozen=True)
+class SignalFile:
+    """A local signal file whose header has been read. `read` loads the samples.
+
+    Times are those of events.tsv. If it counts the pauses of an EDF+D file, they are gaps that `read` fills with zeros.
+    """
+
+    reader: Reader
+    rows: dict[str, int]
+    """The reader's row of each channel, by name."""
+    rate: float
+    """The sampling frequency at which `read` returns channels, in Hz."""
+    time_axis: TimeAxis | None
+    """None if the file has pauses, and nothing tells whether events.tsv counts them."""
+
+    @property
+    def path(self) -> Path:
+        return self.reader.path
+
+    @property
+    def names(self) -> list[str]:
+        return list(self.rows)
+
+    @property
+    def rates(self) -> list[float]:
+        """The sampling frequency of each channel, in Hz."""
+        return [self.reader.rates[row] for row in self.rows.values()]
+
+    @property
+    def header(self) -> SignalHeader:
+        pauses = self._counted_pauses
+        joins = [*self.reader.joins, *([] if pauses else (pause.at for pause in self.reader.pauses))]
+        gaps = (*pause_spans(pauses), *((time, time) for time in joins))
+        timeline = Timeline(self.reader.length + sum(pause.seconds for pause in pauses), gaps)
+        return SignalHeader(self.names, self.rate, timeline, self.reader.types)
+
+    @property
+    def _counted_pauses(self) -> list[Pause]:
+        if self.time_axis != "clock":
+            return []
+        return [Pause(pause.at, round(pause.seconds * self.rate) / self.rate) for pause in self.reader.pauses]
+
+    def at_rate(self, rate: float) -> "SignalFile":
+        """Return a copy that reads at this rate, which must be that of the fastest channel to be read, or higher."""
+        return replace(self, rate=rate)
+
+    def stated_units(self, row: int, in_table: str = "") -> StatedUnits:
+        """Return what is said about the unit of a channel, given its `units` in channels.tsv."""
+        written = self.reader.units[self.rows[self.names[row]]]
+        usual = None if written else self.reader.usual_unit or None
+        return StatedUnits(voltage_unit(written), usual, voltage_unit(in_table))
+
+    @property
+    def markers(self) -> list[tuple[str, float, float]]:
+        """The text, onset and duration of each annotation that lies within the recording. They are read each time."""
+        with reporting_read_errors(self.path):
+            annotations = self.reader.annotations()
+        pauses, markers = self._counted_pauses, []
+        for onset, duration, text in annotations:
+            start, stop = max(onset, 0), min(onset + max(duration, 0), self.reader.length)
+            if start <= stop:
+                markers.append((text, to_clock(start, pauses), to_clock(stop, pauses) - to_clock(start, pauses)))
+        return markers
+
+    def read_timeline(self, event_names: Collection[str] = ()) -> Timeline:
+        """Return the length, discontinuities and bad segments according to the file itself.
+
+        Annotations with a text in `event_names` are events of the experiment, whatever they look like.
+        """
+        header = self.header.timeline
+        # A marker at a join often lies a sample away from it, as does the one with which a recording starts.
+        return header.with_file(Timeline.from_markers(header.length, self.markers, event_names), self.rate)
+
+    def read(self, rows: list[int]) -> np.ndarray:
+        """Return the channels with the indices `rows` as float32 [channel, time], in µV if the header is right."""
+        reader_rows = list(self.rows.values())
+        with reporting_read_errors(self.path):
+            data = self.reader.read([reader_rows[row] for row in rows], self.rate)
+        for values, row in zip(data, rows, strict=True):
+            if (factor := MICROVOLTS[self.stated_units(row).as_read]) != 1:
+                with np.errstate(over="ignore"):
+                    values *= np.float32(factor)
+        return self._with_pauses(data) if self._counted_pauses else data
+
+    def _with_pauses(self, data: np.ndarray) -> np.ndarray:
+        pauses = self._counted_pauses
+        shifts = np.cumsum([0, *(round(pause.seconds * self.rate) for pause in pauses)])
+        if shifts[-1] * len(data) > _MAX_PAUSED_VALUES:
+            raise RecordingError(
+                f"{self.path} has {shifts[-1] / self.rate / 3600:.1f} hours of pauses, which events.tsv counts. That "
+                "is too long to hold in memory. Split the recording into runs."
+            )
+        edges = [0, *(round(pause.at * self.rate) for pause in pauses), data.shape[1]]
+        spread = np.zeros((len(data), data.shape[1] + shifts[-1]), np.float32)
+        for start, stop, shift in zip(edges, edges[1:], shifts, strict=False):
+            spread[:, start + shift : stop + shift] = data[:, start:stop]
+        return spread
 
 
 def read_header(recording: Recording) -> SignalHeader:
@@ -76,110 +140,21 @@ def read_header(recording: Recording) -> SignalHeader:
     Raises:
         RecordingError: If the file is missing or cannot be read.
     """
-    file = open_signal(recording)
-    return SignalHeader(file.names, file.rate, Timeline(file.timeline.length), {})
-
-
-def open_signal(recording: Recording) -> SignalFile:
-    """Open a recording's signal file.
-
-    For a remote recording only the header is downloaded. To read its samples, pass the recording that
-    `PortableRecording.opened` yields.
-    """
     if not (mirror := recording.mirror):
-        return _open_local(recording)
+        return open_signal(recording).header
     if recording.name not in mirror.headers:
         with PortableRecording.from_recording(recording).opened(only_header=True) as local:
-            mirror.headers[recording.name] = replace(_open_local(local), _raw=None)
+            mirror.headers[recording.name] = open_signal(local).header
     return mirror.headers[recording.name]
 
 
-def _open_local(recording: Recording) -> SignalFile:
-    path = next(iter(signal_files(recording)))
-    raw = _read_raw(path)
-    sfreq = float(raw.info["sfreq"])
-    markers = [(each["description"], float(each["onset"]), float(each["duration"])) for each in raw.annotations]
-    timeline = Timeline.from_markers(int(raw.n_times) / sfreq, markers)
-    return SignalFile(path, list(raw.ch_names), sfreq, timeline, markers, raw)
-
-
-def _read_raw(path: Path) -> Any:
-    """Open a signal file with MNE's reader for its format, without loading the samples."""
-    # `mne_bids.read_raw_bids` is not used: it applies channels.tsv by position, and needs every sidecar to be valid.
-    from mne.io import read_raw_bdf, read_raw_brainvision, read_raw_edf, read_raw_eeglab
-
-    readers = {".edf": read_raw_edf, ".bdf": read_raw_bdf, ".vhdr": read_raw_brainvision, ".set": read_raw_eeglab}
-    extension = path.suffix.lower()
-    options = {}
-    with _reporting_read_errors(path):
-        if extension in _EDF_EXTENSIONS:
-            _check_edf_is_continuous(path)
-            options["encoding"] = "latin-1"
-        return readers[extension](path, preload=False, verbose="error", **options)
-
-
-@contextmanager
-def _reporting_read_errors(path: Path) -> Iterator[None]:
-    """Turn any exception into a `RecordingError` that names the file. A corrupted file can cause any exception."""
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            yield
-    except (RecordingError, MemoryError):
-        raise
-    except Exception as error:
-        cause = " ".join(str(error).split()).rstrip(".") or type(error).__name__
-        raise RecordingError(
-            f"Cannot read {path}: {cause}. It may be corrupted or truncated. Fetch or export it again."
-        ) from error
-
-
-def _read_edf_header(path: Path) -> Any:
-    import edfio
-
-    return edfio.read_bdf(path) if path.suffix.lower() == ".bdf" else edfio.read_edf(path, lazy_load_data=True)
-
-
-def _check_edf_is_continuous(path: Path) -> None:
-    """Raise an error for an EDF+D file with pauses. MNE concatenates its records, which shifts all later events."""
-    with path.open("rb") as file:
-        may_have_pauses = file.read(256)[192:197] in (b"EDF+D", b"BDF+D")
-    if may_have_pauses and not _read_edf_header(path).is_continuous:
-        raise RecordingError(
-            f"{path} has pauses between its records (EDF+D), so event times cannot be placed in it. "
-            "Export it as a continuous file, with a `boundary` event at each pause."
-        )
-
-
-def _has_mixed_rates(path: Path) -> bool:
-    """Return whether the channels of an EDF or BDF file differ in their number of samples per record."""
-    with path.open("rb") as file:
-        n_channels = int(file.read(256)[252:])
-        header = file.read(256 * n_channels)
-    # The header lists each field for all channels in turn. The label is first, and the sample count follows 216 bytes.
-    labels = [header[16 * i : 16 * i + 16] for i in range(n_channels)]
-    counts = [header[216 * n_channels + 8 * i :][:8].strip() for i in range(n_channels)]
-    return len({count for label, count in zip(labels, counts, strict=True) if b"Annotations" not in label}) > 1
-
-
-def _read_eeglab(raw: Any) -> np.ndarray | None:
-    """Read the samples of an EEGLAB file directly, as float32 µV. Return None if only MNE can read this variant.
-
-    MNE converts them to float64 volts, which takes five times as long and four times the memory.
-    """
-    from scipy.io import loadmat
-
-    source, shape = Path(raw.filenames[0]), (len(raw.ch_names), raw.n_times)
-    if source.suffix.lower() == ".fdt":
-        values = np.fromfile(source, "<f4")
-        if values.size != shape[0] * shape[1]:
-            raise ValueError(f"{source.name} holds {values.size:,} values, not {shape[0]} × {shape[1]:,}")
-        return values.reshape(shape, order="F")
-    if raw.preload:
-        return None
-    try:
-        data = loadmat(source, variable_names=["data"])["data"]
-    except NotImplementedError:  # MATLAB 7.3
-        return None
-    if data.shape != shape:
-        raise ValueError(f"its data have the shape {data.shape}, but its header says {shape}")
-    return data.astype(np.float32, copy=False)
+def open_signal(recording: Recording) -> SignalFile:
+    """Open the signal file of a local recording. For a remote one, pass what `PortableRecording.opened` yields."""
+    reader = open_reader(next(iter(signal_files(recording))))
+    rows, notes = name_channels(recording, reader)
+    reader.notes += notes
+    in_volts = [rate for rate, unit in zip(reader.rates, reader.units, strict=True) if voltage_unit(unit)]
+    counts = Counter(in_volts or reader.rates)
+    rate = max(counts, key=lambda rate: (counts[rate], rate))
+    with reporting_read_errors(reader.path):
+        return SignalFile(reader, rows, rate, find_time_axis(recording, reader))

@@ -11,6 +11,7 @@ import math
 from typing import Any
 
 from bidsdl.bids.signal_files import signal_files
+from bidsdl.bids.units import unusual_table_units
 from bidsdl.core.timeline import Timeline
 from bidsdl.montage.channel import Channel
 from bidsdl.planning.output_spec import OutputSpec
@@ -52,7 +53,8 @@ def _recording_digests(planned: RecordingPlan, cap_digest: str) -> str:
     events = _digest(_match_fields(planned.matches, planned.timeline.length), _timeline_fields(planned.timeline))
     # Files of one name in two folders can agree in size and time too. Only then does the recording's name count.
     name = [] if recording.name == f"{recording.stem}_eeg" else [recording.name]
-    return _digest(files, *name) + _digest(recording.metadata(), cap_digest) + events
+    units = unusual_table_units(recording)
+    return _digest(files, *name) + _digest(recording.metadata(), cap_digest, *([units] if units else [])) + events
 
 
 def _channel_fields(channel: Channel) -> dict[str, Any]:

@@ -7,7 +7,7 @@ from typing import Any
 
 from bidsdl.bids.channels import read_channels
 from bidsdl.bids.dataset import Recording
-from bidsdl.bids.signals import open_signal
+from bidsdl.bids.signals import read_header
 from bidsdl.core.timeline import Timeline, union
 from bidsdl.errors import BidsdlError, RecordingError
 from bidsdl.hed.annotator import HedElement
@@ -106,6 +106,6 @@ def _format_sfreq(recording: Recording, use_sidecar: bool = True) -> str:
     """Return the sampling rate in the sidecar, or else that in the signal file's header, or else `n/a`."""
     try:
         stated = recording.stated("SamplingFrequency") if use_sidecar else None
-        return f"{stated or open_signal(recording).rate:g}"
+        return f"{stated or read_header(recording).rate:g}"
     except RecordingError:
         return "n/a"

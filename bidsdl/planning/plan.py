@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from statistics import median
 
 from bidsdl.bids.dataset import Dataset, Recording
-from bidsdl.bids.signals import open_signal
+from bidsdl.bids.signals import read_header
 from bidsdl.core import cells
 from bidsdl.core.conditions import Condition
 from bidsdl.core.formatting import format_drop_counts, join_truncated, pluralize
@@ -130,7 +130,7 @@ def plan_from_metadata(metadata: DatasetMetadata, request: Request) -> Plan:
 def _output_sfreq(recording: Recording, request: Request) -> float:
     if resample := request.pipeline.find(Resample):
         return resample.rate
-    return recording.stated("SamplingFrequency") or open_signal(recording).rate
+    return recording.stated("SamplingFrequency") or read_header(recording).rate
 
 
 def _explain_short_segments(segments: list[Segment], request: Request) -> str:

@@ -9,12 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bidsdl.bids.channels import read_montage
-from bidsdl.bids.signals import SignalFile, open_signal
 from bidsdl.core.hints import option
 from bidsdl.core.timeline import Timeline, union
 from bidsdl.errors import RecordingError
 from bidsdl.planning.plan import RecordingPlan
+from bidsdl.planning.recording_signal import read_signal
 from bidsdl.preprocess.blas import single_threaded_blas
 from bidsdl.preprocess.pipeline import Pipeline
 from bidsdl.preprocess.signal import Signal
@@ -26,8 +25,6 @@ from bidsdl.selection.segments import Segment
 NOT_IN_FILE = "epochs lost to breaks, BAD spans or an early end that only the signal file shows"
 NO_SIGNAL = "epochs where the signal is NaN or flat"
 REJECTED = "epochs rejected for their amplitude"
-
-_SFREQ_TOLERANCE = 1e-3
 
 
 class EpochOrigin(NamedTuple):
@@ -120,40 +117,7 @@ def _read_and_preprocess(
     plan: RecordingPlan, pipeline: Pipeline, on_screened: Callable[[Signal], None] | None
 ) -> tuple[Signal, Timeline, dict[str, float]]:
     started = time.perf_counter()
-    file = open_signal(plan.recording)
-    timeline = plan.timeline.with_file(file.timeline, file.rate)
     # Popping the signal from a list leaves no reference here, so the raw samples are freed once they are resampled.
-    raw = [_read_signal(plan, file, timeline, pipeline)]
-    del file
+    timeline, *raw = read_signal(plan, pipeline)
     step_seconds = {"read": time.perf_counter() - started}
     return pipeline.run(raw.pop(), step_seconds, on_screened), timeline, step_seconds
-
-
-def _read_signal(plan: RecordingPlan, file: SignalFile, timeline: Timeline, pipeline: Pipeline) -> Signal:
-    """Read the channels that the pipeline needs."""
-    note = _sidecar_mismatch(plan, file)
-    montage = read_montage(plan.recording, file.names)
-    channels = montage.channels
-    pipeline.check(channels, montage.reference)
-    rows = pipeline.needed_rows(channels)
-    signal = Signal(
-        data=file.read(rows),
-        rate=file.rate,
-        channels=tuple(channels[row] for row in rows),
-        gaps=timeline.gaps,
-        recorded_reference=str(plan.recording.metadata().get("eegreference", "")),
-        recorded_against=montage.reference,
-        notes=montage.notes,
-    )
-    return signal.with_(note)
-
-
-def _sidecar_mismatch(plan: RecordingPlan, file: SignalFile) -> str | None:
-    """Return a note if the sidecar and the signal file disagree on the sampling rate or the duration."""
-    stated_sfreq = plan.recording.stated("SamplingFrequency")
-    if stated_sfreq and abs(stated_sfreq / file.rate - 1) > _SFREQ_TOLERANCE:
-        return f"its sidecar says {stated_sfreq:g} Hz; the signal file's {file.rate:g} Hz was used"
-    stated, actual = plan.timeline.length, file.timeline.length
-    if abs(stated - actual) > 1:
-        return f"its signal lasts {actual:.1f} s where its sidecar says {stated:g} s; the shorter was used"
-    return None
