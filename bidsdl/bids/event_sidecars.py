@@ -1,30 +1,20 @@
 """Merges the events.json files that a recording inherits."""
 
 import re
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
+from bidsdl.bids.table_sidecars import Sidecar, normalize_sidecar
 from bidsdl.core import cells
 from bidsdl.core.text import get_entry, normalize_name, read_json
 
-Sidecar = dict[str, dict[str, Any]]
-"""The content of events.json, as {column: {entry: value}}. Column and entry names are in lower case."""
 
-
-def normalize_sidecar(content: dict[str, Any]) -> Sidecar:
-    """Keep the column descriptions of an events.json, with column and entry names in lower case."""
-    return {
-        normalize_name(column): {normalize_name(key): value for key, value in entries.items()}
-        for column, entries in content.items()
-        if isinstance(entries, dict)
-    }
-
-
-def merge_sidecars(paths: tuple[Path, ...], notes: list[str]) -> Sidecar:
+def merge_sidecars(paths: tuple[Path, ...], notes: list[str], twins: Collection[str] = ()) -> Sidecar:
     """Merge sidecars entry by entry, so that a more specific file that only describes a column keeps its HED."""
     merged: Sidecar = {}
     for path in paths:
-        for column, entries in normalize_sidecar(read_json(path, notes)).items():
+        for column, entries in normalize_sidecar(read_json(path, notes), twins).items():
             inherited = merged.get(column, {})
             if not entries.get("hed"):
                 entries.pop("hed", None)
@@ -33,7 +23,9 @@ def merge_sidecars(paths: tuple[Path, ...], notes: list[str]) -> Sidecar:
     return merged
 
 
-def _follow_levels(column: str, inherited: dict[str, Any], levels: Any, notes: list[str]) -> dict[str, Any]:
+def _follow_levels(
+    column: str, inherited: dict[str, Any], levels: Any, notes: list[str], twins: Collection[str] = ()
+) -> dict[str, Any]:
     """Correct inherited HED for nearer `Levels` that give values other meanings, as in a counterbalanced design.
 
     Such a value gets the HED of the inherited value that has its description, or else none.

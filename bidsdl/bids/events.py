@@ -99,7 +99,9 @@ def read_events(
     path = recording.nearest("events.tsv")
     if path is None:
         return Events(None, [], {}, sidecar, _make_timeline(recording, length, [], 0), notes=(*notes, *length.notes))
-    table = read_table(path, ["onset"], notes)
+    table = read_table(path, ["onset"], notes, sidecar)
+    if table.twins:
+        sidecar = overlay(merge_sidecars(recording.sidecars.get("events.json", ()), notes, table.twins))
 
     def read_marker_times() -> list[float]:
         return [onset for _, onset, _ in _read_file_markers(recording)]

@@ -1,144 +1,162 @@
-"""Reads participants.tsv, and standardizes the names and values of its sex, age and handedness columns."""
+"""Reads participants.tsv and the other tables that describe recordings: sessions.tsv, scans.tsv and phenotype/."""
 
-from dataclasses import dataclass
+import os
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Any
 
-from bidsdl.bids.dataset import Dataset
-from bidsdl.bids.tables import Row, read_table
-from bidsdl.core import cells
+from bidsdl.bids.dataset import Dataset, Recording
+from bidsdl.bids.recording_tables import (
+    PARTICIPANT,
+    DescribedTable,
+    RecordingTable,
+    add_rows,
+    group_rows,
+    prepare_columns,
+    read_described,
+    warn_about_problems,
+)
+from bidsdl.bids.tables import Row, Table
 from bidsdl.core.formatting import join_truncated
-from bidsdl.core.text import get_entry, normalize_name, read_json
+from bidsdl.core.text import normalize_name
 from bidsdl.errors import BidsdlError, warn
 
-_SOURCE_COLUMNS = {
-    "sex": ("sex", "gender"),
-    "age": ("age", "age_years"),
-    "handedness": ("handedness", "hand", "ehq_total"),
-}
-"""For each standard column, the columns that it can be read from, in order of preference."""
-_SPELLINGS: dict[str, dict[str, tuple[str, ...]]] = {
-    "sex": {"F": ("f", "female", "woman", "girl"), "M": ("m", "male", "man", "boy")},
-    "handedness": {
-        "L": ("l", "left", "lh"),
-        "R": ("r", "right", "rh"),
-        "A": ("a", "ambidextrous", "ambi", "both", "mixed"),
-    },
-}
-_MAX_AMBIDEXTROUS_SCORE = 40
-"""Edinburgh handedness scores from -40 to 40 count as ambidextrous."""
-COMMON_COLUMNS = tuple(_SOURCE_COLUMNS)
+_SUBJECT_COLUMNS = ("participant_id", "participant", "subject_id", "subject")
+_SESSION_COLUMNS = ("session_id", "session", "ses")
+"""The names of the column that identifies a session, in order of preference."""
 
 
-@dataclass(frozen=True)
-class Participants:
-    """The content of participants.tsv."""
-
-    columns: dict[str, str]
-    """The name under which each column is shown, by its key in the rows."""
-    rows: dict[str, Row]
-    """The row of each subject, by the label without `sub-`."""
-    categorical: frozenset[str]
-    """The columns that have `Levels` in participants.json."""
-
-
-def read_participants(dataset: Dataset) -> Participants:
-    """Read a dataset's participants.tsv. The result is empty if there is no such file."""
+def read_participants(dataset: Dataset) -> RecordingTable:
+    """Read participants.tsv. The result is empty if there is no such file, or if it cannot be read."""
     path = dataset.root / "participants.tsv"
-    if not (path.exists() or path.is_symlink()):
-        return Participants({}, {}, frozenset())
-    notes: list[str] = []
-    table = read_table(path, ["participant_id"], notes)
-    for note in notes:
-        warn(f"{note}.")
-    sidecar_path = path.with_suffix(".json")
-    sidecar = read_json(sidecar_path) if sidecar_path.exists() else {}
-    levels = {key: get_entry(get_entry(sidecar, key), "Levels") for key in table.columns}
-    subjects = {recording.entities["subject"] for recording in dataset.recordings}
-    rows = rows_by_subject(path, table.rows, "participant_id", subjects)
-    if missing := sorted(subjects - set(rows)):
+    if not os.path.lexists(path):
+        return RecordingTable(PARTICIPANT)
+    table = _read_subject_table(PARTICIPANT, path, dataset.recordings)
+    listed = table.rows.keys() | table.unreadable.keys()
+    if missing := sorted({each.entities["subject"] for each in dataset.recordings if each.name not in listed}):
         warn(f"{path} does not list {join_truncated(f'sub-{name}' for name in missing)}. Their columns stay empty.")
-
-    columns = {key: name for key, name in table.columns.items() if key != "participant_id"}
-    categorical = {key for key in columns if levels[key]}
-    for name, sources in _SOURCE_COLUMNS.items():
-        source = next((key for key in sources if any(key in row for row in rows.values())), None)
-        if source is None:
-            continue
-        originals = {subject: row.get(source) for subject, row in rows.items()}
-        values = {subject: _standardize(name, source, cell, levels[source]) for subject, cell in originals.items()}
-        if name != "age" and not any(values.values()):
-            continue  # Codes that the sidecar does not explain are left unchanged.
-        unreadable = {cell for subject, cell in originals.items() if not (values[subject] or cells.is_blank(cell))}
-        if unreadable:
-            examples = join_truncated(sorted(map(str, unreadable)), 4)
-            warn(f"{path}: {examples} in {columns[source]} cannot be read as {name}, so {name} is n/a in those rows.")
-        if source == name and (values != originals or columns[name] != name):
-            # Keep the original column too. It is shown under its own name, unless the standard column takes that.
-            original_key = f"participant_{name}"
-            columns[original_key] = original_key if columns[name] == name else columns[name]
-            if name in categorical:
-                categorical.add(original_key)
-            for row in rows.values():
-                if name in row:
-                    row[original_key] = row[name]
-        columns[name] = name
-        categorical.discard(name)
-        for subject, value in values.items():
-            rows[subject].pop(name, None)
-            if value:
-                rows[subject][name] = value
-    return Participants(columns, rows, frozenset(categorical))
+    return table
 
 
-def rows_by_subject(path: Path, rows: list[Row], column: str, subjects: set[str]) -> dict[str, Row]:
-    """Index rows by the subject label in `column`.
-
-    A label matches one of `subjects` with or without `sub-`. Letter case and leading zeros are ignored too, unless
-    that makes the match ambiguous.
-    """
-    subjects_by_key: dict[str, list[str]] = {}
-    for subject in subjects:
-        subjects_by_key.setdefault(_subject_key(subject), []).append(subject)
-    indexed: dict[str, Row] = {}
-    for row in rows:
-        label = row.get(column, "")
-        subject = label[len("sub-") :] if normalize_name(label).startswith("sub-") else label
-        similar = subjects_by_key.get(_subject_key(subject), [])
-        if subject not in subjects and len(similar) == 1:
-            subject = similar[0]
-        content = {key: cell for key, cell in row.items() if key != column}
-        earlier = indexed.get(subject, content)
-        if differing := [key for key in content | earlier if content.get(key) != earlier.get(key)]:
-            raise BidsdlError(
-                f"{path} lists {label} twice, with different {join_truncated(differing)}. "
-                "Keep one row for each subject."
-            )
-        if label:
-            indexed[subject] = content
-    return indexed
+def read_further_tables(dataset: Dataset, recordings: list[Recording]) -> list[RecordingTable]:
+    """Read the sessions.tsv and scans.tsv of some recordings, and the tables in phenotype/."""
+    tables = [
+        _read_inherited_table("session", _SESSION_COLUMNS, dataset, recordings),
+        _read_inherited_table("scan", ("filename",), dataset, recordings),
+    ]
+    folder, mirror = dataset.root / "phenotype", dataset.mirror
+    listed = [path for path in mirror.files if path.parent == folder] if mirror else folder.glob("[!.]*")
+    paths = sorted(path for path in listed if path.suffix.lower() in (".tsv", ".json"))
+    for error in mirror.fetch(paths).values() if mirror else ():
+        warn(error)
+    phenotype = [path for path in paths if path.suffix.lower() == ".tsv"]
+    return tables + [_read_subject_table(path.stem, path, dataset.recordings) for path in phenotype]
 
 
-def _subject_key(subject: str) -> str:
-    return normalize_name(subject).lstrip("0")
+def _first_column(table: Table, names: Sequence[str]) -> str:
+    return next((name for name in names if name in table.columns), "")
 
 
-def _standardize(name: str, source: str, cell: str | None, levels: Any) -> str | None:
-    """Convert a cell of the column `source` to a value of the standard column `name`, or to None if that fails."""
-    if cell is None:
-        return None
-    number = cells.number(cell)
-    if name == "age":
-        return None if number is None else cell
-    if source == "ehq_total" and number is not None:
-        if abs(number) <= _MAX_AMBIDEXTROUS_SCORE:
-            return "A"
-        return "L" if number < 0 else "R"
-    level = cells.level(levels, cell) if isinstance(levels, dict) else None
-    description = get_entry(level, "Description") or level
-    for text in (description, cell):
-        word = normalize_name(str(text)).replace("-", " ").removesuffix(" handed")
-        for letter, spellings in _SPELLINGS[name].items():
-            if word in spellings:
-                return letter
-    return None
+def _by_subject(recordings: Iterable[Recording]) -> dict[str, list[Recording]]:
+    grouped = defaultdict(list)
+    for recording in recordings:
+        grouped[recording.entities["subject"]].append(recording)
+    return grouped
+
+
+def _sessions(recordings: Iterable[Recording]) -> set[str]:
+    return {recording.entities["session"] for recording in recordings if "session" in recording.entities}
+
+
+def _read_subject_table(name: str, path: Path, recordings: list[Recording]) -> RecordingTable:
+    """Read a table that has a row for each subject, or for each session of each subject."""
+    notes: list[str] = []
+    sidecar = path.with_suffix(".json")
+    try:
+        file = read_described(path, [sidecar] if os.path.lexists(sidecar) else [], _SUBJECT_COLUMNS, notes)
+    except BidsdlError as error:
+        table = RecordingTable(name, unreadable=dict.fromkeys((each.name for each in recordings), str(error)))
+    else:
+        table = _join_by_subject(name, file, recordings)
+    warn_about_problems(table, notes)
+    return table
+
+
+def _join_by_subject(name: str, file: DescribedTable, recordings: list[Recording]) -> RecordingTable:
+    subjects, path = _by_subject(recordings), file.table.path
+    identifier, session = _first_column(file.table, _SUBJECT_COLUMNS), _first_column(file.table, _SESSION_COLUMNS)
+    groups = group_rows(file.table.rows, identifier, subjects, "sub-")
+    has_several_sessions = any(len({row.get(session) for row in rows}) > 1 for rows in groups.values())
+    # One row for each subject describes all sessions, unless it is a measurement that names the session it is from.
+    known = _sessions(recordings)
+    is_measured_once = name != PARTICIPANT and not known.isdisjoint(group_rows(file.table.rows, session, known, "ses-"))
+    by_session = has_several_sessions or is_measured_once
+    table = RecordingTable(name, prepare_columns(name, [file], [identifier, session if by_session else ""]))
+    varying = {key for key in table.columns for rows in groups.values() if len({row.get(key) for row in rows}) > 1}
+
+    for subject in subjects.keys() & groups.keys():
+        rows = groups[subject]
+        by_label = group_rows(rows, session, _sessions(subjects[subject]), "ses-") if by_session else {}
+        for recording in subjects[subject]:
+            own = rows
+            if by_label and "session" in recording.entities:
+                own = by_label.get(recording.entities["session"], []) + [row for row in rows if session not in row]
+                if not own and name == PARTICIPANT:
+                    own = [{key: cell for key, cell in rows[0].items() if key not in varying}]
+            add_rows(table, recording.name, own, f"{path} lists sub-{subject}")
+    return table
+
+
+def _read_inherited_table(
+    name: str, identifiers: Sequence[str], dataset: Dataset, recordings: list[Recording]
+) -> RecordingTable:
+    """Read the sessions.tsv or scans.tsv files that recordings inherit, each of them once."""
+    users: dict[Path, list[Recording]] = defaultdict(list)
+    for recording in recordings:
+        if path := recording.nearest(f"{name}s.tsv"):
+            users[path].append(recording)
+    sidecars = {path: each[0].sidecars.get(f"{name}s.json", ()) for path, each in users.items()}
+    needed = [*users, *(path for paths in sidecars.values() for path in paths)]
+    errors = dataset.mirror.fetch(needed) if dataset.mirror else {}
+
+    notes: list[str] = []
+    files = []
+    for path in [path for path in users if path not in errors]:
+        try:
+            files.append(read_described(path, sidecars[path], identifiers, notes))
+        except BidsdlError as error:
+            errors[path] = str(error)
+    unreadable = {recording.name: errors[path] for path in users if path in errors for recording in users[path]}
+    used = {_first_column(file.table, identifiers) for file in files}
+    table = RecordingTable(name, prepare_columns(name, files, [*used, "participant_id"]), unreadable=unreadable)
+    join = _join_scans if name == "scan" else _join_sessions
+    for file in files:
+        join(table, file.table, users[file.table.path])
+    warn_about_problems(table, notes)
+    return table
+
+
+def _join_sessions(table: RecordingTable, file: Table, recordings: list[Recording]) -> None:
+    subjects = _by_subject(recordings)
+    # A sessions.tsv at the top of the dataset covers several subjects.
+    groups = group_rows(file.rows, "participant_id", subjects, "sub-")
+    for subject, own in subjects.items():
+        rows = groups.get(subject, []) if groups else file.rows
+        by_label = group_rows(rows, _first_column(file, _SESSION_COLUMNS), _sessions(own), "ses-")
+        for recording in own:
+            label = recording.entities.get("session")
+            add_rows(table, recording.name, by_label.get(label, []) if label else rows, f"{file.path} lists a session")
+
+
+def _join_scans(table: RecordingTable, file: Table, recordings: list[Recording]) -> None:
+    """Match rows by the name of the file, whatever its extension. Their folder decides between equal names."""
+    by_stem: dict[str, list[tuple[str, Row]]] = defaultdict(list)
+    for row in file.rows:
+        folder, _, name = normalize_name(row.get("filename", "")).replace("\\", "/").rpartition("/")
+        by_stem[name.rpartition("_eeg")[0] if "_eeg" in name else name].append((folder.removeprefix("./"), row))
+    for recording in recordings:
+        candidates = by_stem.get(normalize_name(recording.stem), [])
+        own_folder = normalize_name(recording.folder.as_posix())
+        # A row with a session folder in its path is only about that session.
+        rows = [row for folder, row in candidates if "/" not in folder or own_folder.endswith(f"/{folder}")]
+        add_rows(table, recording.name, rows, f"{file.path} lists {recording.name}")

@@ -1,25 +1,25 @@
-"""Reads TSV files, including those that were saved with another separator, a decimal comma or a title."""
+"""Reads TSV files as they were saved: with any separator, decimal commas, twin columns or other missing values."""
 
-import csv
-import io
 import re
-from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import islice, pairwise
 from pathlib import Path
 
+from bidsdl.bids.table_records import split_table
+from bidsdl.bids.table_sidecars import Description, Sidecar, listed_values, means_missing
 from bidsdl.core import cells, limits
+from bidsdl.core.formatting import join_truncated
 from bidsdl.core.text import normalize_name, read_text
 from bidsdl.errors import BidsdlError
 
 Row = dict[str, str]
-"""The cells of a row, by column name in lower case. Empty and `n/a` cells are left out."""
+"""The cells of a row, by column key: the name in lower case, except for `Table.twins`. Missing values are left out."""
 
-_SEPARATORS = "\t;,|"
-_MAX_HEADER_SEARCH_LINES = 20
 _MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9][0-9]{0,2}[,.][0-9]{3}")
 """Matches a number such as `1,234`, whose mark may be a thousands separator."""
+
+_Columns = dict[str, tuple[str, Sequence[str]]]
+"""The name and the cells of each column, by its key."""
 
 
 @dataclass(frozen=True)
@@ -28,10 +28,15 @@ class Table:
 
     path: Path
     columns: dict[str, str]
-    """The name of each column as the file spells it, by its name in lower case."""
+    """The name of each column as the file spells it, by its key."""
     rows: list[Row]
     lines: list[int]
     """The line of the file on which each row ends."""
+
+    @property
+    def twins(self) -> list[str]:
+        """The columns whose name differs from another's only in case. The key of such a column keeps its case."""
+        return [key for key in self.columns if key != normalize_name(key)]
 
     def numbers(self, column: str) -> list[float | None]:
         """Return a column as numbers, with None for missing values. Text or an ambiguous number is an error."""
@@ -59,101 +64,120 @@ def _first_ambiguous_number(texts: list[str]) -> str | None:
     return next((text for text in texts if "." in text and _MAYBE_THOUSANDS.fullmatch(text)), None)
 
 
-def read_table(path: Path, required: Sequence[str], notes: list[str] | None = None) -> Table:
-    """Read a table whose header has at least one of the `required` columns. Lines above the header are skipped.
+def read_table(
+    path: Path, required: Sequence[str], notes: list[str] | None = None, sidecar: Sidecar | None = None
+) -> Table:
+    """Read a table whose header has at least one of the `required` columns.
 
-    If the encoding had to be guessed, a message is appended to `notes`.
+    Args:
+        path: The file.
+        required: Column names, in lower case.
+        notes: A list to which a message is appended for each guess that had to be made.
+        sidecar: The descriptions of the columns. A value that they list is never taken for a missing one.
     """
+    notes, sidecar = [] if notes is None else notes, sidecar or {}
     lines = read_text(path, limits.TABLE_BYTES, notes).split("\n")
     if len(lines) > limits.TABLE_ROWS + 2:
         raise BidsdlError(
             f"{path} has more rows than the limit of {limits.TABLE_ROWS:,}. Check that it is the right file."
         )
-    if all(map(_is_empty, lines)):
-        return Table(path, {}, [], [])
-    header_line, separator = _find_header(path, lines, required)
-    records = _split_records("\n".join(lines[header_line:]), separator, path)
-    header = [name.strip() for name in next(records)[1]]
-    while header and not header[-1]:
-        header.pop()
-    if len(header) > limits.TABLE_COLUMNS:
-        raise BidsdlError(
-            f"{path} has more columns than the limit of {limits.TABLE_COLUMNS:,}. Check that it is the right file."
-        )
-    keys = [normalize_name(name).strip('"') for name in header]
-    if not any(name in keys for name in required):
-        raise _no_header_error(path, required, lines[header_line])
-    counts = Counter(keys)
-    repeated = next((name for name, key in zip(header, keys, strict=True) if key and counts[key] > 1), None)
-    if repeated:
-        raise BidsdlError(f'{path} has two columns named "{repeated}". Rename or remove one.')
+    records = split_table(path, lines, required, notes)
+    texts = list(zip(*records.rows, strict=True)) or [()] * len(records.header)
+    named = [(name, column) for name, column in zip(records.header, texts, strict=True) if name]
+    columns = _assign_keys([part for each in named for part in _split_joined(*each, sidecar)], path, notes)
+    values = {key: _interpret(column, sidecar.get(key, {})) for key, (_, column) in columns.items()}
+    _drop_r_missing_values(values, sidecar, notes)
 
-    rows, line_numbers = [], []
-    for line, record in records:
-        repeats_header = [normalize_name(cell) for cell in record[: len(keys)]] == keys
-        if repeats_header or not any(cell.strip() for cell in record):
+    rows: list[Row] = [{} for _ in records.rows]
+    for key, (_, column) in columns.items():
+        for row, value in zip(rows, map(values[key].get, column), strict=True):
+            if value is not None:
+                row[key] = value
+    return Table(path, {key: name for key, (name, _) in columns.items()}, rows, records.lines)
+
+
+def _split_joined(name: str, column: Sequence[str], sidecar: Sidecar) -> list[tuple[str, Sequence[str]]]:
+    """Split a column that is really several which the sidecar describes, with spaces between them in place of tabs."""
+    names = name.split()
+    if len(names) > 1 and normalize_name(name) not in sidecar and all(normalize_name(n) in sidecar for n in names):
+        parts = [cell.split() for cell in column]
+        if parts and all(len(part) == len(names) for part in parts):
+            return list(zip(names, zip(*parts, strict=True), strict=True))
+    return [(name, column)]
+
+
+def _assign_keys(named: list[tuple[str, Sequence[str]]], path: Path, notes: list[str]) -> _Columns:
+    """Give each column a key. Of twin columns, the one that is spelled as in BIDS, or else the first, is the main one.
+
+    A twin with the same cells as the main column is left out.
+    """
+    main: dict[str, int] = {}
+    for i, (name, _) in enumerate(named):
+        key = normalize_name(name)
+        bids_name = "HED" if key == "hed" else key
+        if key not in main or name == bids_name != named[main[key]][0]:
+            main[key] = i
+
+    columns: _Columns = {}
+    for i, (name, column) in enumerate(named):
+        key = normalize_name(name)
+        main_name, main_column = named[main[key]]
+        if i == main[key]:
+            columns[key] = name, column
+        elif list(map(cells.clean, column)) == list(map(cells.clean, main_column)):
             continue
-        _check_width(f"{path}, line {header_line + line}", record, len(keys), separator)
-        cleaned = ((key, cells.clean(cell)) for key, cell in zip(keys, record, strict=False) if key)
-        rows.append({key: cell for key, cell in cleaned if cell is not None})
-        line_numbers.append(header_line + line)
-    columns = {key: name for key, name in zip(keys, header, strict=True) if key}
-    return Table(path, columns, rows, line_numbers)
+        elif name not in (key, main_name, *columns):
+            columns[name] = name, column
+        else:
+            number = 2
+            while f"{key}_{number}" in main or f"{key}_{number}" in columns:
+                number += 1
+            columns[f"{key}_{number}"] = f"{name}_{number}", column
+            notes.append(
+                f'{path.name.rpartition("_")[2]} has different columns named "{name}". The first is used under that '
+                f"name, and another is called {name}_{number}"
+            )
+    return columns
 
 
-def _is_empty(line: str) -> bool:
-    return not line.strip(" " + _SEPARATORS)
-
-
-def _find_header(path: Path, lines: list[str], required: Sequence[str]) -> tuple[int, str]:
-    """Return the index of the header line, and the separator that it uses."""
-    nonempty = ((i, line) for i, line in enumerate(lines) if not _is_empty(line))
-    first_lines = list(islice(nonempty, _MAX_HEADER_SEARCH_LINES))
-    candidates = []
-    for (i, line), (_, next_line) in pairwise([*first_lines, first_lines[-1]]):
-        for separator in _SEPARATORS:
-            names = [normalize_name(name).strip('"').strip() for name in line.split(separator, limits.TABLE_COLUMNS)]
-            if any(name in names for name in required):
-                width = sum(map(bool, names))
-                # Stop at the first clear header. A later row with the HED `(Def/A, Onset, B)` would look like one too.
-                if width > 1 and separator in next_line:
-                    return i, separator
-                candidates.append((width, i, separator))
-    if not candidates:
-        raise _no_header_error(path, required, first_lines[0][1])
-    _, i, separator = max(candidates, key=lambda candidate: candidate[0])
-    return i, separator
-
-
-def _no_header_error(path: Path, required: Sequence[str], line: str) -> BidsdlError:
-    return BidsdlError(
-        f'{path} has no column named "{required[0]}". Its first line must be the header, with tabs between '
-        f"the names, not spaces or another separator; it is {line[:80]!r}."
-    )
-
-
-def _split_records(text: str, separator: str, path: Path) -> Iterator[tuple[int, list[str]]]:
-    """Return each record with the number of its last line. If the quotes do not pair up, they are plain text."""
-    csv.field_size_limit(max(csv.field_size_limit(), limits.TABLE_BYTES))
-    for quoting in (csv.QUOTE_MINIMAL, csv.QUOTE_NONE):
-        reader = csv.reader(io.StringIO(text), delimiter=separator, quoting=quoting, strict=True)
-        try:
-            records = [(reader.line_num, record) for record in reader]
-        except csv.Error:
+def _interpret(column: Sequence[str], description: Description) -> dict[str, str | None]:
+    """Return the value of each different text in a column, or None for a missing value."""
+    values = {text: cells.clean(text) for text in set(column)}
+    listed = listed_values(description)
+    for text, value in values.items():
+        written = text.strip()
+        if written == value or written not in listed:
             continue
-        # A cell with both a newline and a separator means that two stray quotes have merged several rows.
-        if not any("\n" in cell and separator in cell for _, record in records for cell in record):
-            return iter(records)
-    raise BidsdlError(f"{path} cannot be split into rows. Save it again as tab-separated text.")
+        if value is None:
+            is_word = written.isalpha() and written != "NaN" and not means_missing(description, written)
+            values[text] = written if is_word else None
+        elif any(other != written and cells.clean(other) == value for other in listed):
+            values[text] = written  # The sidecar tells `1.0` from `1`.
+    return values
 
 
-def _check_width(place: str, record: list[str], width: int, separator: str) -> None:
-    """Raise an error if the cells of a row may be in the wrong columns. Only trailing cells may be omitted."""
-    has_extra_cells = any(cell.strip() for cell in record[width:])
-    uses_other_separator = len(record) == 1 < width and re.search(r"[\s;,|]", record[0].strip())
-    if has_extra_cells or uses_other_separator:
-        separator_name = "tabs" if separator == "\t" else f'"{separator}"'
-        raise BidsdlError(
-            f"{place}: split at {separator_name}, it has {len(record)} cells where the header has {width}. "
-            "Use one tab between cells, and no other separator."
+def _drop_r_missing_values(values: dict[str, dict[str, str | None]], sidecar: Sidecar, notes: list[str]) -> None:
+    """Take `NA` for a missing value where the table or the sidecar shows that it is one. It may also be a word."""
+    unlisted = [
+        key
+        for key, column in values.items()
+        if "NA" in column.values()
+        and ("NA" not in listed_values(sidecar.get(key, {})) or means_missing(sidecar[key], "NA"))
+    ]
+    if not unlisted:
+        return
+    numeric = [key for key in unlisted if _holds_numbers(key, set(values[key].values()))]
+    uses_only_na = bool(numeric) and not any("n/a" in column for column in values.values())
+    guessed = [key for key in unlisted if key not in numeric and (uses_only_na or sidecar.get(key, {}).get("levels"))]
+    for key in numeric + guessed:
+        values[key] = {text: None if value == "NA" else value for text, value in values[key].items()}
+    if guessed:
+        notes.append(
+            f'"NA" in {join_truncated(guessed)} was read as a missing value. If it is a real one, list it under the '
+            "column's Levels"
         )
+
+
+def _holds_numbers(key: str, values: set[str | None]) -> bool:
+    is_numeric_in_bids = key in ("onset", "duration", "sample", "response_time", "age")
+    return cells.are_numbers(values) and (is_numeric_in_bids or not all(map(cells.is_blank, values)))

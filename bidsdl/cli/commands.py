@@ -101,14 +101,15 @@ def convert(
         str | None, Option(metavar="ADDRESS", help="Address of a Dask scheduler, to convert on a cluster.")
     ] = None,
     split_by: Annotated[
-        str, Option(metavar="subject|session|run", help="Unit that is never divided between splits.")
+        str, Option(metavar="UNIT", help="Never divided between splits: subject, session, run or a participant column.")
     ] = "subject",
     splits: Annotated[
         str | None, Option(metavar="FILE", help="A table that assigns the splits, or a store whose splits to reuse.")
     ] = None,
     split_seed: Annotated[int, Option(metavar="N", help="Seed of the random assignment to splits.")] = 0,
     participant_columns: Annotated[
-        str | None, Option(metavar="A,B|none", help="Columns of participants.tsv to keep. Defaults to all.")
+        str | None,
+        Option(metavar="A,B|all|none", help="Participant columns to keep. A store that grows keeps its choice."),
     ] = None,
     participant_label: Annotated[
         list[str] | None,
@@ -141,7 +142,7 @@ def convert(
     """Select segments, preprocess the recordings, and write the epochs to a store."""
     arguments = options.to_keywords(locals())
     if participant_columns is not None:
-        arguments["participant_columns"] = [name for name in participant_columns.split(",") if name not in ("", "none")]
+        arguments["participant_columns"] = participant_columns.split(",")
     with reserve_stdout(as_json):
         result = bidsdl.convert(**arguments)
     summary = result if dry_run else bidsdl.info(result)

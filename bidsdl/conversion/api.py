@@ -10,13 +10,12 @@ from bidsdl.conversion.executors import resources
 from bidsdl.conversion.executors.base import Executor, InProcess
 from bidsdl.conversion.executors.dask import DaskExecutor
 from bidsdl.conversion.executors.local import LocalExecutor
-from bidsdl.conversion.index import select_columns
 from bidsdl.conversion.job import ConversionJob
 from bidsdl.conversion.output import OutputFolder, default_output
 from bidsdl.conversion.packing import Packer
-from bidsdl.conversion.splits import SPLIT_UNITS, SplitRequest
+from bidsdl.conversion.splits import SplitRequest
 from bidsdl.core.arguments import as_list
-from bidsdl.core.formatting import GroupedWarnings, join_truncated, pluralize, suggest_choices
+from bidsdl.core.formatting import GroupedWarnings, join_truncated, pluralize
 from bidsdl.core.hints import command, is_command_line, option
 from bidsdl.errors import BidsdlError, warn
 from bidsdl.fs.location import Location
@@ -71,11 +70,14 @@ def convert(  # type: ignore[misc]
             and the memory allow. 0 converts in the calling process, which suits a debugger or a profiler.
         scheduler: Address of a Dask scheduler, or a `distributed.Client`, to convert on a cluster.
         split_by: Unit that is never divided between the training, validation and test splits: `"subject"`,
-            `"session"` or `"run"`.
+            `"session"` or `"run"`. The name of a participant column keeps together the subjects that share a value in
+            it, such as one person with several labels, or a site.
         splits: Path of a table that assigns the splits, or path or URL of another store whose splits are reused.
             The table has the columns `split` and `participant_id` (or `subject`, or `recording`).
         split_seed: Seed of the random assignment to splits.
-        participant_columns: Columns of `participants.tsv` to keep in the store's index. Defaults to all of them.
+        participant_columns: Columns of `participants.tsv`, `sessions.tsv`, `scans.tsv` and `phenotype/` to keep in
+            the store's index, or `"none"`, or `"all"`, which leaves out dates unless they are named too. Defaults to
+            `"all"` for a new store. A store that grows keeps its choice.
         participant_label: Subjects to add in this call. Unlike with `where`, a later call can add other subjects to
             the same store. Defaults to all subjects.
         overwrite: Whether to replace an existing store that was made from other data or with other settings.
@@ -106,7 +108,7 @@ def convert(  # type: ignore[misc]
         >>> store.read().shape  # Epochs, channels and samples
         (15, 24, 256)
     """
-    _check_options(format, split_by, jobs)
+    _check_options(format, jobs)
     request = Request.from_options(selection)
     # An accession number has the protocol "file" here, so the options of a remote store never reach OpenNeuro.
     source_protocol = Location(dataset).protocol if isinstance(dataset, str) else "file"
@@ -126,9 +128,8 @@ def convert(  # type: ignore[misc]
     ):
         subset = _recordings_to_store(given, as_list(participant_label), folder)
         plan = make_plan(subset, request)
-        columns = select_columns(plan.metadata, None if participant_columns is None else as_list(participant_columns))
         split_request = SplitRequest(source, split_by, split_seed, splits, storage_options)
-        job = ConversionJob(plan, columns, split_request, format, folder)
+        job = ConversionJob(plan, participant_columns, split_request, format, folder)
         if lease is None:
             return _dry_run_estimate(job, location, jobs)
         if isinstance(executor, LocalExecutor):
@@ -156,10 +157,8 @@ def _recordings_to_store(given: Dataset, participant_labels: list[str], folder: 
     return given.only(names | added)
 
 
-def _check_options(format: str, split_by: str, jobs: int | None) -> None:
+def _check_options(format: str, jobs: int | None) -> None:
     get_layout(format)  # This raises an error for an unknown format.
-    if split_by not in SPLIT_UNITS:
-        raise BidsdlError(f'{option("split_by")} cannot be "{split_by}". {suggest_choices(str(split_by), SPLIT_UNITS)}')
     if jobs is not None and jobs < 0:
         raise BidsdlError(f"{option('jobs')} cannot be {jobs}. Use 1 or more, or 0 to convert in this process.")
 

@@ -1,19 +1,18 @@
 """Builds a store's index, which has one row per epoch, from the results of its recordings."""
 
-from collections.abc import Iterable
-
 import numpy as np
 import pyarrow as pa
 
 from bidsdl.bids.dataset import Recording
-from bidsdl.conversion.results import Result
+from bidsdl.conversion.results import ExistingStore, Result
 from bidsdl.conversion.splits import split_unit
 from bidsdl.core import cells
-from bidsdl.core.hints import option
-from bidsdl.selection.columns import Column, find_column
+from bidsdl.selection.column_kinds import is_code
+from bidsdl.selection.columns import Column
 from bidsdl.selection.metadata import DatasetMetadata
 from bidsdl.store.details import Details
-from bidsdl.store.manifest import SPLITS, Splits
+from bidsdl.store.manifest import SPLITS, Splits, class_name
+from bidsdl.store.tables import INDEX
 
 Classes = dict[str, tuple[str, ...]]
 
@@ -32,39 +31,40 @@ _LEADING_COLUMNS = (
 )
 
 
-def select_columns(metadata: DatasetMetadata, participant_columns: Iterable[str] | None) -> list[Column]:
-    """Return the dataset's columns, without the participant columns that were not requested."""
-    if participant_columns is None:
-        return metadata.columns
-    available = [column for column in metadata.columns if column.source == "participant"]
-    requested = {find_column(available, name, option("participant_columns")) for name in participant_columns}
-    return [column for column in metadata.columns if column.source != "participant" or column in requested]
-
-
 def build_index(
     metadata: DatasetMetadata,
     columns: list[Column],
     results: list[tuple[Recording, Result]],
     splits: Splits,
     sfreq: float,
-) -> pa.Table:
-    """Return one row per epoch, in the order of `results`. An event column that has no values is left out."""
+) -> tuple[pa.Table, list[str]]:
+    """Return one row per epoch, in the order of `results`, and the names of the columns that hold numeric codes.
+
+    An event column that has no values is left out.
+    """
     segments = [(recording, segment) for recording, result in results for segment in result.observed.segments]
     by_segment = {
         "label": pa.array([segment.label for _, segment in segments]),
         "segment": pa.array([segment.number for _, segment in segments]),
         "split": pa.array([splits.assigned[split_unit(recording, splits.by)] for recording, _ in segments]),
     }
+    recording_of_segment = np.repeat(np.arange(len(results)), [len(each.observed.segments) for _, each in results])
+    coded = []
     for column in columns:
-        values = [metadata.cell(column, recording, segment.cells) for recording, segment in segments]
-        if column.source == "event" and not any(values):
-            continue
+        if column.source == "event":
+            values = [segment.cells.get(column.key) for _, segment in segments]
+            if not any(values):
+                continue
+        else:
+            values = [column.cell(recording) for recording, _ in results]
         if (column.source, column.key) == ("event", "onset"):
             by_segment[column.name] = pa.array([segment.event_onset for _, segment in segments], pa.float64())
-        elif column.source != "entity" and not column.has_levels and cells.are_numbers(set(values)):
-            by_segment[column.name] = pa.array(map(cells.number, values), pa.float64())
-        else:
-            by_segment[column.name] = pa.array(values, pa.string())
+            continue
+        kind = metadata.kind(column, set(values))
+        array = pa.array(values, pa.string()) if kind == "text" else pa.array(map(cells.number, values), pa.float64())
+        by_segment[column.name] = array if column.source == "event" else array.take(recording_of_segment)
+        if kind == "codes":
+            coded.append(column.name)
 
     segment_of_epoch = np.repeat(np.arange(len(segments)), [len(segment.starts) for _, segment in segments])
     arrays = {name: array.take(segment_of_epoch) for name, array in by_segment.items()} | {
@@ -73,7 +73,7 @@ def build_index(
         "onset": np.concatenate([segment.starts for _, segment in segments]) / sfreq,
         "checksum": np.concatenate([result.checksums for _, result in results]).astype(np.uint32),
     }
-    return pa.table({name: arrays[name] for name in dict.fromkeys((*_LEADING_COLUMNS, *arrays))})
+    return pa.table({name: arrays[name] for name in dict.fromkeys((*_LEADING_COLUMNS, *arrays))}), coded
 
 
 def build_details(metadata: DatasetMetadata, result: Result) -> Details:
@@ -82,17 +82,29 @@ def build_details(metadata: DatasetMetadata, result: Result) -> Details:
     return Details(observed=result.observed, events=onsets)
 
 
-def class_names(index: pa.Table, labels: list[str], previous: Classes) -> Classes:
-    """Return the values of each text column, in the order that gives them their class numbers.
+def class_names(index: pa.Table, coded: list[str], labels: list[str], growing: ExistingStore | None) -> Classes:
+    """Return the values of each text column and each `coded` one, in the order that gives them their class numbers.
 
-    Labels follow the order of `labels`, and other values are sorted naturally. When a store grows, the `previous`
-    classes keep their numbers, and new values come after them.
+    Labels follow the order of `labels`, and other values are sorted naturally. When a store grows, its classes keep
+    their numbers, and new values come after them. Its columns of numbers stay classes or measurements, as they were.
     """
+    previous: Classes = growing.manifest.classes if growing else {}
+    if growing:
+        old = growing.tables[INDEX]
+        known = [
+            name for name in old.column_names if old[name].type == pa.float64() and old[name].null_count < len(old)
+        ]
+        coded = [name for name in coded if name not in known] + [name for name in known if name in previous]
     classes = {
         name: tuple(sorted(index[name].drop_null().unique().to_pylist(), key=cells.natural))
         for name in index.column_names
         if index[name].type == pa.string()
     }
+    for name in index.column_names:
+        if name in coded and name not in classes:
+            numbers = sorted(index[name].drop_null().unique().to_pylist())
+            if all(map(is_code, numbers)):
+                classes[name] = tuple(map(class_name, numbers))
     present = set(classes["label"])
     classes["label"] = tuple(label for label in labels if label in present) + classes["label"]
     classes["split"] = SPLITS

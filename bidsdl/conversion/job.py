@@ -1,13 +1,14 @@
 """Runs one conversion: finds the recordings that still need converting, converts them, and writes the store."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
 import pyarrow as pa
 
 from bidsdl.bids.signal_files import PortableRecording, signal_files
 from bidsdl.conversion import earlier_reader, growth, provenance
+from bidsdl.conversion.column_choice import choose_columns
 from bidsdl.conversion.executors.base import Executor, WorkerCrash, run_all
 from bidsdl.conversion.index import build_details, build_index, class_names
 from bidsdl.conversion.keys import compute_keys
@@ -23,7 +24,6 @@ from bidsdl.errors import BidsdlError, notify
 from bidsdl.planning.adaptation import Adaptation, adapt_as_stored
 from bidsdl.planning.output_spec import OTHER_CAP, all_failed_error, resolve_output_spec
 from bidsdl.planning.plan import Plan, RecordingPlan, reasons
-from bidsdl.selection.columns import Column
 from bidsdl.store.details import details_table
 from bidsdl.store.manifest import RecordingOutcome, StoredChannel, StoreMetadata
 from bidsdl.store.tables import DETAILS, INDEX, STATISTICS
@@ -34,9 +34,14 @@ class ConversionJob:
     """A conversion job. The constructor validates the request without loading signal data or writing files."""
 
     def __init__(
-        self, plan: Plan, columns: list[Column], split_request: SplitRequest, format: str, output: OutputFolder
+        self,
+        plan: Plan,
+        participant_columns: str | Iterable[str] | None,
+        split_request: SplitRequest,
+        format: str,
+        output: OutputFolder,
     ) -> None:
-        self._plan, self._columns, self._format, self._output = plan, columns, format, output
+        self._plan, self._format, self._output = plan, format, output
         # A recording of unknown length has no signal file. Keep it, so that it fails with a hint to fetch the file.
         candidates = [
             planned
@@ -55,6 +60,7 @@ class ConversionJob:
             growth.check_request(output.location, old, replace(plan.request, pipeline=kept.pipeline), format)
         if kept.changes:
             notify(str(kept))
+        self._choice = choose_columns(plan.metadata, participant_columns, self._growing)
         stored_channels = [channel.name for channel in old.channels] if old else None
         self._spec = resolve_output_spec(
             candidates, kept.pipeline, stored=stored_channels, narrowed_command=plan.narrowed_command
@@ -176,7 +182,7 @@ class ConversionJob:
         plan, spec = self._plan, self._spec
         old = self._growing.manifest if self._growing else None
         pairs = [(self.planned[result.outcome.name].recording, result) for result in results]
-        index = build_index(plan.metadata, self._columns, pairs, self._splits, spec.rate)
+        index, coded = build_index(plan.metadata, self._choice.columns, pairs, self._splits, spec.rate)
         channels = tuple(
             StoredChannel(name=channel.name, type=channel.type, position=channel.position if channel.oriented else None)
             for channel in spec.channels
@@ -189,7 +195,8 @@ class ConversionJob:
                 "sfreq": spec.rate,
                 "n_times": spec.pipeline.epochs.n_times(spec.rate),
                 "tmin": spec.pipeline.epochs.tmin,
-                "classes": class_names(index, plan.labels, old.classes if old else {}),
+                "classes": class_names(index, coded, plan.labels, self._growing),
+                "participant_columns": self._choice.recorded,
                 "selection": plan.request.selection.as_dict(),
                 "pipeline": spec.pipeline.as_dict(),
                 "source": provenance.describe_source(plan.metadata),

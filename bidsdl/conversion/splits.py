@@ -7,8 +7,10 @@ from pathlib import Path
 from typing import Any
 
 from bidsdl.bids.dataset import Dataset, Recording
-from bidsdl.bids.participants import Participants, read_participants, rows_by_subject
+from bidsdl.bids.participants import read_participants
+from bidsdl.bids.recording_tables import RecordingTable, group_rows
 from bidsdl.bids.tables import read_table
+from bidsdl.conversion.subject_groups import find_group_column, group_subjects
 from bidsdl.core.formatting import join_truncated
 from bidsdl.core.hints import option
 from bidsdl.core.text import normalize_name
@@ -19,8 +21,8 @@ from bidsdl.store.manifest import SPLITS, Splits, read_manifest
 
 SPLIT_UNITS = ("subject", "session", "run")
 _SPLIT_ALIASES = {"training": "train", "valid": "val", "validation": "val", "dev": "val", "testing": "test"}
-_GROUP_WEIGHT = 0.9
-"""Weight of the balance within a group, relative to the overall balance, when a new unit is assigned."""
+_STRATUM_WEIGHT = 0.9
+"""Weight of the balance within a stratum, relative to the overall balance, when a new unit is assigned."""
 
 
 def split_unit(recording: Recording, by: str) -> str:
@@ -37,6 +39,7 @@ class SplitRequest:
     dataset: Dataset
     """The whole dataset, even if only some subjects are being converted."""
     by: str
+    """One of `SPLIT_UNITS`, or a participant column that joins subjects into groups."""
     seed: int
     given: str | Path | None
     """A table, which must list everything that is selected, or a store, whose splits are extended to new units."""
@@ -48,14 +51,43 @@ class SplitRequest:
         if plan.metadata.dataset is not self.dataset:
             with suppress_messages():
                 participants = read_participants(self.dataset)
+        by, column = (self.by, None) if self.by in SPLIT_UNITS else ("subject", str(self.by))
+        is_table = False
         if self.given is None:
-            if previous and (previous.by, previous.seed) == (self.by, self.seed):
-                return extend_splits(previous, self.dataset, participants)
-            return draw_splits(self.dataset, participants, self.by, self.seed)
-        path = Path(self.given).expanduser()
-        if "://" in str(self.given) or path.is_dir():
-            return extend_splits(self._from_store(self.given, previous), self.dataset, participants)
-        return self._from_table(path, plan)
+            splits = Splits.model_validate({"by": by, "seed": self.seed, "assigned": {}})
+            if previous and (previous.by, previous.seed) == (by, self.seed):
+                splits = previous
+        elif "://" in str(self.given) or Path(self.given).expanduser().is_dir():
+            splits = self._from_store(self.given, previous)
+        else:
+            splits, is_table = self._from_table(Path(self.given).expanduser(), plan), True
+
+        # A store that keeps groups together goes on doing so, even if the column is not named again.
+        if column := column or splits.column or (previous.column if previous and splits.by == "subject" else None):
+            splits = self._with_groups(splits, participants, column)
+        if is_table:
+            return splits
+        return (extend_splits if splits.assigned else draw_splits)(splits, self.dataset, participants)
+
+    def _with_groups(self, splits: Splits, participants: RecordingTable, name: str) -> Splits:
+        """Return the splits with the groups of a column. It is an error if they already divide a group."""
+        if splits.by != "subject":
+            raise BidsdlError(
+                f"{option('split_by', name)} keeps subjects whole, but {self.given} splits by {splits.by}. "
+                "Leave out one of the two."
+            )
+        column = find_group_column(self.dataset, participants, name)
+        groups = group_subjects(self.dataset, column)
+        firsts: dict[str, str] = {}
+        for subject in (subject for subject in groups if subject in splits.assigned):
+            other = firsts.setdefault(groups[subject], subject)
+            if splits.assigned[other] != splits.assigned[subject]:
+                hint = f"Correct {self.given}" if self.given else f"Draw new splits with {option('overwrite', True)}"
+                raise BidsdlError(
+                    f"By their {column.name}, sub-{other} and sub-{subject} belong together, but they are already in "
+                    f"{splits.assigned[other]} and {splits.assigned[subject]}. {hint}."
+                )
+        return splits.model_copy(update={"column": column.name, "groups": groups})
 
     def _from_store(self, url: str | Path, previous: Splits | None) -> Splits:
         """Return the splits of another store, together with the `previous` ones of the units that it lacks."""
@@ -78,50 +110,65 @@ class SplitRequest:
         return splits
 
 
-def _shuffled_groups(dataset: Dataset, participants: Participants, by: str, seed: int) -> list[list[str]]:
-    """Return the shuffled units of each stratum: the subjects of each sex, or the sessions or runs of each subject."""
-    groups: dict[str | None, set[str]] = defaultdict(set)
+def _shuffled_strata(splits: Splits, dataset: Dataset, participants: RecordingTable) -> list[list[str]]:
+    """Return the shuffled units of each stratum: the subjects of each sex, or the sessions or runs of each subject.
+
+    A group of subjects is one unit, under the name of its first subject.
+    """
+    found: dict[str, set[str | None]] = defaultdict(set)
     for recording in dataset.recordings:
-        subject = recording.entities["subject"]
-        group = participants.rows.get(subject, {}).get("sex") if by == "subject" else subject
-        groups[group].add(split_unit(recording, by))
-    return [sorted(units, key=lambda unit: _shuffle_key(unit, seed)) for units in groups.values()]
+        unit = split_unit(recording, splits.by)
+        sex = participants.rows.get(recording.name, {}).get("sex")
+        found[splits.groups.get(unit, unit)].add(sex if splits.by == "subject" else recording.entities["subject"])
+    strata: dict[str | None, list[str]] = defaultdict(list)
+    for unit, values in found.items():
+        # The sex O is too rare to be spread over the splits by itself.
+        known = values - {None, "O"} if splits.by == "subject" else values
+        strata[known.pop() if len(known) == 1 else None].append(unit)
+    return [sorted(units, key=lambda unit: _shuffle_key(unit, splits.seed)) for units in strata.values()]
 
 
-def draw_splits(dataset: Dataset, participants: Participants, by: str, seed: int) -> Splits:
-    """Assign every unit of the dataset to a split, regardless of what is selected."""
-    groups = _shuffled_groups(dataset, participants, by, seed)
-    if by == "subject":
+def _with_assigned(splits: Splits, by_unit: dict[str, str]) -> Splits:
+    """Return the splits with these assignments, in which the first subject of a group stands for all of it."""
+    assigned = by_unit | {subject: by_unit[first] for subject, first in splits.groups.items()}
+    return splits.model_copy(update={"assigned": dict(sorted(assigned.items()))})
+
+
+def draw_splits(splits: Splits, dataset: Dataset, participants: RecordingTable) -> Splits:
+    """Fill empty splits with every unit of the dataset, regardless of what is selected."""
+    strata = _shuffled_strata(splits, dataset, participants)
+    if splits.by == "subject":
         # Interleave the sexes evenly in one list, so that every slice of the list has about the same proportions.
-        positions = {unit: (i + 0.5) / len(units) for units in groups for i, unit in enumerate(units)}
-        groups = [sorted(positions, key=lambda unit: (positions[unit], _shuffle_key(unit, seed)))]
+        positions = {unit: (i + 0.5) / len(units) for units in strata for i, unit in enumerate(units)}
+        strata = [sorted(positions, key=lambda unit: (positions[unit], _shuffle_key(unit, splits.seed)))]
     assigned: dict[str, str] = {}
-    for units in groups:
+    for units in strata:
         assigned.update(zip(units, _split_names(len(units)), strict=True))
-    return Splits.model_validate({"by": by, "seed": seed, "assigned": dict(sorted(assigned.items()))})
+    return _with_assigned(splits, assigned)
 
 
-def extend_splits(splits: Splits, dataset: Dataset, participants: Participants) -> Splits:
+def extend_splits(splits: Splits, dataset: Dataset, participants: RecordingTable) -> Splits:
     """Assign each new unit to the split that is furthest below its share. Existing assignments never change.
 
     The shares of subjects are counted over the whole dataset and, with a little less weight, within the subject's sex.
-    The shares of sessions and runs are counted within their subject.
+    The shares of sessions and runs are counted within their subject. A new member of a group joins the group's split.
     """
     assigned = dict(splits.assigned)
-    groups = _shuffled_groups(dataset, participants, splits.by, splits.seed)
-    overall_counts = Counter(assigned[unit] for units in groups for unit in units if unit in assigned)
-    for units in groups:
-        group_counts = Counter(assigned[unit] for unit in units if unit in assigned)
+    assigned |= {first: assigned[subject] for subject, first in splits.groups.items() if subject in assigned}
+    strata = _shuffled_strata(splits, dataset, participants)
+    overall_counts = Counter(assigned[unit] for units in strata for unit in units if unit in assigned)
+    for units in strata:
+        stratum_counts = Counter(assigned[unit] for unit in units if unit in assigned)
         for unit in units:
             if unit in assigned:
                 continue
-            group_deficit = _deficits(group_counts)
-            deficit = _deficits(overall_counts) if splits.by == "subject" else group_deficit
-            split = max(SPLITS, key=lambda name: deficit[name] + _GROUP_WEIGHT * group_deficit[name])
+            stratum_deficit = _deficits(stratum_counts)
+            deficit = _deficits(overall_counts) if splits.by == "subject" else stratum_deficit
+            split = max(SPLITS, key=lambda name: deficit[name] + _STRATUM_WEIGHT * stratum_deficit[name])
             assigned[unit] = split
-            group_counts[split] += 1
+            stratum_counts[split] += 1
             overall_counts[split] += 1
-    return splits.model_copy(update={"assigned": dict(sorted(assigned.items()))})
+    return _with_assigned(splits, assigned)
 
 
 def _deficits(counts: Counter[str]) -> dict[str, int]:
@@ -163,8 +210,12 @@ def _read_splits(path: Path, dataset: Dataset) -> Splits:
         if split and column in row:
             rows.append({column: row[column], "split": split})
     by = "run" if column == "recording" else "subject"
-    # rows_by_subject() strips "sub-", which is part of a recording's name and has to be put back.
+    # group_rows() strips "sub-", which is part of a recording's name and has to be put back.
     known = {split_unit(recording, by).removeprefix("sub-") for recording in dataset.recordings}
     prefix = "sub-" if by == "run" else ""
-    assigned = {prefix + unit: row["split"] for unit, row in rows_by_subject(path, rows, column, known).items()}
+    assigned = {}
+    for unit, (first, *others) in group_rows(rows, column, known, "sub-").items():
+        if any(other["split"] != first["split"] for other in others):
+            raise BidsdlError(f"{path} lists {first[column]} twice, with different splits. Keep one of those rows.")
+        assigned[prefix + unit] = first["split"]
     return Splits.model_validate({"by": by, "seed": 0, "assigned": assigned})

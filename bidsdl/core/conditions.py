@@ -33,7 +33,9 @@ class Condition:
     value: str
 
     def __str__(self) -> str:
-        return f"{self.column}{self.operator}{self.value}"
+        # A value that starts with `=` needs a space before it, or it would read back as part of the operator.
+        space = " " if self.value.startswith("=") else ""
+        return f"{self.column}{self.operator}{space}{self.value}"
 
     @classmethod
     def parse(cls, text: str) -> "Condition":
@@ -54,7 +56,9 @@ def parse_conditions(where: Conditions) -> tuple[Condition, ...]:
     return tuple(Condition(name, "=", str(value)) for name, values in where.items() for value in as_list(values))
 
 
-def compile_test(conditions: list[Condition], values: Iterable[str | None], is_entity: bool) -> Test:
+def compile_test(
+    conditions: list[Condition], values: Iterable[str | None], is_entity: bool, exact: bool = True
+) -> Test:
     """Combine all conditions on one column into one test of a cell.
 
     A cell must meet at least one of the `=` conditions, and all of the others. A missing value equals only `n/a`,
@@ -64,10 +68,11 @@ def compile_test(conditions: list[Condition], values: Iterable[str | None], is_e
         conditions: The conditions on the column.
         values: All values that occur in the column.
         is_entity: Whether the column is a BIDS entity. Its values may then be given with a prefix, as in `sub-01`.
+        exact: Whether cells that are one number, such as `1.1` and `1.10`, are different codes.
     """
     present = set(values)
     matches = {
-        condition: _matching_values(condition, present, is_entity)
+        condition: _matching_values(condition, present, is_entity, exact or is_entity)
         for condition in conditions
         if condition.operator not in _COMPARISONS
     }
@@ -87,21 +92,24 @@ def _quote(condition: Condition | str) -> str:
     return option("where", str(condition))
 
 
-def _matching_values(condition: Condition, present: _Values, is_entity: bool) -> _Values:
+def _matching_values(condition: Condition, present: _Values, is_entity: bool, exact: bool) -> _Values:
     """Return the values that equal a condition's value.
 
-    Numbers match in any spelling, and text in any letter case. An exact match of a text or an entity excludes others.
+    Numbers match in any spelling, and text in any letter case and spacing. An exact match of a text excludes others,
+    and so does that of a number if `exact` is set.
     """
     written = unicodedata.normalize("NFC", condition.value)
-    text = written if is_entity and written in present else cells.clean(written)
+    text = written if written in present else cells.clean(written)
     if is_entity and text and text not in present:
         text = _ENTITY_PREFIX.sub("", text)
     number = cells.number(text)
-    if text is None or (text in present and (number is None or is_entity)):
+    if text is None or (text in present and (number is None or exact)):
         return {text} & present
     if number is not None:
         return {value for value in present if cells.number(value) == number}
-    return {value for value in present if value and value.casefold() == text.casefold()}
+    similar = {value for value in present if value and value.casefold() == text.casefold()}
+    similar = similar or {value for value in present if value and cells.fold(value) == cells.fold(text)}
+    return similar or ({None} & present if text == "NA" else set())
 
 
 def _check_matches(matches: dict[Condition, _Values], present: _Values) -> None:

@@ -79,7 +79,7 @@ def _decode(content: bytes) -> tuple[str, bool]:
 
 
 def read_json(path: Path, notes: list[str] | None = None) -> dict[str, Any]:
-    """Return the object in a JSON file. An empty file gives an empty dict.
+    """Return the object in a JSON file. A file with nothing in it, `[]` or `null` gives an empty dict.
 
     Messages about duplicate keys and a guessed encoding are appended to `notes`.
     """
@@ -99,6 +99,10 @@ def read_json(path: Path, notes: list[str] | None = None) -> dict[str, Any]:
         raise too_deep from None
     except ValueError as error:
         raise BidsdlError(f"{path} is not valid JSON: {error}. Correct that place, and save it as UTF-8.") from None
+    if content in (None, [], ""):
+        return {}
+    if isinstance(content, list) and len(content) == 1:
+        (content,) = content  # MATLAB and R write one object as a list of one.
     if not isinstance(content, dict):
         raise BidsdlError(f"{path} must hold one JSON object. Put its entries between {{ and }}.")
     if text.count("{") + text.count("[") > limits.SIDECAR_NESTING and _is_deeper_than(content, limits.SIDECAR_NESTING):

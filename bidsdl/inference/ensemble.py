@@ -4,17 +4,22 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 import torch
 
+from bidsdl.core.hints import option
 from bidsdl.core.progress import progress_bar
-from bidsdl.errors import notify
+from bidsdl.errors import BidsdlError, notify
 from bidsdl.runs.baseline import log_band_power
 from bidsdl.runs.device import default_device
+from bidsdl.runs.folds import group_of
 from bidsdl.runs.metadata import StoreIdentity
 from bidsdl.runs.objective import Localize
 from bidsdl.runs.predictor import Predictor, get_model_inputs, iter_batches
 from bidsdl.runs.reader import RunReader
+from bidsdl.store.manifest import SPLITS
 from bidsdl.store.reader import StoreReader
+from bidsdl.stream.filtering import in_split
 
 
 @dataclass(frozen=True)
@@ -35,7 +40,7 @@ class FoldEnsemble:
     def from_rows(cls, run: RunReader, store: StoreReader, rows: np.ndarray, split: str = "test") -> "FoldEnsemble":
         """Assign each epoch to the folds that had its subject in `split`, or to all folds if none did."""
         metadata = run.metadata
-        subjects = store.index["subject"].iloc[rows]
+        subjects = known_subjects(run, store, rows)
         assigned = np.zeros((len(metadata.networks), len(rows)), bool)
         if is_same_dataset(run, store):
             for number, fold in enumerate(metadata.folds):
@@ -90,6 +95,33 @@ class FoldEnsemble:
             if mask.any():
                 total[mask] += predict_fold(fold, mask)
         return total / self.assigned.sum(0)[:, None]
+
+
+def known_subjects(run: RunReader, store: StoreReader, rows: np.ndarray) -> pd.Series:
+    """Return the subject of each row. One that is new to the run counts as a member of its group that the run knows."""
+    subjects = store.index["subject"].iloc[rows]
+    known = pd.Series(run.metadata.subjects, dtype=subjects.dtype)
+    stand_ins = group_of(store, subjects).map(dict(zip(group_of(store, known), known, strict=True)))
+    return subjects.where(subjects.isin(known) | stand_ins.isna(), stand_ins)
+
+
+def rows_in_split(run: RunReader, store: StoreReader, split: str | None, fold: int | None = None) -> np.ndarray:
+    """Return the rows of a split. On the store that a run was cross-validated on, its folds define the splits.
+
+    Without a `fold`, every subject is tested and trained on by some fold, and `val` is what any fold validated on.
+    """
+    metadata, rows = run.metadata, np.arange(len(store))
+    if split not in SPLITS or not (metadata.folds and metadata.store.is_prefix_of(store, metadata.settings)):
+        return rows[in_split(store, split)]
+    folds = metadata.folds if fold is None else [metadata.folds[fold]]
+    subjects = known_subjects(run, store, rows)
+    if split == "val":
+        rows = rows[subjects.isin([subject for each in folds for subject in each.val])]
+    elif fold is not None:
+        rows = rows[subjects.isin(folds[0].test) if split == "test" else metadata.trained_on(fold, subjects)]
+    if not len(rows):
+        raise BidsdlError(f"The folds of {run.url} have no {split} subjects. Choose another {option('split')}.")
+    return rows
 
 
 def is_same_dataset(run: RunReader, store: StoreReader) -> bool:

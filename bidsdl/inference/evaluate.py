@@ -10,7 +10,7 @@ import pandas as pd
 from bidsdl.core.formatting import join_truncated, pluralize, suggest_choices
 from bidsdl.core.hints import option
 from bidsdl.errors import BidsdlError, notify, warn
-from bidsdl.inference.ensemble import FoldEnsemble, is_same_dataset
+from bidsdl.inference.ensemble import FoldEnsemble, is_same_dataset, known_subjects, rows_in_split
 from bidsdl.inference.scores import SubjectBootstrap, epoch_scores, make_metrics
 from bidsdl.runs.api import Run, open_run_reader
 from bidsdl.runs.folds import used_rows
@@ -136,7 +136,7 @@ def _ensemble_for_split(run: RunReader, store: StoreReader, split: str) -> FoldE
     """Choose the epochs to score, and the fold that predicts each."""
     if split not in (*SPLITS, "all"):
         raise BidsdlError(f'There is no split "{split}". {suggest_choices(str(split), (*SPLITS, "all"))}')
-    rows = _rows_in_split(run, store, split)
+    rows = _rows_to_score(run, store, split)
     if not len(rows):
         raise BidsdlError(
             f"The run has no epochs to score in the {split} split of {store.url}. Choose another {option('split')}."
@@ -144,7 +144,7 @@ def _ensemble_for_split(run: RunReader, store: StoreReader, split: str) -> FoldE
     return FoldEnsemble.from_rows(run, store, _drop_unknown_classes(run, store, rows), split)
 
 
-def _rows_in_split(run: RunReader, store: StoreReader, split: str) -> np.ndarray:
+def _rows_to_score(run: RunReader, store: StoreReader, split: str) -> np.ndarray:
     """Return the rows of a split that have a target. On the training store, the run's filters and balancing apply."""
     metadata, settings = run.metadata, run.metadata.settings
     is_training_store = metadata.store.is_prefix_of(store, settings)
@@ -152,14 +152,7 @@ def _rows_in_split(run: RunReader, store: StoreReader, split: str) -> np.ndarray
         rows = used_rows(store, settings, len(store))
     else:
         rows = filtering.with_values(store, np.arange(len(store)), [settings.target])
-
-    if not (metadata.folds and is_training_store):
-        return rows[filtering.in_split(store, split)[rows]]
-    # Cross-validation ignores the store's splits. Every subject is used for testing and training by some fold.
-    if split != "val":
-        return rows
-    validation_subjects = {subject for fold in metadata.folds for subject in fold.val}
-    return rows[store.index["subject"].isin(validation_subjects).to_numpy(bool)[rows]]
+    return np.intersect1d(rows, rows_in_split(run, store, split))
 
 
 def _drop_unknown_classes(run: RunReader, store: StoreReader, rows: np.ndarray) -> np.ndarray:
@@ -190,7 +183,8 @@ def _warn_about_training_subjects(ensemble: FoldEnsemble) -> None:
     """Warn if a network is about to be scored on a subject that it was trained on."""
     metadata = ensemble.run.metadata
     subjects = ensemble.store.index["subject"].iloc[ensemble.rows]
-    seen = np.any([mask & metadata.trained_on(fold, subjects) for fold, mask in enumerate(ensemble.assigned)], 0)
+    known = known_subjects(ensemble.run, ensemble.store, ensemble.rows)
+    seen = np.any([mask & metadata.trained_on(fold, known) for fold, mask in enumerate(ensemble.assigned)], 0)
     if not seen.any():
         return
     names = subjects[seen].unique()

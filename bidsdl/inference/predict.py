@@ -12,14 +12,13 @@ from bidsdl.core.progress import progress_bar
 from bidsdl.core.tsv import as_tsv
 from bidsdl.errors import BidsdlError
 from bidsdl.fs.location import Location
-from bidsdl.inference.ensemble import FoldEnsemble, apply_in_batches
+from bidsdl.inference.ensemble import FoldEnsemble, apply_in_batches, rows_in_split
 from bidsdl.models.external import last_hidden_layer
 from bidsdl.runs.api import Run, open_run_reader
 from bidsdl.runs.objective import Classify, Objective, Regress
 from bidsdl.runs.predictor import Predictor
 from bidsdl.store.api import Store
 from bidsdl.store.reader import StoreReader
-from bidsdl.stream.filtering import in_split
 
 _RESULT_COLUMNS = (b"prediction", b"embedding_0")
 """An existing file is replaced only if it has one of these columns, which shows that `predict` or `embed` wrote it."""
@@ -47,7 +46,8 @@ def predict(
         store: Path or URL of the store, or an open Store. Defaults to the store that the run was trained on. It does
             not need to have the target column.
         output: Path or URL of a `.parquet` or `.tsv` file to write the table to. By default nothing is written.
-        split: Which epochs to predict: "train", "val", "test" or "all". Defaults to all.
+        split: Which epochs to predict: "train", "val", "test" or "all". Defaults to all. For a cross-validated run,
+            the folds define the splits, as in `evaluate`.
         storage_options: Options passed to the fsspec file systems of the run, the store and the output.
         trust_code: Whether to import a `package.module:Class` model that is not part of an installed package.
         progress: Whether to show a progress bar.
@@ -69,8 +69,8 @@ def predict(
     table_file = None if output is None else _TableFile(output, storage_options)
     run_reader = open_run_reader(run, storage_options=storage_options, trust_code=trust_code)
     store_reader = run_reader.open_store(store, storage_options)
-    rows = np.flatnonzero(in_split(store_reader, split))
-    predictions = FoldEnsemble.from_rows(run_reader, store_reader, rows).predict(progress)
+    rows = rows_in_split(run_reader, store_reader, split)
+    predictions = FoldEnsemble.from_rows(run_reader, store_reader, rows, split or "all").predict(progress)
     table = _join_with_index(store_reader, rows, _prediction_columns(run_reader.objective, predictions))
     if table_file:
         table_file.write(table)
@@ -94,7 +94,8 @@ def embed(
         run: Path or URL of the run, or an open Run.
         store: Path or URL of the store, or an open Store. Defaults to the store that the run was trained on.
         output: Path or URL of a `.parquet` or `.tsv` file to write the table to. By default nothing is written.
-        split: Which epochs to embed: "train", "val", "test" or "all". Defaults to all.
+        split: Which epochs to embed: "train", "val", "test" or "all". Defaults to all. For a cross-validated run,
+            these are the splits of `fold`.
         fold: For a cross-validated run, the fold whose network to use, counting from 0. Defaults to 0.
         storage_options: Options passed to the fsspec file systems of the run, the store and the output.
         trust_code: Whether to import a `package.module:Class` model that is not part of an installed package.
@@ -116,8 +117,9 @@ def embed(
     table_file = None if output is None else _TableFile(output, storage_options)
     run_reader = open_run_reader(run, storage_options=storage_options, trust_code=trust_code)
     store_reader = run_reader.open_store(store, storage_options)
-    rows = np.flatnonzero(in_split(store_reader, split))
-    model = run_reader.model(run_reader.fold_or_default(fold), run_reader.inputs_for(store_reader))
+    fold = run_reader.fold_or_default(fold)
+    model = run_reader.model(fold, run_reader.inputs_for(store_reader))
+    rows = rows_in_split(run_reader, store_reader, split, fold)
     with progress_bar("Embedding", len(rows), progress) as advance:
         embeddings = apply_in_batches(model, store_reader, rows, _embed_batch, advance)
     table = _join_with_index(store_reader, rows, pd.DataFrame(embeddings).add_prefix("embedding_"))

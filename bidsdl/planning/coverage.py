@@ -49,7 +49,7 @@ class CoverageCounter:
 
         self._counts["tasks"][recording.entities.get("task", "n/a")].update(counts)
         for column in self._metadata.columns:
-            if column.source == "participant" and self._metadata.cell(column, recording, {}) is not None:
+            if column.source == "participant" and not column.is_optional and column.cell(recording) is not None:
                 self._counts["participants"][column.name].update(counts)
         self._counts["rates"][_format_sfreq(recording)].update(counts)
         try:

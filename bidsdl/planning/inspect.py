@@ -67,7 +67,7 @@ def inspect(
         48.0
     """
     selection = Request.from_options({"annotate": annotate, "auto_annotate": auto_annotate, "schema": schema}).selection
-    metadata = read_metadata(open_dataset(dataset, storage_options), selection)
+    metadata = read_metadata(open_dataset(dataset, storage_options), selection).with_all_tables()
     coverage = CoverageCounter(metadata, DatasetHed(metadata, selection))
     if starter is not None:
         _write_starter(Path(expanduser(starter)), metadata)

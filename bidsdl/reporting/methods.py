@@ -124,4 +124,6 @@ def _outcome_text(summary: dict[str, Any], manifest: Manifest) -> str:
     if statuses["failed"]:
         text += f"; {pluralize(statuses['failed'], 'recording')} could not be processed"
     split_counts = [f"{split['epochs']:,} {_SPLIT_NAMES[name]}" for name, split in summary["splits"].items()]
-    return f"{text}. They were split by {manifest.splits.by} into {join_with_and(split_counts)} epochs."
+    splits = manifest.splits
+    unit = f"subject, keeping together those with the same “{splits.column}”," if splits.column else splits.by
+    return f"{text}. They were split by {unit} into {join_with_and(split_counts)} epochs."

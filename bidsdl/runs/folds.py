@@ -62,21 +62,31 @@ def split_rows(store: StoreReader, rows: np.ndarray, fold: Fold | None) -> dict[
     return {split: members for split, members in rows_by_split.items() if len(members)}
 
 
+def group_of(store: StoreReader, subjects: pd.Series) -> pd.Series:
+    """Return the group of each subject, which the store's splits keep together. Without groups it is the subject."""
+    groups = store.manifest.splits.groups
+    return subjects.map(groups).fillna(subjects) if groups else subjects
+
+
 def make_folds(store: StoreReader, rows: np.ndarray, settings: TrainingConfig, require_validation: bool) -> list[Fold]:
     """Return the cross-validation folds, or an empty list if the run uses the store's splits.
 
     The folds are stratified by the target if each subject has a single target value. With `require_validation`, they
-    hold out validation subjects even if few subjects are left for training.
+    hold out validation subjects even if few subjects are left for training. A group of subjects counts as one.
     """
     if settings.cv is None:
         return []
     index = store.index.iloc[rows]
+    members = index["subject"].drop_duplicates()
+    groups = group_of(store, members)
+    noun = "subject" if groups.is_unique else f"{store.manifest.splits.column} group"
+    index = index.assign(subject=group_of(store, index["subject"]))
     subjects = index["subject"].drop_duplicates().sort_values().to_numpy(object)
     n_folds = len(subjects) if settings.cv == "subject" else int(settings.cv)
     if not 2 <= n_folds <= len(subjects):
         raise BidsdlError(
-            f'{option("cv")} must be "subject", or a number of folds from 2 up to the number of subjects. {store.url} '
-            f"has {pluralize(len(subjects), 'subject')} with a {settings.target}, and {option('cv')} is {settings.cv}."
+            f'{option("cv")} must be "subject", or a number of folds from 2 up to the number of {noun}s. {store.url} '
+            f"has {pluralize(len(subjects), noun)} with a {settings.target}, and {option('cv')} is {settings.cv}."
         )
     order = _stratified_order(subjects, index, store.target_columns(settings.target)[0], settings.seed)
     if settings.cv == "subject":
@@ -90,7 +100,7 @@ def make_folds(store: StoreReader, rows: np.ndarray, settings: TrainingConfig, r
     if settings.recipe.patience and not validate:
         hint = f" Set {option('patience')} to hold some out anyway." if min_remaining > 1 else ""
         notify(
-            f"With only {pluralize(min_remaining, 'subject')} to train on, the folds hold out none for early "
+            f"With only {pluralize(min_remaining, noun)} to train on, the folds hold out none for early "
             f"stopping, and keep their last weights.{hint}"
         )
 
@@ -98,7 +108,7 @@ def make_folds(store: StoreReader, rows: np.ndarray, settings: TrainingConfig, r
     for fold_index, test in enumerate(test_sets):
         remaining = order[~np.isin(order, test)]
         val = _validation_subjects(remaining, fold_index) if validate else []
-        folds.append(Fold(val=tuple(sorted(val)), test=tuple(sorted(test))))
+        folds.append(Fold(val=tuple(sorted(members[groups.isin(val)])), test=tuple(sorted(members[groups.isin(test)]))))
     return folds
 
 

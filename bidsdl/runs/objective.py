@@ -17,6 +17,8 @@ from bidsdl.runs.loss import Batch, BatchLoss
 from bidsdl.runs.settings import Record, TrainingConfig
 from bidsdl.store.reader import StoreReader
 
+_MAX_LIKELY_CODES = 12
+
 
 class Supervised(Record):
     """An objective that compares the network's output with a target."""
@@ -158,6 +160,19 @@ def _numeric_targets(store: StoreReader, target: str) -> np.ndarray:
             f"The {target} of {store.url} holds classes, not numbers. Train with {option('task', 'classify')}, "
             "or on another column."
         ) from None
+
+
+def warn_if_codes_are_regressed(store: StoreReader, settings: TrainingConfig, rows: np.ndarray) -> None:
+    """Warn if a target is about to be regressed only by default, although its few whole numbers may be classes."""
+    target = settings.target
+    if settings.task or target == "age" or store.target_columns(target) != [target] or store.classes_of(target):
+        return
+    numbers = np.unique(_numeric_targets(store, target)[rows])
+    if 1 < len(numbers) <= _MAX_LIKELY_CODES and (numbers % 1 == 0).all():
+        warn(
+            f"{target} is regressed, but its only values are {join_truncated(class_names(pd.Series(numbers)))}. If "
+            f"they are codes, use {option('task', 'classify')}. If not, {option('task', 'regress')} silences this."
+        )
 
 
 def make_objective(

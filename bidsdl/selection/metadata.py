@@ -3,12 +3,15 @@
 from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 from bidsdl.bids.conflicts import check_identity
 from bidsdl.bids.dataset import Dataset, Recording
-from bidsdl.bids.events import Events, Sidecar
+from bidsdl.bids.events import Events
 from bidsdl.bids.other_events import read_all_events
-from bidsdl.bids.participants import Participants, read_participants
+from bidsdl.bids.participants import read_further_tables, read_participants
+from bidsdl.bids.recording_tables import RecordingTable
+from bidsdl.bids.table_sidecars import Sidecar
 from bidsdl.bids.tables import Row
 from bidsdl.core import cells
 from bidsdl.core.conditions import Condition, Test, compile_test
@@ -17,7 +20,16 @@ from bidsdl.core.hints import option
 from bidsdl.errors import BidsdlError, StorageError, notify, warn
 from bidsdl.hed.annotation_files import AnnotationFile, load_annotation_files
 from bidsdl.hed.states import listed_values
-from bidsdl.selection.columns import Column, entity_cells, entity_columns, find_column, lookup_column, name_columns
+from bidsdl.selection.column_kinds import Kind, Values, infer_kind, keep_codes_apart, tells_spellings_apart
+from bidsdl.selection.columns import (
+    Column,
+    entity_cells,
+    entity_columns,
+    find_column,
+    lookup_column,
+    name_columns,
+    name_further_columns,
+)
 from bidsdl.selection.criteria import Selection
 from bidsdl.selection.markers import join_markers
 from bidsdl.selection.spellings import unify_spellings
@@ -28,7 +40,7 @@ class DatasetMetadata:
     """The recordings that pass the conditions on entities and participants, with their events."""
 
     dataset: Dataset
-    participants: Participants
+    participants: RecordingTable
     annotations: list[AnnotationFile]
     columns: list[Column]
     recordings: list[Recording]
@@ -38,12 +50,44 @@ class DatasetMetadata:
     """The error message of each recording that passes the conditions but could not be read."""
     event_filters: dict[Column, Test]
     """The conditions on event columns, as one predicate per column."""
+    further_tables: list[RecordingTable] | None = None
+    """The sessions, scans and phenotype tables. None until `with_all_tables` has read them."""
+
+    @property
+    def tables(self) -> list[RecordingTable]:
+        """The tables of participant columns that have been read."""
+        return [self.participants, *(self.further_tables or ())]
+
+    def with_all_tables(self) -> "DatasetMetadata":
+        """Return the metadata with the columns of its recordings' sessions.tsv and scans.tsv, and of phenotype/."""
+        if self.further_tables is not None:
+            return self
+        tables = read_further_tables(self.dataset, self.recordings)
+        return replace(self, further_tables=tables, columns=self.columns + name_further_columns(self.columns, tables))
+
+    def with_columns(self, names: Iterable[str]) -> "DatasetMetadata":
+        """Return the metadata with all tables if one of `names` is not yet a column, and otherwise unchanged."""
+        return self if all(lookup_column(self.columns, name) for name in names) else self.with_all_tables()
 
     def cell(self, column: Column, recording: Recording, event: Row) -> str | None:
         """Return the value of a column for an event of a recording, or None if it is missing."""
-        if column.source == "participant":
-            return self.participants.rows.get(recording.entities["subject"], {}).get(column.key)
-        return (event if column.source == "event" else entity_cells(recording)).get(column.key)
+        return event.get(column.key) if column.source == "event" else column.cell(recording)
+
+    def values_by_table(self, column: Column) -> list[Values]:
+        """Return the different values that a column has in each file that was read."""
+        if column.source == "event":
+            tables = (events for events in self.events.values() if column.key in events.columns)
+            return [{event.cells.get(column.key) for event in events.events} for events in tables]
+        ending = f"{column.table.name}s.tsv" if column.table else ""
+        by_file: dict[Path | None, Values] = defaultdict(set)
+        for recording in self.dataset.recordings:
+            by_file[recording.nearest(ending)].add(column.cell(recording))
+        return list(by_file.values())
+
+    def kind(self, column: Column, shown: Values | None = None) -> Kind:
+        """Return whether a column holds numbers, codes or text. Text outside the `shown` values does not count."""
+        by_table = self.values_by_table(column)
+        return infer_kind(column, by_table, set().union(*by_table) if shown is None else shown)
 
     def passes_event_filters(self, event: Row) -> bool:
         return all(accepts(event.get(column.key)) for column, accepts in self.event_filters.items())
@@ -64,15 +108,17 @@ def read_metadata(dataset: Dataset, selection: Selection) -> DatasetMetadata:
 
     # Entities come from file names. Filtering by them first avoids reading the tables of excluded recordings.
     on_entities = [condition for condition in selection.where if lookup_column(entities, condition.column)]
-    metadata = _read_events(_filter_recordings(metadata, _group_by_column(entities, on_entities)), selection)
+    metadata = _read_events(_filter_recordings(metadata, _group_by_column(metadata, on_entities)), selection)
     if metadata.failures and not metadata.events:
         raise BidsdlError(next(iter(metadata.failures.values())))
     metadata = replace(metadata, columns=name_columns(entities, metadata.events.values(), participants))
+    label = [selection.label] if selection.label else []
+    metadata = metadata.with_columns([*label, *(condition.column for condition in selection.where)])
 
-    remaining = _group_by_column(metadata.columns, [each for each in selection.where if each not in on_entities])
-    rows = [event.cells for events in metadata.events.values() for event in events.events]
+    remaining = _group_by_column(metadata, [each for each in selection.where if each not in on_entities])
+    used = [*remaining, *(find_column(metadata.columns, name, option("label"), metadata.tables) for name in label)]
     event_filters = {
-        column: compile_test(conditions, (row.get(column.key) for row in rows), is_entity=False)
+        column: _compile_conditions(metadata, column, conditions)
         for column, conditions in remaining.items()
         if column.source == "event"
     }
@@ -85,34 +131,47 @@ def read_metadata(dataset: Dataset, selection: Selection) -> DatasetMetadata:
         )
 
     names = {recording.name for recording in metadata.recordings}
+    # A fault in a table stops only the recordings that need one of its values.
+    problems = {each.name: text for column in used for each in metadata.recordings if (text := column.problem(each))}
+    readable = metadata.events.keys() - problems.keys()
     metadata = replace(
         metadata,
-        recordings=[recording for recording in metadata.recordings if recording.name in metadata.events],
-        failures={name: reason for name, reason in metadata.failures.items() if name in names},
+        recordings=[recording for recording in metadata.recordings if recording.name in readable],
+        failures={name: reason for name, reason in metadata.failures.items() if name in names} | problems,
         event_filters=event_filters,
     )
     _report_notes(metadata)
     return metadata
 
 
-def _group_by_column(columns: list[Column], conditions: Iterable[Condition]) -> dict[Column, list[Condition]]:
+def _group_by_column(metadata: DatasetMetadata, conditions: Iterable[Condition]) -> dict[Column, list[Condition]]:
     grouped: dict[Column, list[Condition]] = defaultdict(list)
     for condition in conditions:
-        grouped[find_column(columns, condition.column, option("where", str(condition)))].append(condition)
+        column = find_column(metadata.columns, condition.column, option("where", str(condition)), metadata.tables)
+        grouped[column].append(condition)
     return grouped
+
+
+def _compile_conditions(metadata: DatasetMetadata, column: Column, conditions: list[Condition]) -> Test:
+    by_table = metadata.values_by_table(column)
+    values = set().union(*by_table)
+    if column.source == "entity":
+        if values == {None}:
+            raise BidsdlError(
+                f"{option('where', str(conditions[0]))}: no recording has a {column.name} in its name. For a column "
+                f"of that name, write event_{column.name} or participant_{column.name}."
+            )
+        return compile_test(conditions, values, is_entity=True)
+    if column.source == "event" and any(column.key not in events.columns for events in metadata.events.values()):
+        values.add(None)
+    return compile_test(conditions, values, is_entity=False, exact=tells_spellings_apart(column, by_table))
 
 
 def _filter_recordings(metadata: DatasetMetadata, by_column: dict[Column, list[Condition]]) -> DatasetMetadata:
     kept = metadata.recordings
     for column, conditions in by_column.items():
-        values = {metadata.cell(column, recording, {}) for recording in metadata.dataset.recordings}
-        if column.source == "entity" and values == {None}:
-            raise BidsdlError(
-                f"{option('where', str(conditions[0]))}: no recording has a {column.name} in its name. For a column "
-                f"of that name, write event_{column.name} or participant_{column.name}."
-            )
-        accepts = compile_test(conditions, values, is_entity=column.source == "entity")
-        kept = [recording for recording in kept if accepts(metadata.cell(column, recording, {}))]
+        accepts = _compile_conditions(metadata, column, conditions)
+        kept = [recording for recording in kept if accepts(column.cell(recording)) or column.problem(recording)]
     return replace(metadata, recordings=kept)
 
 
@@ -134,7 +193,7 @@ def _read_events(metadata: DatasetMetadata, selection: Selection) -> DatasetMeta
             raise
         except BidsdlError as error:
             failures[recording.name] = str(error)
-    joined = {name: join_markers(events) for name, events in unify_spellings(tables).items()}
+    joined = {name: join_markers(keep_codes_apart(events)) for name, events in unify_spellings(tables).items()}
     return replace(metadata, events=joined, failures=failures)
 
 

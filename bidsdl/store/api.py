@@ -83,7 +83,8 @@ class Store:
             column: Name of a column of the index.
 
         Returns:
-            The column's distinct values, in the order of their class numbers. None if the column is numeric.
+            The column's distinct values, in the order of their class numbers. Whole numbers that are codes, such as
+            sleep stages, have classes too. None if the column holds measurements.
 
         Raises:
             BidsdlError: If the index has no such column.

@@ -35,6 +35,11 @@ def restore_hint() -> str:
     return f"Copy the store again, or convert again with {option('overwrite', True)}."
 
 
+def class_name(value: str | float) -> str:
+    """Return the name that a value of the index has among the classes. The number 1.0 is the class `1`."""
+    return value if isinstance(value, str) else f"{value + 0:.15g}"
+
+
 class _FrozenModel(BaseModel):
     model_config = ConfigDict(frozen=True, allow_inf_nan=False)
 
@@ -66,6 +71,10 @@ class Splits(_FrozenModel):
     seed: int
     assigned: dict[str, str]
     """The split of every subject, `subject/session` or recording of the dataset, selected or not."""
+    column: str | None = None
+    """A participant column. Subjects that share a value in it form a group, which is never divided."""
+    groups: dict[str, str] = {}
+    """The first subject of each subject's group. A subject that is alone in its group is left out."""
 
 
 class RecordingOutcome(_FrozenModel):
@@ -103,7 +112,7 @@ class StoreMetadata(_FrozenModel):
     """The time of an epoch's first sample after its event. None for tiled epochs."""
     units: str = "uV"
     classes: dict[str, tuple[str, ...]]
-    """For each text column of the index, its values in the order of their class numbers."""
+    """For each column of the index that holds text or codes, its values in the order of their class numbers."""
     selection: dict[str, Any] = {}
     pipeline: dict[str, Any] = {}
     source: dict[str, Any] = {}
@@ -111,6 +120,8 @@ class StoreMetadata(_FrozenModel):
     splits: Splits
     asked_channels: tuple[str, ...] = ()
     """The channels as they were requested, which may be `own`. `pipeline` lists the resulting names."""
+    participant_columns: tuple[str, ...] | None = None
+    """The participant columns that were chosen, which may be `all`. None if only the index shows the choice."""
     dropped: dict[str, float] = {}
     recordings: tuple[RecordingOutcome, ...] = ()
     position_columns: tuple[str, ...] = ()

@@ -18,7 +18,7 @@ from bidsdl.store.cache import DiskCache
 from bidsdl.store.fetch import Fetcher
 from bidsdl.store.index import StoreIndex, as_mask, factorize
 from bidsdl.store.layouts import get_layout
-from bidsdl.store.manifest import MANIFEST, POSITION, read_manifest, restore_hint
+from bidsdl.store.manifest import MANIFEST, POSITION, class_name, read_manifest, restore_hint
 from bidsdl.store.memory import allocate
 from bidsdl.store.tables import INDEX, STATISTICS, read_table
 
@@ -91,7 +91,7 @@ class StoreReader:
         return self.frame()
 
     def classes_of(self, column: str) -> list[str] | None:
-        """Return a column's values in the order of their class numbers, or None for a numeric column."""
+        """Return a column's values in the order of their class numbers, or None for a column of measurements."""
         self._require_column(column)
         return list(self.manifest.classes[column]) if column in self.manifest.classes else None
 
@@ -163,7 +163,8 @@ class StoreReader:
     def class_numbers(self, column: str) -> np.ndarray:
         """Return the class number of each row's value in a column, or -1 where the value is missing."""
         classes = self.classes_of(column) or []
-        codes, values = factorize(self.column(column))
+        codes, distinct = factorize(self.column(column))
+        values = list(map(class_name, distinct))
         numbers = {name: number for number, name in enumerate(classes)}
         if len(numbers) < len(classes) or not numbers.keys() >= set(values):
             raise CorruptedStoreError(

@@ -15,7 +15,7 @@ from bidsdl.fs.location import Location
 from bidsdl.store.api import Store, get_reader
 from bidsdl.store.layouts import get_layout
 from bidsdl.store.layouts.base import Layout, checksum
-from bidsdl.store.manifest import MANIFEST, SCRATCH, Manifest, read_manifest
+from bidsdl.store.manifest import MANIFEST, SCRATCH, Manifest, class_name, read_manifest
 from bidsdl.store.tables import INDEX, matches_digest, read_table
 from bidsdl.store.writer import described_rows, expected_objects, list_store_objects, stored_tables
 
@@ -85,7 +85,7 @@ def _index_problems(table: pa.Table, manifest: Manifest) -> Iterator[str]:
     if (index["row"] != np.arange(len(index))).any():
         yield "does not number its rows consecutively from 0"
     for column, classes in manifest.classes.items():
-        if column not in index or not index[column].dropna().isin(classes).all():
+        if column not in index or not set(map(class_name, index[column].dropna().unique())) <= set(classes):
             yield f"has a {column} that is not among the manifest's classes"
     epoch_counts = {outcome.name: outcome.epochs for outcome in manifest.recordings if outcome.epochs}
     if epoch_counts and epoch_counts != index["recording"].value_counts().to_dict():

@@ -59,7 +59,7 @@ def train(
             `"spectrum-net"`, or to `"source-rnn"` if the target is the position of simulated sources.
         model_options: Keyword arguments for the model, such as `{"divisor": 8}` for `"r-vgg"`.
         target: Column of the store's index to predict. Defaults to `"label"`, or to `"position"` for simulated sources.
-        task: `"classify"` or `"regress"`. By default, a text target is classified and a numeric one is regressed.
+        task: `"classify"` or `"regress"`. By default, text and codes are classified, and other numbers regressed.
         where: Filter on the store's index: a condition such as `"age>10"`, a list or dict of conditions, a boolean
             mask, or a function that takes the index and returns a mask. The run records the rows that a mask keeps.
         balance: Column whose classes are made equally frequent, by undersampling within each split.
@@ -68,7 +68,8 @@ def train(
         shuffle_labels: Whether to shuffle the targets within the training and validation splits. This is a control
             that should score at chance.
         cv: Number of cross-validation folds over subjects, or `"subject"` to leave out one subject at a time. By
-            default, the store's own splits are used instead.
+            default, the store's own splits are used instead. Subjects that the store's `split_by` column joins count
+            as one.
         seed: Random seed for the initial weights, the data order, augmentation, balancing and the folds.
         epochs: Maximum number of passes over the training data. Defaults to the model's setting.
         batch_size: Number of EEG epochs per step, summed over all ranks. Defaults to the model's setting.

@@ -15,9 +15,9 @@ from bidsdl.errors import BidsdlError, notify, suppress_messages
 from bidsdl.inference.evaluate import main_scores
 from bidsdl.models.registry import build_for
 from bidsdl.runs.baseline import BandPowerBaseline, log_band_power
-from bidsdl.runs.folds import make_folds, split_rows, used_rows
+from bidsdl.runs.folds import group_of, make_folds, split_rows, used_rows
 from bidsdl.runs.metadata import FoldResult, RunMetadata, StoreIdentity
-from bidsdl.runs.objective import Localize, Objective, make_objective
+from bidsdl.runs.objective import Localize, Objective, make_objective, warn_if_codes_are_regressed
 from bidsdl.runs.predictor import Predictor, Scaling, get_model_inputs
 from bidsdl.runs.reader import RunReader
 from bidsdl.runs.settings import TrainingConfig
@@ -89,6 +89,7 @@ class TrainingJob:
                 f"No epoch of the train split of {store.url} is left. "
                 f"Loosen {option('where')}, or cross-validate with {option('cv')}."
             )
+        warn_if_codes_are_regressed(store, settings, self._rows)
         return RunMetadata(
             id=self._distributed.run_on_main(lambda: uuid.uuid4().hex),
             settings=settings,
@@ -201,8 +202,8 @@ class TrainingJob:
         if isinstance(objective, Localize):
             return None
         features = self._band_power[np.searchsorted(self._rows, rows)]
-        subjects = self._store.index["subject"].to_numpy()[rows]
-        return BandPowerBaseline.fit(features, targets[rows], subjects, objective)
+        groups = group_of(self._store, self._store.index["subject"].iloc[rows]).to_numpy()
+        return BandPowerBaseline.fit(features, targets[rows], groups, objective)
 
     @cached_property
     def _band_power(self) -> np.ndarray:

@@ -6,8 +6,7 @@ from bids.layout import BIDSLayout
 
 from bidsdl.bids.channels import read_montage
 from bidsdl.bids.dataset import open_dataset
-from bidsdl.bids.participants import read_participants
-from bidsdl.errors import BidsdlError, BidsdlWarning
+from bidsdl.errors import BidsdlWarning
 from bidsdl.montage.standard import standard_positions
 from tests.support.datasets import CAP, tsv
 
@@ -59,35 +58,6 @@ def test_a_sidecar_applies_to_the_recordings_that_have_its_entities_and_the_near
     first, second = open_dataset(ds).recordings
     assert first.metadata() == {"samplingfrequency": 200, "eegreference": "Cz", "recordingduration": 100}
     assert second.stated("SamplingFrequency") is None
-
-
-@pytest.mark.parametrize(
-    ("table", "sidecar", "expected"),
-    [
-        ("Gender\tAge\tHand\nsub-01\tfemale\t9.5\tLeft", {}, {"sex": "F", "age": "9.5", "handedness": "L"}),
-        ("sex\tehq_total\nSUB-01\tm\t-40", {}, {"sex": "M", "handedness": "A", "participant_sex": "m"}),
-        ("ehq_total\n1\t40.1", {}, {"handedness": "R"}),
-        ("sex\n01\t1.0", {"sex": {"Levels": {"1": "Female", "2": "Male"}}}, {"sex": "F"}),
-        ("sex\nsub-01\t1", {}, {"sex": "1"}),
-    ],
-)
-def test_sex_age_and_handedness_are_standardized_and_codes_are_not_guessed(ds, table, sidecar, expected):
-    ds.add().write("participants.tsv", f"participant_id\t{table}\n")
-    ds.write("participants.json", sidecar)
-    row = read_participants(open_dataset(ds)).rows["01"]
-    assert {key: row[key] for key in expected} == expected
-
-
-def test_a_participant_who_is_listed_twice_with_different_values_is_an_error(ds):
-    ds.add().write("participants.tsv", "participant_id\tage\nsub-01\t8\nsub-01\t9\n")
-    with pytest.raises(BidsdlError, match="twice, with different age"):
-        read_participants(open_dataset(ds))
-
-
-def test_a_participant_who_is_not_listed_gives_a_warning(ds):
-    ds.add().write("participants.tsv", "participant_id\tage\nsub-02\t8\n")
-    with pytest.warns(BidsdlWarning, match="does not list sub-01"):
-        read_participants(open_dataset(ds))
 
 
 @pytest.mark.parametrize(

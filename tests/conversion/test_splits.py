@@ -9,8 +9,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from bidsdl.bids.dataset import Dataset, Recording
-from bidsdl.bids.participants import Participants
+from bidsdl.bids.recording_tables import RecordingTable
 from bidsdl.conversion.splits import draw_splits, extend_splits
+from bidsdl.store.manifest import Splits
 from tests.support.conversions import quick
 
 
@@ -21,8 +22,12 @@ def cohort(count, runs=1):
         for i in range(count)
         for run in range(runs)
     ]
-    sexes = {str(i): {"sex": "M" if i % 3 else "F"} for i in range(count)}
-    return Dataset(Path(), {}, recordings), Participants({}, sexes, frozenset())
+    sexes = {each.name: {"sex": "M" if int(each.entities["subject"]) % 3 else "F"} for each in recordings}
+    return Dataset(Path(), {}, recordings), RecordingTable("participant", rows=sexes)
+
+
+def draw(dataset, participants, by, seed):
+    return draw_splits(Splits(by=by, seed=seed, assigned={}), dataset, participants)
 
 
 def shares(splits, keep=lambda unit: True):
@@ -32,17 +37,17 @@ def shares(splits, keep=lambda unit: True):
 
 @pytest.mark.parametrize(("count", "expected"), [(1, [1, 0, 0]), (2, [1, 1, 0]), (3, [1, 1, 1]), (150, [90, 45, 15])])
 def test_the_splits_get_60_30_and_10_percent(count, expected):
-    assert shares(draw_splits(*cohort(count), "subject", 0)) == expected
+    assert shares(draw(*cohort(count), "subject", 0)) == expected
 
 
 def test_splits_are_balanced_for_sex_and_follow_the_seed():
-    first, second = (draw_splits(*cohort(150), "subject", seed) for seed in (0, 1))
+    first, second = (draw(*cohort(150), "subject", seed) for seed in (0, 1))
     assert shares(first, lambda unit: int(unit) % 3 == 0) == [30, 15, 5]
     assert first.assigned != second.assigned
 
 
 def test_by_run_each_subject_is_in_every_split():
-    splits = draw_splits(*cohort(2, runs=10), "run", 0)
+    splits = draw(*cohort(2, runs=10), "run", 0)
     assert shares(splits, lambda unit: unit.startswith("sub-1")) == [6, 3, 1]
 
 
@@ -56,7 +61,7 @@ def test_by_session_the_runs_of_a_session_stay_together(ds, out):
 
 @given(st.lists(st.integers(1, 149), min_size=1, max_size=8, unique=True))
 def test_adding_subjects_moves_none_and_keeps_the_shares(sizes):
-    splits = draw_splits(*cohort(min(sizes)), "subject", 0)
+    splits = draw(*cohort(min(sizes)), "subject", 0)
     for size in [*sorted(sizes), 150]:
         earlier, splits = splits, extend_splits(splits, *cohort(size))
         assert earlier.assigned.items() <= splits.assigned.items()

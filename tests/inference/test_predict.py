@@ -1,5 +1,8 @@
+import json
+
 import numpy as np
 import pandas as pd
+import pytest
 
 import bidsdl
 from tests.support.commands import assert_refused, bidsdl_command
@@ -30,3 +33,17 @@ def test_embed_gives_the_last_hidden_layer(alpha, alpha_run, s3):
 def test_predict_replaces_no_other_file_and_rejects_other_formats(alpha, alpha_run):
     assert_refused(bidsdl_command("predict", alpha_run.url, "-o", f"{alpha}/index.parquet"), "not from predict")
     assert_refused(bidsdl_command("predict", alpha_run.url, "-o", f"{alpha}/a.xlsx"), ".parquet or .tsv")
+
+
+def test_predict_and_embed_take_their_splits_from_the_folds_as_evaluate_does(alpha, out):
+    run = bidsdl.train(alpha, out, cv=2, epochs=1, patience=1, progress=False)
+    folds = json.loads((out / "run.json").read_text())["folds"]
+    for split in ("train", "val", "test"):
+        table, result = (
+            bidsdl.predict(run, split=split, progress=False),
+            bidsdl.evaluate(run, split=split, progress=False),
+        )
+        assert sorted(set(table["subject"])) == [scores["subject"] for scores in result["by_subject"]]
+        assert (table["prediction"] == table["label"]).mean() == pytest.approx(result["accuracy"])
+    assert set(bidsdl.predict(run, split="val", progress=False)["subject"]) == {*folds[0]["val"], *folds[1]["val"]}
+    assert set(bidsdl.embed(run, split="test", fold=1, progress=False)["subject"]) == set(folds[1]["test"])

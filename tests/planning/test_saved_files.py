@@ -31,10 +31,14 @@ TABLES = {
     "events": "sub-01/eeg/sub-01_task-rest_events.tsv",
     "channels": "sub-01/eeg/sub-01_task-rest_channels.tsv",
     "participants": "participants.tsv",
+    "sessions": "sub-01/sub-01_sessions.tsv",
+    "scans": "sub-01/sub-01_scans.tsv",
+    "phenotype": "phenotype/mood.tsv",
 }
 FILES = TABLES | {
     "events sidecar": "events.json",
     "eeg sidecar": "sub-01/eeg/sub-01_task-rest_eeg.json",
+    "participants sidecar": "participants.json",
     "annotation": "code/annotation.json",
     "pipeline": "code/pipeline.yaml",
 }
@@ -59,6 +63,7 @@ TABLE_VARIANTS = {
     "quoted": lambda text: re.sub(r"[^\t\n]+", r'"\g<0>"', text).encode(),
     "commas": lambda text: text.replace("\t", ",").encode(),
     "semicolons and decimal commas": lambda text: text.replace("\t", ";").replace(".", ",").encode(),
+    "spaces": lambda text: text.replace("\t", " ").encode(),
     "a title": lambda text: ("Étude 2, by name and onset\n\n" + text).encode(),
 }
 
@@ -67,8 +72,12 @@ def build(root):
     ds = Bids(root, None)
     channels = [(name, "EOG" if name == "Oz" else "EEG", "bad" if name == "C3" else "good") for name in NAMES]
     ds.add(EVENTS, data=eeg(12, names=NAMES), names=NAMES, channels=channels, format="edf")
-    ds.write(FILES["participants"], tsv([("sub-01", "F", 9.5, "Genève")], ("participant_id", "sex", "age", "site")))
+    ds.write(FILES["participants"], tsv([("sub-01", 2, 114, "Genève")], ("participant_id", "sex", "age", "site")))
+    ds.write(FILES["sessions"], tsv([("ses-1", "café", 0.5)], ("session_id", "drug", "dose")))
+    ds.write(FILES["scans"], tsv([("eeg/sub-01_task-rest_eeg.edf", 2.5)], ("filename", "quality")))
+    ds.write(FILES["phenotype"], tsv([("sub-01", 7.5)], ("participant_id", "mood")))
     contents = {
+        "participants sidecar": {"sex": {"Levels": {"1": "male", "2": "female"}}, "age": {"Units": "months"}},
         "events sidecar": {
             "value": {"HED": {"ouvert": "Eyes-open", "fermé": "Def/Fermé", "d": "(Definition/Fermé, (Eyes-closed))"}}
         },
@@ -86,7 +95,7 @@ def converted(root, store):
         root,
         store,
         hed={"open": "Eyes-open", "closed": "Eyes-closed"},
-        where=["site=Genève", "age<10"],
+        where=["site=Genève", "age<10", "drug=café", "dose=0.5", "quality>2", "mood=7.5"],
         annotate=root / FILES["annotation"],
         pipeline=root / FILES["pipeline"],
         jobs=0,
@@ -99,6 +108,7 @@ def converted(root, store):
 def clean(tmp_path_factory):
     root = build(tmp_path_factory.mktemp("clean") / "ds")
     rows, values = converted(root, root.parent / "store")
+    assert {tuple(row[2:]) for row in rows} == {("F", 9.5)}
     assert [row[:2] for row in rows] == [
         *(["open", onset] for onset in (0.5, 1.5, 2.5)),
         *(["closed", onset] for onset in (4.25, 5.25, 7, 9, 10)),
@@ -124,14 +134,10 @@ def test_the_epochs_are_the_same(clean, tmp_path, out, kind, variant):
     assert converted(saved(clean, tmp_path, kind, (TEXT_VARIANTS | TABLE_VARIANTS)[variant]), out) == clean[1]
 
 
-@pytest.mark.parametrize("kind", FILES)
-def test_spaces_for_tabs_or_a_title_above_json_or_yaml_is_an_error_with_the_file_and_the_cause(
-    clean, tmp_path, out, kind
-):
-    root = saved(
-        clean, tmp_path, kind, lambda text: (text.replace("\t", " ") if kind in TABLES else f"Study\n{text}").encode()
-    )
-    with pytest.raises(BidsdlError, match=f"{FILES[kind]}.*(with tabs between|not valid (JSON|YAML))"):
+@pytest.mark.parametrize("kind", ["events sidecar", "eeg sidecar", "annotation", "pipeline"])
+def test_a_title_above_json_or_yaml_is_an_error_with_the_file_and_the_cause(clean, tmp_path, out, kind):
+    root = saved(clean, tmp_path, kind, lambda text: f"Study\n{text}".encode())
+    with pytest.raises(BidsdlError, match=f"{FILES[kind]}.*not valid (JSON|YAML)"):
         converted(root, out)
 
 

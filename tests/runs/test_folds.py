@@ -7,7 +7,7 @@ from bidsdl.models.recipe import Recipe
 from bidsdl.runs.folds import make_folds, split_rows
 from bidsdl.runs.settings import TrainingConfig
 from bidsdl.store.api import open_reader
-from tests.support.stores import make_store
+from tests.support.stores import edit_manifest, make_store
 
 # The last of the 25 subjects has no sex. The others are 8 F and 16 M, with three epochs each.
 ROWS = np.arange(24 * 3)
@@ -42,3 +42,16 @@ def test_a_fold_validates_on_a_fifth_of_the_subjects_that_it_does_not_test(store
 
 def test_the_seed_chooses_the_folds(store):
     assert four_folds(store, seed=0) == four_folds(store, seed=0) != four_folds(store, seed=1)
+
+
+@pytest.mark.parametrize(("cv", "n_folds"), [(3, 3), ("subject", 12)])
+def test_a_group_of_subjects_is_never_divided(tmp_path, cv, n_folds):
+    groups = {f"{subject:03d}": f"{subject % 12:03d}" for subject in range(24)}
+    url = make_store(tmp_path / "store", subjects=24, each=3)
+    edit_manifest(url, splits={"by": "subject", "seed": 0, "assigned": {}, "column": "pid", "groups": groups})
+    settings = TrainingConfig.model_construct(target="label", cv=cv, seed=0, recipe=Recipe())
+    folds = make_folds(open_reader(url), ROWS, settings, require_validation=True)
+    assert len(folds) == n_folds
+    assert sorted(subject for fold in folds for subject in fold.test) == list(groups)
+    for held_out in (subjects for fold in folds for subjects in (fold.val, fold.test)):
+        assert len(held_out) == 2 * len({groups[subject] for subject in held_out}) > 0

@@ -52,11 +52,11 @@ def test_a_word_that_the_sidecar_lists_once_matches_in_any_case_and_a_near_miss_
 
 def test_a_non_numeric_cell_gives_a_warning_in_a_numeric_comparison(ds):
     ds.add().add(stem="sub-02_task-rest")
-    ds.write("participants.tsv", tsv([("sub-01", 9, 20), ("sub-02", "9 y", "<5")], ("participant_id", "age", "score")))
+    ds.write("participants.tsv", tsv([("sub-01", 9, 20), ("sub-02", "nine", "<5")], ("participant_id", "age", "score")))
     with pytest.warns(BidsdlWarning) as caught:
         assert bidsdl.select(ds, where="score<30")["subject"].tolist() == ["01"]
     age, score = (str(each.message) for each in caught)
-    assert "9 y in age cannot be read as age" in age
+    assert "nine in age cannot be read as age" in age
     assert "leaves out values that are not numbers: <5" in score
 
 
