@@ -111,18 +111,23 @@ def _standard_cap(recording: Recording, names: list[str], sites: dict[str, str])
     """Put the standard names at their standard positions, and any others where electrodes.tsv or their names say."""
     positions = _standard_positions(sites)
     others = [name for name in names if name not in sites]
-    if others and (electrodes := _read_if_intact(recording, names)).points:
+    electrodes = _read_if_intact(recording, names)
+    fit = head.best_rotation(electrodes.points, positions)
+    notes: tuple[str, ...] = ()
+    if fit and not fit[1]:
+        notes = ("electrodes.tsv puts most standard names far from their sites, so its positions were not used",)
+    elif fit and others:
         positions = _align_to_standard(_measured_cap(electrodes).positions, positions) | positions
     nearest = {name: site for name in others if name not in positions and (site := nearest_site(name))}
     if not any(set(pair) <= set(sites.values()) for pair in MASTOID_PAIRS):
         sites = sites | {name: ear for name in others if (ear := ear_site(name)) and ear not in sites.values()}
-    return Cap(standard.system_name(sites.values()), sites, positions, _standard_positions(nearest))
+    return Cap(standard.system_name(sites.values()), sites, positions, _standard_positions(nearest), notes=notes)
 
 
 def _align_to_standard(measured: dict[str, Position], targets: dict[str, Position]) -> dict[str, Position]:
-    """Rotate measured positions so that the standard names lie at their sites. The result is empty if they cannot."""
+    """Rotate measured positions so that the standard names lie at their sites."""
     fit = head.best_rotation(measured, targets)
-    if not (fit and fit[1]):
+    if fit is None:
         return {}
     aligned = standard.as_positions(list(measured), np.array(list(measured.values())) @ fit[0])
     # Some programs put every electrode that has no position at the vertex.

@@ -8,7 +8,7 @@ from collections.abc import Collection, Mapping
 from bidsdl.bids.tables import Row
 from bidsdl.core.formatting import join_truncated
 from bidsdl.montage import standard
-from bidsdl.montage.names import mentions_electrode, series_members, stray_derivations
+from bidsdl.montage.names import derivation, mentions_electrode, series_members, stray_derivations
 
 _START, _END = "(?<![a-z])", "(?![a-z])"
 _SPARE_INPUT = rf"{_START}(exg|(ex|bip|dif) ?[0-9])"
@@ -21,16 +21,16 @@ _NAME_PATTERNS = {
     "misc": "|".join(
         [
             _SPARE_INPUT,
-            r"^(erg(o| ?[0-9])|temp(?!or|\W*[lr])|acc(?!umb)|[xyz]$|[xyz]_dir|\W+[0-9]?$)",
+            r"^(erg(o| ?[0-9])|temp(?!or|[\W_]*(l|r|left|right)$)|acc(?!umb)|[xyz]$|[xyz]_dir|\W+[0-9]?$)",
             # Breathing, blood and skin
             rf"{_START}(resp|breath|airflow|nasal|cannula|thor|abd|chest|therm|snor|plet|pulse|oxi|oxy|pressure)",
-            rf"{_START}(flow|ther|can|s[ap]o2|osat|sat|(et)?co2|cpap|ppg|bvp|hr|ibi|gsr|eda|scr|scl){_END}",
+            rf"{_START}(air|ox|h\.r|flow|ther|can|s[ap]o2|osat|sat|(et)?co2|cpap|ppg|bvp|hr|ibi|gsr|eda|scr|scl){_END}",
             # Stimuli and movement
             rf"{_START}(phot|foto|audio|sound|light|micro?phone|gyro|accel|posit|pupil|gaze|force)",
             rf"{_START}(mic|lux|pos|body){_END}",
             # The amplifier's other inputs and its own data
             rf"{_START}(aux|misc|analog|dc ?[0-9]|batt|timestamp|counter|packet|sample|impedance|quality|bursts|suppr)",
-            rf"{_START}(adc|ain|time|gnd|ground|empty|unused|other){_END}",
+            rf"{_START}(adc|ain|cq|interpolated|time|gnd|ground|empty|unused|other){_END}",
         ]
     ),
 }
@@ -102,12 +102,14 @@ class ChannelTypes:
         eeg = self.eeg()
         # X1, X2 and so on are the spare inputs of clinical amplifiers.
         series = {name for name in series_members(eeg) if not re.fullmatch(r"x[0-9]+", standard.name_key(name))}
-        known = {name for name in eeg if name in placed or name in series or _names_place_on_head(name)}
+        known = {*placed, *series, *filter(derivation, eeg), *filter(_names_place_on_head, eeg)}
         units = Counter(self._unit(name) for name in eeg if name in known)
         for name in eeg:
             is_left_out = self._table_has_eeg and not self._rows[name] and not self._stated[name]
-            stands_out = name not in known and len(known) > len(eeg) / 2 and not self._is_type_credible(name, units)
-            if name not in placed and (is_left_out or stands_out):
+            # In a sleep recording, a few placed electrodes may be outnumbered by sensors that are named in words.
+            stands_out = len(known) > len(eeg) / 2 or (len(placed) > 1 and not _is_electrode_label(name))
+            is_doubtful = name not in known and stands_out and not self._is_type_credible(name, units)
+            if name not in placed and (is_left_out or is_doubtful):
                 self.types[name] = "misc"
                 self._unknown.append(name)
 
@@ -121,7 +123,7 @@ class ChannelTypes:
         if any(self._stated[other] == "eeg" for other in self._by_name) or name.upper().startswith("POL "):
             return False
         tells_types_apart = bool(set(self._stated.values()) - {"", "eeg", "trig"})
-        return tells_types_apart or bool(_ELECTRODE_LABEL.fullmatch(standard.name_key(name)))
+        return tells_types_apart or _is_electrode_label(name)
 
     def notes(self) -> list[str]:
         """Return a note for each reason why channels that could be taken for EEG were set aside."""
@@ -168,6 +170,10 @@ def _set_aside_by_row(rows: Mapping[str, Row]) -> dict[str, str]:
             implied[name] = "misc"
     # What holds for most channels describes the whole table.
     return implied if len(implied) < len(rows) / 2 else {}
+
+
+def _is_electrode_label(name: str) -> bool:
+    return bool(_ELECTRODE_LABEL.fullmatch(standard.name_key(name)))
 
 
 def _names_place_on_head(name: str) -> bool:

@@ -10,13 +10,13 @@ from bidsdl.core import limits
 
 def montage_key(recording: Recording) -> bytes | None:
     """Return a digest of everything that `read_montage` reads, or None if a file cannot be read."""
-    tables = [recording.nearest("channels.tsv"), recording.nearest("electrodes.tsv")]
+    electrodes = recording.sidecars.get("electrodes.tsv", ())
     systems = recording.sidecars.get("coordsystem.json", ())
     # Numbers, such as RecordingDuration, differ between recordings and say nothing about the cap.
     texts = [(name, value) for name, value in recording.metadata().items() if not isinstance(value, int | float)]
     digest = hashlib.sha256(ascii(texts).encode())
-    electrodes_stem = tables[1].name.rpartition("_")[0] if tables[1] else ""
-    for path in (*tables, *systems):
+    electrodes_stems = [path.name.rpartition("_")[0] for path in electrodes]
+    for path in (recording.nearest("channels.tsv"), *electrodes, *systems):
         try:
             content = _read(path) if path else b""
         except OSError:
@@ -24,7 +24,7 @@ def montage_key(recording: Recording) -> bytes | None:
         # The `space` in a name can give the axes, and the coordsystem.json that is named like the electrodes wins.
         stem = path.name.rpartition("_")[0] if path else ""
         space = stem.partition("space-")[2].partition("_")[0]
-        digest.update(ascii((space, stem == electrodes_stem, len(content))).encode() + content)
+        digest.update(ascii((space, [stem == each for each in electrodes_stems], len(content))).encode() + content)
     return digest.digest()
 
 

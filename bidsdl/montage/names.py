@@ -62,6 +62,12 @@ def mentions_electrode(name: str) -> bool:
     return bool(_electrodes_in(name) or ear_site(name))
 
 
+def _of_electrodes(names: Sequence[str]) -> list[str]:
+    """Return the names that are recognisably those of electrodes. The others may be any kind of sensor."""
+    series = series_members(names)
+    return [name for name in names if name in series or mentions_electrode(name)]
+
+
 def _between_scalp_electrodes(names: Sequence[str]) -> list[str]:
     """Return the derivations whose reference is neither an ear nor common to nearly all channels."""
     references = {name: pair.reference for name in names if (pair := derivation(name))}
@@ -71,7 +77,8 @@ def _between_scalp_electrodes(names: Sequence[str]) -> list[str]:
 
 
 def is_bipolar(names: Sequence[str]) -> bool:
-    """Return whether at least half of the names are bipolar derivations, such as Fp1-F7."""
+    """Return whether at least half of the electrodes' names are bipolar derivations, such as Fp1-F7."""
+    names = _of_electrodes(names)
     return 0 < len(names) <= 2 * len(_between_scalp_electrodes(names))
 
 
@@ -79,6 +86,7 @@ def stray_derivations(names: Sequence[str]) -> list[str]:
     """Return the few derivations among channels that otherwise share a reference, such as A2-A1 beside Fp1 and Fp2."""
     if is_bipolar(names):
         return []
+    names = _of_electrodes(names)
     derivations = [name for name in names if derivation(name)]
     return derivations if 2 * len(derivations) < len(names) else _between_scalp_electrodes(names)
 

@@ -255,6 +255,14 @@ def test_an_electrode_outside_the_standard_has_an_approximate_position_unless_th
     assert (t2.position, t2.approximate_position) == (None, approximate["T2"])
 
 
+def test_standard_names_keep_their_sites_with_a_note_if_the_table_contradicts_them(ds):
+    by_names = montage_of(ds.add())
+    assert montage_of(add_positions(ds, CAP, HEAD @ AXES["ARS"])) == by_names
+    shuffled = montage_of(add_positions(ds, CAP, np.random.default_rng(0).permutation(HEAD)))
+    assert shuffled.channels == by_names.channels
+    assert "far from their sites" in shuffled.notes[0]
+
+
 def test_mastoids_that_are_named_in_words_are_found(ds):
     ds.add(names=[*CAP[:-2], "Left Mastoid", "RM"])
     assert names_at(["M1", "M2"], ds) == ["Left Mastoid", "RM"]

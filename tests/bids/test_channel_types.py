@@ -12,7 +12,21 @@ NOT_EEG = {
     "trig": ["POL $A1", "Mark1", "TRG", "STI 014", "Event", "Sync"],
     "misc": [
         *("Airflow", "NasalFlow", "PSG_THOR", "ABD", "SpO2", "OSAT", "Pulse", "Snore", "PHOTIC-REF", "AudioOutput"),
-        *("DC01", "AUX_1", "EXG7", "BIP8", "Erg1", "Temp", "GSR", "Accel X", "x_dir", "Timestamp", "Batt_0", "--0"),
+        *(
+            "DC01",
+            "AUX_1",
+            "EXG7",
+            "BIP8",
+            "Erg1",
+            "Temp rectal",
+            "CQ_AF3",
+            "GSR",
+            "Accel X",
+            "x_dir",
+            "Timestamp",
+            "Batt_0",
+            "--0",
+        ),
     ],
 }
 
@@ -91,6 +105,12 @@ def test_a_channel_that_the_table_leaves_out_is_eeg_only_if_its_place_is_known(d
     assert note.endswith(": Q1")
     numbered = [f"Ch{i}" for i in range(9)]
     assert eeg_names(ds.add(names=numbered[:8]), numbered) == numbered[:8]
+
+
+def test_sensors_named_in_words_are_set_aside_even_if_they_outnumber_the_electrodes(ds):
+    assert eeg_names(ds.add(names=["C3-M2", "C4-M1", "ECG", "Canule", "Bauch", "Lage"])) == ["C3-M2", "C4-M1"]
+    bipolar = ["Fp1-F7", "F7-T7", "Fz-Cz"]
+    assert eeg_names(ds.add(names=[*bipolar, "VNS"])) == bipolar
 
 
 def test_a_derivation_among_referential_channels_is_set_aside(ds):
