@@ -127,7 +127,7 @@ def convert(  # type: ignore[misc]
         nullcontext() if dry_run else folder.acquire() as lease,
     ):
         subset = _recordings_to_store(given, as_list(participant_label), folder)
-        plan = make_plan(subset, request)
+        plan = make_plan(subset, request, folder.stored_inferred_tags())
         split_request = SplitRequest(source, split_by, split_seed, splits, storage_options)
         job = ConversionJob(plan, participant_columns, split_request, format, folder)
         if lease is None:

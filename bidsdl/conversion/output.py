@@ -13,7 +13,8 @@ from bidsdl.core.formatting import join_truncated
 from bidsdl.core.hints import option
 from bidsdl.errors import BidsdlError, CorruptedStoreError, MissingObjectError
 from bidsdl.fs.location import PARTIAL, Location, without_partial
-from bidsdl.store.manifest import MANIFEST, SCRATCH, read_manifest
+from bidsdl.selection.inference import InferredTag
+from bidsdl.store.manifest import MANIFEST, SCRATCH, read_manifest, restore_hint
 from bidsdl.store.tables import INDEX, STATISTICS
 
 _STARTED = f"{SCRATCH}/started"
@@ -79,6 +80,18 @@ class OutputFolder:
         except MissingObjectError:
             return {}
         return {outcome.name: outcome.status for outcome in outcomes}
+
+    def stored_inferred_tags(self) -> list[InferredTag]:
+        """Return the inferred HED tags that the existing store was made with."""
+        try:
+            source = {} if self.overwrite else read_manifest(self.location).source
+            return [InferredTag.from_dict(entry) for entry in source.get("inferred_hed", ())]
+        except MissingObjectError:
+            return []
+        except (KeyError, TypeError):
+            raise CorruptedStoreError(
+                f"The inferred tags in {self.location.url(MANIFEST)} are malformed. {restore_hint()}"
+            ) from None
 
     def saved_results(self, keys: Iterable[str]) -> dict[str, Result]:
         """Return the results that an interrupted conversion saved under these keys, by recording name."""

@@ -29,6 +29,8 @@ def describe_source(metadata: DatasetMetadata) -> dict[str, Any]:
     # These two are left out where they are unknown, as they are in older stores.
     optional = {"version": metadata.dataset.version, "accession": metadata.dataset.accession}
     source |= {name: value for name, value in optional.items() if value}
+    if metadata.inferred:
+        source["inferred_hed"] = [tag.as_dict() for tag in metadata.inferred]
     return source | {"folder": metadata.dataset.root.name, "annotations": annotations}
 
 

@@ -15,7 +15,7 @@ from bidsdl.errors import BidsdlError, warn
 from bidsdl.hed.states import parse_joins, parse_until
 
 FORMAT_VERSION = 1
-_NEWEST_FORMAT_VERSION = 2
+NEWEST_FORMAT_VERSION = 2
 """Version 2 adds `Until`, `Scale` and lists in `Join`. A file that states it is rejected by readers that lack them."""
 HEADER = "bidsdl"
 """The key of the entry that describes the file itself. Every other entry describes a column or an entity."""
@@ -41,6 +41,11 @@ class AnnotationFile:
 
         entries = self.header.get("applies_to", ())
         return any(all(contains(field, text) for field, text in entry.items()) for entry in entries)
+
+    def yields_to(self, others: list["AnnotationFile"]) -> bool:
+        """Return whether one of the user's files has a tag in the header's `unless_tagged`, and so takes its place."""
+        texts = [normalize_name(str(entry.get("hed"))) for other in others for entry in other.sidecar.values()]
+        return any(normalize_name(tag) in text for tag in self.header.get("unless_tagged", ()) for text in texts)
 
     def apply_to(self, sidecar: Sidecar) -> Sidecar:
         """Return a copy of a sidecar in which this file's HED replaces or extends the HED of each value."""
@@ -101,8 +106,8 @@ def load_annotation_files(dataset: Dataset, requested: list[str | Path], auto_an
 
     paths = [_find_file(os.path.expanduser(name), known) for name in requested]
     candidates = [_read_file(path, titles[path]) for path in known.values() if auto_annotate and path not in paths]
-    automatic = [file for file in candidates if file.applies_to(dataset)]
-    return automatic + [_read_file(path, titles.get(path)) for path in paths]
+    chosen = [_read_file(path, titles.get(path)) for path in paths]
+    return [file for file in candidates if file.applies_to(dataset) and not file.yields_to(chosen)] + chosen
 
 
 def _find_file(name: str, known: dict[str, Path]) -> Path:
@@ -131,10 +136,10 @@ def _read_file(path: Path, title: str | None) -> AnnotationFile:
         raise BidsdlError(f"{path} describes one column twice, in different letter case. Merge the two entries.")
 
     header = sidecar.pop(HEADER, {})
-    if cells.number(header.get("format_version", FORMAT_VERSION)) not in (FORMAT_VERSION, _NEWEST_FORMAT_VERSION):
+    if cells.number(header.get("format_version", FORMAT_VERSION)) not in (FORMAT_VERSION, NEWEST_FORMAT_VERSION):
         raise BidsdlError(
             f"{path} has format_version {header['format_version']}, but this version of bidsdl reads only "
-            f"{FORMAT_VERSION} and {_NEWEST_FORMAT_VERSION}. Upgrade bidsdl."
+            f"{FORMAT_VERSION} and {NEWEST_FORMAT_VERSION}. Upgrade bidsdl."
         )
     for column, entry in sidecar.items():
         _validate_entry(path, column, entry)

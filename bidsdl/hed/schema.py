@@ -50,7 +50,7 @@ class Vocabulary:
     """The HED tags that a dataset can use.
 
     A tag is looked up first in the user's schema files, then in the schemas of the dataset's `HEDVersion`, and last in
-    the newest standard schema.
+    the newest standard schema. The sleep stages of the SCORE library are always known.
     """
 
     def __init__(self, versions: object, files: list[Path]) -> None:
@@ -69,12 +69,15 @@ class Vocabulary:
         """The first schema, as the hedtools object that `HedString` needs."""
         return next(self._search_order()).hedtools_schema
 
-    def _search_order(self, prefix: str = "") -> Iterator[_Schema]:
+    def _search_order(self, prefix: str = "", name: str = "") -> Iterator[_Schema]:
         if prefix and prefix in self._by_prefix:
             yield self._by_prefix[prefix]
         yield from self._schemas
         standard = _bundled_versions("")
         yield _load_schema(standard[max(standard)])
+        # Sleep stages are inferred for any dataset, and only SCORE has them. Its first version needs no other schema.
+        if name.startswith("sleep-stage-"):
+            yield _load_schema(_bundled_versions("score")[1, 0, 0])
 
     def resolve(self, text: str) -> Tag:
         """Split the text of a tag into its schema path and its value or extension."""
@@ -88,7 +91,7 @@ class Vocabulary:
             prefix, text = normalize_name(match[0][:-1]), text[match.end() :]
         parts = [part.strip() for part in text.strip("/").split("/")]
         names = [normalize_name(part) for part in parts]
-        for schema in self._search_order(prefix):
+        for schema in self._search_order(prefix, names[0]):
             if names[0] in schema.paths:
                 path, used = schema.paths[names[0]], 1
                 # Levels differ between schema versions, so a long form may skip some. The first part that is not a
@@ -100,7 +103,8 @@ class Vocabulary:
 
     def spelling(self, name: str) -> str:
         """Return the official spelling of a normalized tag name."""
-        return next((schema.spellings[name] for schema in self._search_order() if name in schema.spellings), name)
+        schemas = self._search_order(name=name)
+        return next((schema.spellings[name] for schema in schemas if name in schema.spellings), name)
 
     def names(self) -> set[str]:
         """Return the short names of all tags, in their official spelling."""

@@ -1,6 +1,5 @@
 """The `inspect` function, which lists the tags, tasks and columns that a dataset can be selected by."""
 
-import json
 from collections import Counter
 from os.path import expanduser
 from pathlib import Path
@@ -8,19 +7,14 @@ from typing import Any
 
 from bidsdl.bids.dataset import DatasetLike, open_dataset
 from bidsdl.core import cells
-from bidsdl.core.hints import option
 from bidsdl.core.text import get_entry
-from bidsdl.errors import BidsdlError, notify
-from bidsdl.hed import annotation_files
 from bidsdl.planning.command_hint import suggest_command
 from bidsdl.planning.coverage import CoverageCounter
 from bidsdl.planning.request import Request
-from bidsdl.selection.advice import count_event_values
+from bidsdl.planning.starter import write_starter
 from bidsdl.selection.criteria import Files
 from bidsdl.selection.dataset_hed import DatasetHed
 from bidsdl.selection.metadata import DatasetMetadata, read_metadata
-
-_MAX_STARTER_VALUES = 1000
 
 
 def inspect(
@@ -70,7 +64,7 @@ def inspect(
     metadata = read_metadata(open_dataset(dataset, storage_options), selection).with_all_tables()
     coverage = CoverageCounter(metadata, DatasetHed(metadata, selection))
     if starter is not None:
-        _write_starter(Path(expanduser(starter)), metadata)
+        write_starter(Path(expanduser(starter)), metadata, auto_annotate)
     for recording in metadata.recordings:
         coverage.add(recording)
 
@@ -108,34 +102,3 @@ def _summarize_participant_column(metadata: DatasetMetadata, name: str) -> dict[
     if numbers and not column.has_levels and cells.are_numbers(values):
         return {"range": [min(numbers), max(numbers)]}
     return {"values": dict(Counter(values).most_common())}
-
-
-def _write_starter(path: Path, metadata: DatasetMetadata) -> None:
-    content: dict[str, Any] = {
-        annotation_files.HEADER: {
-            "format_version": annotation_files.FORMAT_VERSION,
-            "description": 'Write HED for the values that you need, such as "Eyes-closed", and pass this file to '
-            f"{option('annotate')}. A value that stays empty keeps the dataset's own HED. A task's HED covers whole "
-            "recordings.",
-        }
-    }
-    tasks = sorted({recording.entities["task"] for recording in metadata.recordings if "task" in recording.entities})
-    for key, values in {"task": Counter(tasks), **count_event_values(metadata)}.items():
-        if len(values) > _MAX_STARTER_VALUES:
-            notify(f"The starter file leaves out {key}, which has over {_MAX_STARTER_VALUES} values.")
-        elif values:
-            content[key] = _make_starter_entry(metadata, key, sorted(values, key=cells.natural))
-    try:
-        with path.open("x", encoding="utf-8", errors="backslashreplace") as file:
-            file.write(json.dumps(content, indent=2, ensure_ascii=False) + "\n")
-    except OSError as error:
-        raise BidsdlError(f"Cannot write the starter file {path}: {error.strerror}. Name a new file.") from None
-
-
-def _make_starter_entry(metadata: DatasetMetadata, key: str, values: list[str]) -> dict[str, Any]:
-    """Return a sidecar entry with empty HED for each value, and with the dataset's descriptions of the values."""
-    all_levels = (events.sidecar.get(key, {}).get("levels") for events in metadata.events.values())
-    levels = next((entry for entry in all_levels if isinstance(entry, dict)), {})
-    descriptions = {value: description for value in values if (description := cells.level(levels, value))}
-    entry = {"Levels": descriptions} if descriptions else {}
-    return entry | {"HED": dict.fromkeys(values, "")}

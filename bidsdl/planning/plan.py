@@ -1,8 +1,11 @@
 """Computes which epochs each recording will produce, without loading signal data."""
 
 from collections import Counter
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import lru_cache, partial
 from statistics import median
+from typing import Any, cast
 
 from bidsdl.bids.dataset import Dataset, Recording
 from bidsdl.bids.signals import read_header
@@ -11,14 +14,17 @@ from bidsdl.core.conditions import Condition
 from bidsdl.core.formatting import format_drop_counts, join_truncated, pluralize
 from bidsdl.core.hints import command, option, options
 from bidsdl.core.timeline import Timeline
-from bidsdl.errors import BidsdlError, RecordingError
-from bidsdl.planning.request import Request
+from bidsdl.errors import BidsdlError, RecordingError, suppress_messages
+from bidsdl.planning.request import Request, SelectionOptions
 from bidsdl.preprocess.steps.resample import Resample
 from bidsdl.selection import advice
+from bidsdl.selection.alternatives import explain_no_match
 from bidsdl.selection.columns import lookup_column
 from bidsdl.selection.cutting import CLOCK_JITTER, TOO_SHORT, EpochPositions, place_epochs
+from bidsdl.selection.inference import InferredTag
 from bidsdl.selection.matching import STATUS, UNLABELLED, DatasetMatches, match_dataset
 from bidsdl.selection.metadata import DatasetMetadata, read_metadata
+from bidsdl.selection.no_match import NoMatchError
 from bidsdl.selection.segments import RecordingMatches, Segment
 
 
@@ -89,21 +95,18 @@ def reasons(dropped: Counter[str]) -> str:
     return "; ".join(format_drop_counts(dropped)) or "nothing"
 
 
-def make_plan(dataset: Dataset, request: Request) -> Plan:
+def make_plan(dataset: Dataset, request: Request, kept_tags: Sequence[InferredTag] = ()) -> Plan:
     """Read a dataset's sidecars and plan its epochs. Raises `BidsdlError` if the selection matches nothing."""
-    return plan_from_metadata(read_metadata(dataset, request.selection), request)
+    return plan_from_metadata(read_metadata(dataset, request.selection), request, kept_tags)
 
 
-def plan_from_metadata(metadata: DatasetMetadata, request: Request) -> Plan:
-    """Plan the epochs of a dataset whose sidecars have already been read."""
-    hed = None
-    if request.selection.uses_hed:
-        # Importing hedtools is slow, so selections without a query skip it.
-        from bidsdl.selection.dataset_hed import DatasetHed
+def plan_from_metadata(metadata: DatasetMetadata, request: Request, kept_tags: Sequence[InferredTag] = ()) -> Plan:
+    """Plan the epochs of a dataset whose sidecars have already been read.
 
-        hed = DatasetHed(metadata, request.selection)
+    `kept_tags` are the inferred tags of a store that is growing.
+    """
     epochs = request.pipeline.epochs
-    dataset_matches = match_dataset(metadata, request.selection, hed, locked=epochs.window is not None)
+    metadata, dataset_matches = _match(metadata, request, kept_tags)
     failures = dataset_matches.failures
 
     planned = []
@@ -125,6 +128,38 @@ def plan_from_metadata(metadata: DatasetMetadata, request: Request) -> Plan:
         first_failure = next(iter(failures.values()), None)
         raise BidsdlError(first_failure or _explain_empty_selection(metadata, request, dataset_matches))
     return Plan(request, metadata, planned, failures, +dataset_matches.dropped)
+
+
+def _match(
+    metadata: DatasetMetadata, request: Request, kept_tags: Sequence[InferredTag]
+) -> tuple[DatasetMetadata, DatasetMatches]:
+    selection, locked = request.selection, request.pipeline.epochs.window is not None
+    try:
+        if not selection.uses_hed:
+            return metadata, match_dataset(metadata, selection, None, locked)
+        # Importing hedtools is slow, so selections without a query skip it.
+        from bidsdl.selection.fallback import match_with_inference
+
+        return match_with_inference(metadata, selection, locked, kept_tags)
+    except NoMatchError as error:
+        raise BidsdlError(explain_no_match(error, metadata, selection, _make_epoch_check(metadata.dataset))) from None
+
+
+def _make_epoch_check(dataset: Dataset) -> Callable[[dict[str, Any]], bool]:
+    """Return a function that tells whether a conversion with some options would have epochs."""
+    read = lru_cache(maxsize=1)(partial(read_metadata, dataset))
+
+    def gives_epochs(options: dict[str, Any]) -> bool:
+        try:
+            with suppress_messages():
+                request = Request.from_options(cast(SelectionOptions, options))
+                metadata = read(request.selection)
+                plan = plan_from_metadata(metadata, request)
+        except BidsdlError:
+            return False
+        return any(each.epoch_positions.count or None in each.epoch_positions.starts for each in plan.recordings)
+
+    return gives_epochs
 
 
 def _output_sfreq(recording: Recording, request: Request) -> float:

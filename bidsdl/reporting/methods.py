@@ -94,6 +94,9 @@ def _selection_text(manifest: Manifest) -> str:
         for annotation in manifest.source.get("annotations", ()):
             labelled_by = f", which is {annotation['labels']}" if annotation["labels"] else ""
             sentences.append(f"HED tags were added from {annotation['file']}{labelled_by}.")
+        if inferred := manifest.source.get("inferred_hed"):
+            pairs = dict.fromkeys(f"“{tag['hed']}” for the {tag['column']} “{tag['value']}”" for tag in inferred)
+            sentences.append(f"HED tags were inferred from the dataset's own words: {join_with_and(pairs)}.")
     return " ".join(sentences)
 
 

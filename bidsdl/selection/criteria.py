@@ -47,6 +47,11 @@ class Selection:
             parse_query(self.during)
 
     @property
+    def queries(self) -> list[str]:
+        """The queries of the classes, followed by that of `during`."""
+        return [query for _, query in self.hed] + ([] if self.during is None else [self.during])
+
+    @property
     def uses_hed(self) -> bool:
         return bool(self.hed) or self.during is not None
 

@@ -11,9 +11,10 @@ from bidsdl.hed import parsing
 from bidsdl.hed.annotation_files import AnnotationFile
 from bidsdl.hed.annotator import Annotator, RecordingAnnotations, hed_strings
 from bidsdl.hed.schema import Tag, Vocabulary
-from bidsdl.selection import advice
 from bidsdl.selection.criteria import Selection
+from bidsdl.selection.inference import infer_tags
 from bidsdl.selection.metadata import DatasetMetadata
+from bidsdl.selection.no_match import NoMatchError
 from bidsdl.selection.query import Query, Term
 
 _STRUCTURAL_TAGS = ("onset", "offset", "inset", "delay", "duration", "description")
@@ -84,14 +85,13 @@ class DatasetHed:
                 raise BidsdlError(f"{context}: {subject} {problem}. {self._suggest_tag(term)}")
         if unmatched:
             missing = [term.text for text, term in absent if text == unmatched[0]]
-            raise self._no_match_error(unmatched[0], missing)
+            cause = (
+                f"none has {join_truncated(missing)}" if missing else "its tags occur, but never in that combination"
+            )
+            message = f'No event of {self._metadata.dataset.root} matches "{unmatched[0]}": {cause}.'
+            raise NoMatchError(message, unmatched, missing, self._tags_by_frequency())
         for text, term in absent:
             warn(f'No event has {term.text}, which appears in the query "{text}".')
-
-    def _no_match_error(self, query: str, missing: list[str]) -> BidsdlError:
-        cause = f"none has {join_truncated(missing)}" if missing else "its tags occur, but never in that combination"
-        alternatives = advice.describe_alternatives(self._metadata, self._tags_by_frequency(), missing)
-        return BidsdlError(f'No event of {self._metadata.dataset.root} matches "{query}": {cause}.\n{alternatives}')
 
     def _tags_by_frequency(self) -> list[str]:
         return [name for name, _ in self._recording_counts.most_common()]
@@ -112,14 +112,16 @@ class DatasetHed:
         word = term.tag.suffix[0] if term.tag.path else term.tag.value
         in_dataset = {name.rpartition("/")[2]: name for name in self._recording_counts}
         in_dataset |= {name: f"Def/{name}" for name in self._annotator.definitions}
-        guesses = close_matches(word, in_dataset) or close_matches(word, self.vocabulary.names())
+        inferred = {name: name for tag in infer_tags(self._metadata) for name in tag.tags}
+        guesses = close_matches(word, inferred | in_dataset) or close_matches(word, self.vocabulary.names())
         if not guesses:
             tags = join_truncated(self._tags_by_frequency(), 20)
-            return f"The dataset's tags are: {tags}. See `{command('inspect', self._metadata.dataset.url)}`."
+            others = f" Its own words give: {join_truncated(inferred, 20)}." if inferred else ""
+            return f"The dataset's tags are: {tags}.{others} See `{command('inspect', self._metadata.dataset.url)}`."
         name = in_dataset.get(guesses[0], guesses[0])
         count = self._recording_counts[name]
-        usage = pluralize(count, "recording") if count else "which this dataset does not use"
-        return f"Did you mean {name} ({usage})?"
+        usage = "inferred from the dataset's own words" if name in inferred else "which this dataset does not use"
+        return f"Did you mean {name} ({pluralize(count, 'recording') if count else usage})?"
 
     def _validate_annotation_file(self, file: AnnotationFile) -> None:
         for text in hed_strings(entry.get("hed") for entry in file.sidecar.values()):

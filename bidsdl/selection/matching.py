@@ -15,6 +15,7 @@ from bidsdl.selection.columns import Column, find_column
 from bidsdl.selection.criteria import Selection
 from bidsdl.selection.extents import Extents
 from bidsdl.selection.metadata import DatasetMetadata
+from bidsdl.selection.no_match import NoMatchError
 from bidsdl.selection.segments import WHOLE_RECORDING, Extent, Hit, LabeledMatch, RecordingMatches
 
 if TYPE_CHECKING:
@@ -65,13 +66,11 @@ def match_dataset(
         if matches.matches and matches.during != ():
             result.by_recording[recording.name] = matches
 
-    queries = [query for _, query in selection.hed]
-    if selection.during:
-        queries.append(selection.during)
+    queries = selection.queries
     unmatched = [query for query in queries if query not in matcher.matched_queries]
     # The matches may be in the recordings that failed, so their error is the more useful one.
     if result.failures and (unmatched or not result.by_recording):
-        raise BidsdlError(next(iter(result.failures.values())))
+        raise NoMatchError(next(iter(result.failures.values())), unmatched)
     if hed:
         hed.validate_queries(queries, unmatched)
 

@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from bidsdl.bids.conflicts import check_identity
 from bidsdl.bids.dataset import Dataset, Recording
@@ -34,6 +35,9 @@ from bidsdl.selection.criteria import Selection
 from bidsdl.selection.markers import join_markers
 from bidsdl.selection.spellings import unify_spellings
 
+if TYPE_CHECKING:
+    from bidsdl.selection.inference import InferredTag
+
 
 @dataclass(frozen=True)
 class DatasetMetadata:
@@ -52,6 +56,8 @@ class DatasetMetadata:
     """The conditions on event columns, as one predicate per column."""
     further_tables: list[RecordingTable] | None = None
     """The sessions, scans and phenotype tables. None until `with_all_tables` has read them."""
+    inferred: tuple["InferredTag", ...] = ()
+    """The inferred tags that have been added to the HED of `events`."""
 
     @property
     def tables(self) -> list[RecordingTable]:

@@ -130,7 +130,7 @@ def test_a_starter_lists_the_values_changes_nothing_and_works_once_filled_in(tmp
     assert bidsdl_command("inspect", ds, "--starter", path).returncode == 0
     content = json.loads(path.read_text(encoding="utf-8"))
     assert {key: entry for key, entry in content.items() if key != "bidsdl"} == {
-        "task": {"HED": {"rest": ""}},
+        "task": {"HED": {"rest": "Rest"}},
         "value": {"Levels": {"go": "The start"}, "HED": {"go": "", "é": ""}},
         "code": {"HED": {"3": "", "20": ""}},
     }
@@ -174,8 +174,10 @@ def test_a_bundled_annotation_applies_only_to_its_dataset_and_is_reported(
     assert spans(known, "Eyes-closed") == [closed]
     assert f"bundled annotation {name} (model-labelled)" in caplog.text
     assert_refused(bidsdl_command("select", known, "--hed", "Eyes-closed", "--no-auto-annotate"), "none has")
-    assert_refused(bidsdl_command("select", other, "--hed", "Eyes-closed"), "none has")
-    assert spans(other, "Eyes-closed", annotate=name) == [closed]
+    caplog.clear()
+    bidsdl.inspect(other)
+    assert "bundled" not in caplog.text
+    assert spans(other, "Eyes-closed", annotate=name, auto_annotate=False) == [closed]
 
 
 @pytest.mark.parametrize("path", sorted(bundled.ANNOTATIONS.glob("*.json")), ids=lambda path: path.stem)
@@ -185,5 +187,7 @@ def test_a_bundled_annotation_is_valid_hed_and_says_where_it_came_from(path):
     assert header["labels"] == "model-labelled"
     assert "OpenNeuro" in header["source"]
     schema = hed.load_schema(f"{hed.__path__[0]}/schema/schema_data/HED8.3.0.xml")
+    if "Sleep-stage" in str(content):
+        schema = hed.load_schema(f"{hed.__path__[0]}/schema/schema_data/HED_score_2.0.0.xml")
     for text in (text for entry in content.values() for text in entry["HED"].values()):
         assert hed.HedString(text, schema).validate() == []

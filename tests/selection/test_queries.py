@@ -1,7 +1,6 @@
 """The query language, and the errors for a query that selects nothing."""
 
 import contextlib
-import shlex
 import shutil
 
 import pytest
@@ -85,26 +84,6 @@ def test_a_misspelled_tag_is_an_error_even_if_the_query_would_match(five_events,
 def test_a_valid_tag_that_the_dataset_lacks_gives_a_warning_if_the_query_still_matches(five_events):
     with pytest.warns(BidsdlWarning, match="No event has Blue"):
         assert len(bidsdl.select(five_events, hed="Face && ~Blue")) == 2
-
-
-def test_a_query_that_matches_nothing_suggests_a_command_that_works(tmp_path, out):
-    ds = Bids(tmp_path / "ds", {"value": {"HED": {"go": "Cue"}}})
-    for task in ("counting", "eyesclosed"):
-        ds.add([(1, None, "go")], stem=f"sub-01_task-{task}", data=True, seconds=10)
-    result = bidsdl_command("convert", ds, "--hed", "Eyes-closed", "-o", out)
-    assert_refused(result, "tags: Cue", "task: counting, eyesclosed", "value: go", "--starter")
-    assert not out.exists()
-    command = shlex.split(result.stderr.split("as in: bidsdl ")[1].splitlines()[0])
-    assert bidsdl_command(*command, "-o", out, "--jobs", 0).returncode == 0
-    assert bidsdl.open_store(out).index["task"].tolist() == ["eyesclosed"] * 2
-
-
-def test_python_callers_are_given_a_python_call_instead_of_flags(ds):
-    ds.add([(1, None, "go")], stem="sub-01_task-counting").add([(1, None, "go")], stem="sub-01_task-eyesclosed")
-    with pytest.raises(BidsdlError) as error:
-        bidsdl.select(ds, hed="Eyes-closed")
-    assert f'as in: bidsdl.convert("{ds}", where="task=eyesclosed")' in str(error.value)
-    assert " --" not in str(error.value)
 
 
 def test_one_empty_class_among_several_is_an_error(five_events):
