@@ -8,7 +8,7 @@ from collections.abc import Collection, Mapping
 from bidsdl.bids.tables import Row
 from bidsdl.core.formatting import join_truncated
 from bidsdl.montage import standard
-from bidsdl.montage.names import derivation, mentions_electrode, series_members, stray_derivations
+from bidsdl.montage.names import derivation, is_bipolar, mentions_electrode, series_members, stray_derivations
 
 _START, _END = "(?<![a-z])", "(?![a-z])"
 _SPARE_INPUT = rf"{_START}(exg|(ex|bip|dif) ?[0-9])"
@@ -102,7 +102,8 @@ class ChannelTypes:
         eeg = self.eeg()
         # X1, X2 and so on are the spare inputs of clinical amplifiers.
         series = {name for name in series_members(eeg) if not re.fullmatch(r"x[0-9]+", standard.name_key(name))}
-        known = {*placed, *series, *filter(derivation, eeg), *filter(_names_place_on_head, eeg)}
+        derivations = filter(mentions_electrode if is_bipolar(eeg) else derivation, eeg)
+        known = {*placed, *series, *derivations, *filter(_names_place_on_head, eeg)}
         units = Counter(self._unit(name) for name in eeg if name in known)
         for name in eeg:
             is_left_out = self._table_has_eeg and not self._rows[name] and not self._stated[name]
