@@ -1,6 +1,6 @@
 """Streams simulated epochs from a local S3 server with added latency: bidsdl, LitData, webdataset and bare reads.
 
-    python -m benchmarks.stream [--folder DIR] [--part small|large|memory] [--repeats N]
+    python -m benchmarks.stream [--folder DIR] [--part small|capped|large|memory] [--repeats N]
 
 docs/benchmarks.md gives the method, and how to install LitData. The exit status is 1 if a target is missed.
 """
@@ -42,6 +42,9 @@ READERS = {
     WEBDATASET: (readers.webdataset_loader, (2, 4, 8)),
     BARE: (readers.bare_reads, (4, 8, 16, 32)),
 }
+HALF = "bidsdl.loader, Zarr in float16"
+OTHER_READERS = {HALF: (readers.bidsdl_float16, (0,))}
+LINK = 100e6
 _IMPORTS = ["benchmarks.stream_readers", "bidsdl.stream.loader", "boto3", "obstore.store"]
 
 
@@ -63,7 +66,8 @@ def write_copies(server, name, n_epochs, formats):
     root = f"{seaweed.PUBLIC_BUCKET}/{name}"
     for kind in formats:
         if not server.fs.exists(f"{root}/{kind}/bidsdl.json"):
-            make_store(f"s3://{root}/{kind}", SUBJECTS, n_epochs, SHAPE, kind, server.options)
+            layout, dtype = ("zarr", kind) if kind == "float16" else (kind, "float32")
+            make_store(f"s3://{root}/{kind}", SUBJECTS, n_epochs, SHAPE, layout, server.options, dtype=dtype)
     if not server.fs.exists(f"{root}/litdata/index.json"):
         with tempfile.TemporaryDirectory() as folder:
             cache = Cache(folder, chunk_bytes="64MB")
@@ -85,7 +89,7 @@ def _run_timed_pass(name, copies, workers, endpoint, pipe):
     pipe.send(None)
     pipe.recv()
     start, times, batches = time.perf_counter(), [], []
-    for rows in READERS[name][0](copies, workers):
+    for rows in (READERS | OTHER_READERS)[name][0](copies, workers):
         times.append(time.perf_counter() - start)
         batches.append(rows)
     if sorted(row for rows in batches for row in rows) != list(range(copies.epochs)):
@@ -125,7 +129,7 @@ def compare_readers(names, copies, proxy, repeats):
     """Find each reader's best number of workers, then let the readers take turns. Return the medians."""
     best = {}
     for name in names:
-        rates = {workers: one_pass(name, copies, workers, proxy).rate for workers in READERS[name][1]}
+        rates = {workers: one_pass(name, copies, workers, proxy).rate for workers in (READERS | OTHER_READERS)[name][1]}
         best[name] = max(rates, key=rates.get)
         print(f"{name}, by workers:", {workers: round(rate) for workers, rate in rates.items()}, file=sys.stderr)
     rounds = [{name: one_pass(name, copies, best[name], proxy) for name in names} for _ in range(repeats)]
@@ -154,9 +158,9 @@ def perfect_shuffle_subjects(copies):
 def small_part(small, large, proxy, repeats):
     results = compare_readers(list(READERS), small, proxy, repeats)
     return [
-        ("Zarr over LitData", results[ZARR].rate / results[LITDATA].rate, 1.5, np.inf),
+        ("Zarr over LitData", results[ZARR].rate / results[LITDATA].rate, 2, np.inf),
         ("Zarr over webdataset", results[ZARR].rate / results[WEBDATASET].rate, 5, np.inf),
-        ("Zarr over bare reads", results[ZARR].rate / results[BARE].rate, 0.6, np.inf),
+        ("Zarr over bare reads", results[ZARR].rate / results[BARE].rate, 0.9, np.inf),
         ("Our WebDataset reader over webdataset", results[TARS].rate / results[WEBDATASET].rate, 3, np.inf),
         ("Seconds to the first batch", results[ZARR].first_batch, 0, 50 * LATENCY),
         (
@@ -166,6 +170,15 @@ def small_part(small, large, proxy, repeats):
             np.inf,
         ),
     ]
+
+
+def capped_part(small, large, proxy, repeats):
+    proxy.bytes_per_second = LINK
+    rounds = [[one_pass(name, small, 0, proxy).rate for name in (ZARR, HALF)] for _ in range(repeats)]
+    proxy.bytes_per_second = None
+    full, half = map(statistics.median, zip(*rounds, strict=True))
+    print(f"At {LINK / 1e6:.0f} MB/s: {full:,.0f} epochs a second in float32, and {half:,.0f} in float16\n")
+    return [("On a capped link: float16 over float32", half / full, 1.8, np.inf)]
 
 
 def large_part(small, large, proxy, repeats):
@@ -203,7 +216,7 @@ def memory_part(small, large, proxy, repeats):
     return checks
 
 
-PARTS = {"small": small_part, "large": large_part, "memory": memory_part}
+PARTS = {"small": small_part, "capped": capped_part, "large": large_part, "memory": memory_part}
 
 
 def main():
@@ -220,9 +233,9 @@ def main():
     folder.mkdir(parents=True, exist_ok=True)
     try:
         with seaweed.Seaweed(folder) as server, Proxy(server.port, LATENCY) as proxy:
-            small = write_copies(server, "small", EPOCHS_PER_SUBJECT, ("zarr", "webdataset"))
+            small = write_copies(server, "small", EPOCHS_PER_SUBJECT, ("zarr", "webdataset", "float16"))
             large = None
-            if arguments.part != ["small"]:
+            if not arguments.part or {"large", "memory"} & set(arguments.part):
                 large = write_copies(server, "large", 10 * EPOCHS_PER_SUBJECT, ("zarr",))
             os.sync()
             checks = [check for part in arguments.part for check in PARTS[part](small, large, proxy, arguments.repeats)]

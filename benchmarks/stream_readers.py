@@ -59,6 +59,10 @@ def bidsdl_webdataset(copies, workers):
     return _bidsdl_loader(f"s3://{copies.root}/webdataset", workers)
 
 
+def bidsdl_float16(copies, workers):
+    return _bidsdl_loader(f"s3://{copies.root}/float16", workers)
+
+
 def bidsdl_in_dataloader(copies, workers):
     stream = bidsdl.EpochStream(f"s3://{copies.root}/zarr", shuffle=True, target="row")
     return _rows(DataLoader(stream, BATCH, num_workers=workers))

@@ -93,6 +93,9 @@ def convert(
         Option("-o", "--output", metavar="STORE", help="Path or URL of the store. Defaults to ./<DS>.bidsdl."),
     ] = None,
     format: options.Format = "zarr",
+    dtype: Annotated[
+        str, Option(metavar="float32|float16", help="Type of the stored samples. float16 takes half the bytes.")
+    ] = "float32",
     jobs: Annotated[
         int | None,
         Option(metavar="N", help="Recordings to convert in parallel. Defaults to what the cores and memory allow."),

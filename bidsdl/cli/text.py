@@ -30,11 +30,12 @@ def print_json(content: Any) -> None:
 def store_summary(info: dict[str, Any]) -> str:
     """Format the result of `bidsdl.info`, followed by the code that streams the store."""
     shape = f"{len(info['channels'])} × {info['n_times']} at {info['sfreq']:g} Hz"
+    precision = "" if info["dtype"] == "float32" else f" in {info['dtype']}"
     url = json.dumps(info["url"], ensure_ascii=False)
     split = ', split="train"' if info["splits"]["train"]["epochs"] else ""
     return join_lines(
         [
-            f"{info['url']}: {pluralize(info['epochs'], 'epoch')} of {shape}, as {info['format']}",
+            f"{info['url']}: {pluralize(info['epochs'], 'epoch')} of {shape}, as {info['format']}{precision}",
             *align_columns(_store_rows(info)),
             "",
             "To stream it:",

@@ -24,6 +24,7 @@ from bidsdl.planning.request import Request, SelectionOptions
 from bidsdl.store.api import Store
 from bidsdl.store.layouts import get_layout
 from bidsdl.store.reader import StoreReader
+from bidsdl.store.samples import check_dtype
 
 _MAX_NOTES = 10
 
@@ -39,6 +40,7 @@ def convert(  # type: ignore[misc]
     output: str | Path | None = None,
     *,
     format: str = "zarr",
+    dtype: str = "float32",
     jobs: int | None = None,
     scheduler: Any = None,
     split_by: str = "subject",
@@ -66,6 +68,8 @@ def convert(  # type: ignore[misc]
         output: Path or fsspec URL of the store. Defaults to `<dataset folder>.bidsdl` in the current folder, or next
             to the dataset if the current folder is inside it.
         format: Layout of the store, `"zarr"` or `"webdataset"`.
+        dtype: Type of the stored samples. `"float16"` takes half the bytes of `"float32"`, keeps three significant
+            digits, and is read as float32. A recording with a value beyond ±65,504 µV then fails.
         jobs: Number of recordings to convert in parallel, each in its own process. Defaults to as many as the cores
             and the memory allow. 0 converts in the calling process, which suits a debugger or a profiler.
         scheduler: Address of a Dask scheduler, or a `distributed.Client`, to convert on a cluster.
@@ -109,6 +113,7 @@ def convert(  # type: ignore[misc]
         (15, 24, 256)
     """
     _check_options(format, jobs)
+    dtype = check_dtype(dtype)
     request = Request.from_options(selection)
     # An accession number has the protocol "file" here, so the options of a remote store never reach OpenNeuro.
     source_protocol = Location(dataset).protocol if isinstance(dataset, str) else "file"
@@ -129,7 +134,7 @@ def convert(  # type: ignore[misc]
         subset = _recordings_to_store(given, as_list(participant_label), folder)
         plan = make_plan(subset, request, folder.stored_inferred_tags())
         split_request = SplitRequest(source, split_by, split_seed, splits, storage_options)
-        job = ConversionJob(plan, participant_columns, split_request, format, folder)
+        job = ConversionJob(plan, participant_columns, split_request, format, dtype, folder)
         if lease is None:
             return _dry_run_estimate(job, location, jobs)
         if isinstance(executor, LocalExecutor):

@@ -17,14 +17,14 @@ from bidsdl.store.writer import expected_objects, list_store_objects
 _MAX_DIFFERENCES = 10
 
 
-def check_request(location: Location, old: Manifest, request: Request, format: str) -> None:
+def check_request(location: Location, old: Manifest, request: Request, format: str, dtype: str) -> None:
     """Raise an error if the store has another format, selection or pipeline, or if one of its files is missing."""
     # The manifest has the resolved pipeline, so put back the channel names that were requested.
     old_steps = dict(old.pipeline.get("steps", {}))
     old_steps["channels"] = old_steps.get("channels", {}) | {"names": list(old.asked_channels)}
     new_steps = request.pipeline.as_dict()["steps"]
-    old_options = _comparable_options(old.format, old.selection)
-    new_options = _comparable_options(format, request.selection.as_dict())
+    old_options = _comparable_options(old.format, old.dtype, old.selection)
+    new_options = _comparable_options(format, dtype, request.selection.as_dict())
     differences = [
         *_describe_differences("", old_options, new_options),
         *_describe_differences("the pipeline's ", old_steps, new_steps),
@@ -61,13 +61,15 @@ def check_recordings(
     _raise_if_different(location, differences)
 
 
-def _comparable_options(format: str, selection: dict[str, Any]) -> dict[str, Any]:
+def _comparable_options(format: str, dtype: str, selection: dict[str, Any]) -> dict[str, Any]:
     """Return the format and the selection by option name. The order of the `where` conditions does not matter."""
     queries = [
         entry["label"] if entry["label"] == entry["query"] else f"{entry['label']}={entry['query']}"
         for entry in selection.get("hed", ())
     ]
-    values = {"format": format} | selection | {"hed": queries, "where": sorted(selection.get("where", ()))}
+    values = (
+        {"format": format, "dtype": dtype} | selection | {"hed": queries, "where": sorted(selection.get("where", ()))}
+    )
     return {option(name): value for name, value in values.items()}
 
 

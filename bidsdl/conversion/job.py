@@ -26,6 +26,7 @@ from bidsdl.planning.output_spec import OTHER_CAP, all_failed_error, resolve_out
 from bidsdl.planning.plan import Plan, RecordingPlan, reasons
 from bidsdl.store.details import details_table
 from bidsdl.store.manifest import RecordingOutcome, StoredChannel, StoreMetadata
+from bidsdl.store.samples import DTYPES
 from bidsdl.store.tables import DETAILS, INDEX, STATISTICS
 from bidsdl.store.writer import Contents, RecordOverflowError, plan_contents
 
@@ -39,6 +40,7 @@ class ConversionJob:
         participant_columns: str | Iterable[str] | None,
         split_request: SplitRequest,
         format: str,
+        dtype: str,
         output: OutputFolder,
     ) -> None:
         self._plan, self._format, self._output = plan, format, output
@@ -50,6 +52,7 @@ class ConversionJob:
         ]
         if not candidates:
             raise all_failed_error(plan.failures) if plan.failures else BidsdlError(plan.why_no_epochs())
+        self._dtype = dtype
         self._existing = output.read_store()
         # The store that this job appends to. It is None if the job writes a new store.
         self._growing = None if output.overwrite else self._existing
@@ -57,7 +60,7 @@ class ConversionJob:
         kept = Adaptation(plan.request.pipeline)
         if old:
             kept = adapt_as_stored(kept.pipeline, old.pipeline.get("steps", {}), old.asked_channels)
-            growth.check_request(output.location, old, replace(plan.request, pipeline=kept.pipeline), format)
+            growth.check_request(output.location, old, replace(plan.request, pipeline=kept.pipeline), format, dtype)
         if kept.changes:
             notify(str(kept))
         self._choice = choose_columns(plan.metadata, participant_columns, self._growing)
@@ -69,7 +72,7 @@ class ConversionJob:
         candidates = [planned for planned in candidates if planned.recording.name not in self._spec.left_out]
         self.failures = plan.failures | self._spec.failures
         self.planned = {each.recording.name: each for each in candidates if each.recording.name not in self.failures}
-        self._keys = compute_keys(list(self.planned.values()), self._spec)
+        self._keys = compute_keys(list(self.planned.values()), self._spec, dtype)
         self._splits = split_request.assign(plan, old.splits if old else None)
         # Results of an earlier reader stay in a store that grows, but `overwrite` never reuses them.
         earlier: dict[str, Result] = {}
@@ -92,7 +95,8 @@ class ConversionJob:
 
     @property
     def epoch_bytes(self) -> int:
-        return 4 * len(self._spec.channels) * self._spec.pipeline.epochs.n_times(self._spec.rate)
+        n_values = len(self._spec.channels) * self._spec.pipeline.epochs.n_times(self._spec.rate)
+        return DTYPES[self._dtype].itemsize * n_values
 
     def signal_sizes(self) -> dict[str, int]:
         """Return the size in bytes of the signal files of each recording that still has to be read."""
@@ -132,6 +136,7 @@ class ConversionJob:
                 self._spec.pipeline,
                 self._keys[name],
                 lease,
+                self._dtype,
                 strict,
             )
             if self._existing and name in self._reusable:
@@ -190,6 +195,7 @@ class ConversionJob:
         metadata = StoreMetadata.model_validate(
             {
                 "format": self._format,
+                "dtype": self._dtype,
                 "channels": old.channels if old else channels,
                 "asked_channels": spec.asked_channels,
                 "sfreq": spec.rate,

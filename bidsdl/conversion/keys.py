@@ -33,9 +33,10 @@ def _digest(*content: Any) -> str:
     return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()[:_DIGEST_LENGTH]
 
 
-def compute_keys(recordings: list[RecordingPlan], spec: OutputSpec) -> dict[str, str]:
+def compute_keys(recordings: list[RecordingPlan], spec: OutputSpec, dtype: str) -> dict[str, str]:
     """Return the key of each recording, by name."""
-    pipeline = _digest(ALGORITHMS_VERSION, spec.pipeline.as_dict(), *spec.pipeline.packages().values())
+    rounding = [] if dtype == "float32" else [dtype]
+    pipeline = _digest(ALGORITHMS_VERSION, spec.pipeline.as_dict(), *spec.pipeline.packages().values(), *rounding)
     shared_end = pipeline + _READER_SUFFIX
     cap_digests: dict[str, str] = {}
     for cap, names in spec.caps.items():

@@ -5,6 +5,8 @@ from dataclasses import dataclass, replace
 from itertools import groupby
 from pathlib import Path
 
+import numpy as np
+
 from bidsdl.bids.signal_files import PortableRecording
 from bidsdl.conversion.lease import Lease
 from bidsdl.conversion.results import Block, Result, scratch_name
@@ -18,6 +20,7 @@ from bidsdl.preprocess.spectrum import median_spectrum
 from bidsdl.store.details import MANIFEST_METRIC, SPECTRUM_STEP, RecordingDiagnostics, StoredSegment
 from bidsdl.store.layouts.base import checksum
 from bidsdl.store.manifest import RecordingOutcome
+from bidsdl.store.samples import to_stored_type
 from bidsdl.store.writer import compute_statistics
 
 
@@ -30,6 +33,7 @@ class Task:
     pipeline: Pipeline
     key: str
     lease: Lease
+    dtype: str
     strict: bool = False
     """Whether an unexpected exception stops the conversion, with its traceback."""
     earlier: tuple[Result, list[Block], int] | None = None
@@ -84,11 +88,12 @@ class Task:
                 self.pipeline,
                 on_screened=lambda signal: raw_spectrum.extend(self._spectrum(signal)),
             )
-        result, data = self._result(epochs, raw_spectrum), epochs.data
+        data = to_stored_type(epochs.data, self.dtype, [channel.name for channel in epochs.signal.channels])
+        result = self._result(epochs, data, raw_spectrum)
         del epochs  # Free the continuous signal before the epochs are copied.
-        return result, data.astype("<f4", copy=False).tobytes()
+        return result, data.tobytes()
 
-    def _result(self, epochs: RecordingEpochs, raw_spectrum: list[float]) -> Result:
+    def _result(self, epochs: RecordingEpochs, data: np.ndarray, raw_spectrum: list[float]) -> Result:
         signal, n_epochs = epochs.signal, len(epochs.data)
         metrics = {name: float(value) for name, value in signal.metrics.items()}
         outcome = RecordingOutcome(
@@ -116,8 +121,8 @@ class Task:
         return Result(
             outcome=outcome,
             observed=diagnostics,
-            checksums=[checksum(epoch.astype("<f4", copy=False).tobytes()) for epoch in epochs.data],
-            statistics=compute_statistics(self.name, epochs.data) if n_epochs else {},
+            checksums=[checksum(epoch.tobytes()) for epoch in data],
+            statistics=compute_statistics(self.name, data) if n_epochs else {},
             seconds=epochs.step_seconds,
         )
 

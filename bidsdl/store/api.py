@@ -15,6 +15,7 @@ from bidsdl.store.reader import CACHE_SIZE, StoreReader
 
 if TYPE_CHECKING:
     import mne
+    import webdataset
 
 
 class Store:
@@ -138,6 +139,32 @@ class Store:
             15
         """
         return self._reader.to_mne(rows)
+
+    def to_webdataset(self, split: str | None = None, **options: Any) -> "webdataset.WebDataset":
+        """Return a `webdataset.WebDataset` over the tar files of a store that has the format `"webdataset"`.
+
+        The shards are read with the store's credentials, and each epoch is checked against its checksum.
+
+        Args:
+            split: The split to use: `"train"`, `"val"` or `"test"`. Defaults to all epochs.
+            **options: Arguments of `webdataset.WebDataset`, such as `shardshuffle` and `nodesplitter`.
+
+        Returns:
+            A dataset with one sample for each epoch. After `.decode()`, a sample's `"npy"` is the epoch [channel, time]
+            in µV, in the store's `dtype`, and its `"json"` is the epoch's row of the index.
+
+        Raises:
+            BidsdlError: If the store has another format, or the split is unknown or empty.
+
+        Example:
+            >>> store = bidsdl.convert("ds", "tars", hed="Eyes-closed", format="webdataset", jobs=0, progress=False)
+            >>> sample = next(iter(store.to_webdataset(split="train").decode()))
+            >>> sample["npy"].shape, sample["json"]["split"]
+            ((24, 256), 'train')
+        """
+        from bidsdl.store.webdataset_view import as_webdataset
+
+        return as_webdataset(self._reader, split, options)
 
 
 def open_store(

@@ -9,15 +9,26 @@ import json
 from typing import Any, Literal, Self
 from weakref import WeakValueDictionary
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+import numpy as np
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    Field,
+    SerializerFunctionWrapHandler,
+    ValidationError,
+    model_serializer,
+    model_validator,
+)
 
 from bidsdl.core import limits
 from bidsdl.core.hints import option
 from bidsdl.errors import BidsdlError, CorruptedStoreError, MissingObjectError
 from bidsdl.fs.location import Location
 from bidsdl.store.layouts import get_layout
+from bidsdl.store.samples import DTYPES
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""The highest version that can be read. A store gets the lowest version that can describe it."""
 MANIFEST = "bidsdl.json"
 RUN = "run.json"
 """The file that marks a folder as a run, and not a store."""
@@ -102,9 +113,11 @@ class RecordingOutcome(_FrozenModel):
 class StoreMetadata(_FrozenModel):
     """The part of a manifest that is known before the epochs are packed into shards."""
 
-    format_version: int = FORMAT_VERSION
+    format_version: int = 1
     format: str
     """The name of the layout, in `LAYOUTS`."""
+    dtype: Literal["float32", "float16"] = "float32"
+    """The type of the stored samples. float16 needs format version 2, and float32 is not written out."""
     channels: tuple[StoredChannel, ...] = Field(min_length=1)
     sfreq: float = Field(gt=0)
     n_times: int = Field(gt=0)
@@ -127,9 +140,26 @@ class StoreMetadata(_FrozenModel):
     position_columns: tuple[str, ...] = ()
     """The columns of the index that hold the x, y and z of each simulated source, in mm."""
 
+    @model_validator(mode="before")
+    @classmethod
+    def _with_lowest_version(cls, fields: Any) -> Any:
+        if isinstance(fields, dict) and fields.get("dtype") == "float16":
+            return {"format_version": 2} | fields
+        return fields
+
+    @model_serializer(mode="wrap")
+    def _without_default_dtype(self, serialize: SerializerFunctionWrapHandler) -> dict[str, Any]:
+        return {name: value for name, value in serialize(self).items() if (name, value) != ("dtype", "float32")}
+
+    @property
+    def sample_type(self) -> np.dtype:
+        """The little-endian NumPy type of the stored samples."""
+        return DTYPES[self.dtype]
+
     @property
     def epoch_bytes(self) -> int:
-        return 4 * len(self.channels) * self.n_times
+        """The size of one stored epoch."""
+        return self.sample_type.itemsize * len(self.channels) * self.n_times
 
 
 class Manifest(StoreMetadata):

@@ -15,7 +15,7 @@ from bidsdl.errors import BidsdlError, CorruptedStoreError
 from bidsdl.fs.location import Location
 from bidsdl.fs.s3_direct import DirectLocation
 from bidsdl.store.cache import DiskCache
-from bidsdl.store.fetch import Fetcher
+from bidsdl.store.fetch import READ_AHEAD, Fetcher
 from bidsdl.store.index import StoreIndex, as_mask, factorize
 from bidsdl.store.layouts import get_layout
 from bidsdl.store.manifest import MANIFEST, POSITION, class_name, read_manifest, restore_hint
@@ -110,20 +110,20 @@ class StoreReader:
         positions = np.argsort(requested, kind="stable")
         distinct_rows, sources = np.unique(requested[positions], return_inverse=True)
         n_fetched = 0
-        for fetched in self.fetcher.fetch([distinct_rows]):
+        for fetched in self.fetch([distinct_rows], None, READ_AHEAD):
             start, stop = np.searchsorted(sources, [n_fetched, n_fetched + len(fetched)])
-            epochs[positions[start:stop]] = fetched[sources[start:stop] - n_fetched].view("<f4").reshape(-1, *shape)
+            epochs[positions[start:stop]] = fetched[sources[start:stop] - n_fetched]
             n_fetched += len(fetched)
         return epochs[0] if _is_scalar(rows) else epochs
 
     def fetch(
         self, pieces: Iterable[np.ndarray], avoid: np.ndarray | None, read_ahead: int
     ) -> Generator[np.ndarray, None, None]:
-        """Yield the chunks of `Fetcher.fetch` as float32 [epoch, channel, time], without copying them."""
+        """Yield the chunks of `Fetcher.fetch` as float32 [epoch, channel, time]. Only float16 has to be copied."""
         shape = (len(self.channels), self.n_times)
         with closing(self.fetcher.fetch(pieces, avoid, read_ahead)) as chunks:
             for chunk in chunks:
-                yield chunk.view("<f4").reshape(len(chunk), *shape)
+                yield chunk.view(self.manifest.sample_type).astype(np.float32, copy=False).reshape(len(chunk), *shape)
 
     def to_mne(self, rows: slice | Iterable[int] | None = None) -> "mne.EpochsArray":
         """Return epochs as an `mne.EpochsArray`. See `Store.to_mne`."""

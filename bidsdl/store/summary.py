@@ -4,6 +4,8 @@ from collections import Counter
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 from bidsdl.store.api import Store, get_reader, open_store
 from bidsdl.store.manifest import SPLITS
 from bidsdl.store.reader import StoreReader
@@ -19,7 +21,7 @@ def info(store: str | Path | Store, *, storage_options: dict[str, Any] | None = 
     Returns:
         A dict that can be serialized as JSON, with these keys.
 
-        - `url`, `format` and `format_version`: where and how the store is saved.
+        - `url`, `format`, `dtype` and `format_version`: where and how the store is saved.
         - `channels`, `sfreq` (Hz), `n_times`, `tmin` (s, or None for tiled epochs) and `units`: what an epoch holds.
         - `epochs` and `subjects`: their numbers. `splits` has the same two numbers for each split.
         - `classes`: the labels, in the order of their class numbers. `labels` has the number of epochs of each.
@@ -41,7 +43,8 @@ def info(store: str | Path | Store, *, storage_options: dict[str, Any] | None = 
 
 def summarize(store: StoreReader) -> dict[str, Any]:
     """Return the summary that `info` documents."""
-    manifest, index = store.manifest.model_dump(mode="json"), store.index
+    manifest = store.manifest.model_dump(mode="json")
+    index = pd.DataFrame({name: store.column(name) for name in ("label", "split", "subject")})
     label_counts = index["label"].value_counts()
     splits = {name: index[index["split"] == name] for name in SPLITS}
     interpolated = Counter(channel for outcome in manifest["recordings"] for channel in outcome["filled_channels"])
@@ -50,11 +53,12 @@ def summarize(store: StoreReader) -> dict[str, Any]:
         "epochs": len(store),
         "channels": store.channels,
         **{name: manifest[name] for name in ("format", "format_version", "sfreq", "n_times", "tmin", "units")},
+        "dtype": store.manifest.dtype,
         "classes": store.classes,
         "labels": {label: int(label_counts.get(label, 0)) for label in store.classes},
         "subjects": int(index["subject"].nunique()),
         "splits": {name: {"epochs": len(rows), "subjects": rows["subject"].nunique()} for name, rows in splits.items()},
-        "columns": list(index.columns),
+        "columns": list(store.columns),
         "filled_channels": dict(interpolated.most_common()),
         **{name: manifest[name] for name in ("dropped", "selection", "pipeline", "source", "versions", "recordings")},
     }

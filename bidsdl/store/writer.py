@@ -58,7 +58,7 @@ def plan_contents(metadata: StoreMetadata, tables: dict[str, pa.Table], existing
         shard_epochs, record_bytes = existing.shard_epochs, existing.record_bytes
     else:
         shard_epochs = _epochs_per_shard(metadata.epoch_bytes)
-        record_bytes = layout_class.record_bytes((len(metadata.channels), metadata.n_times), longest_description)
+        record_bytes = layout_class.record_bytes(metadata.epoch_bytes, longest_description)
     table_files = {name: encode_table(table) for name, table in tables.items()}
     digests = {name: FileDigest.from_content(content) for name, content in table_files.items()}
     manifest = Manifest(

@@ -26,8 +26,8 @@ class NumberedLayout(Layout):
     values_offset = 8
 
     @staticmethod
-    def record_bytes(shape, longest_description):
-        return 8 + 4 * shape[0] * shape[1]
+    def record_bytes(epoch_bytes, longest_description):
+        return 8 + epoch_bytes
 
     def shard_name(self, number):
         return f"numbered/{number}.bin"

@@ -37,11 +37,19 @@ class Proxy(socketserver.ThreadingTCPServer):
         self.upstream_port, self.latency, self.fault = upstream_port, latency, fault
         self.endpoint = f"http://127.0.0.1:{self.server_address[1]}"
         self.seen = []
+        self.bytes_per_second = None  # If it is set, the answers queue for a link of this speed.
+        self._link, self._link_free_at = threading.Lock(), 0.0
         self.closing = threading.Event()
 
     def __enter__(self):
         threading.Thread(target=self.serve_forever, kwargs={"poll_interval": 0.05}, daemon=True).start()
         return self
+
+    def wait_for_link(self, size):
+        if self.bytes_per_second:
+            with self._link:
+                done = self._link_free_at = max(self._link_free_at, time.monotonic()) + size / self.bytes_per_second
+            time.sleep(max(done - time.monotonic(), 0))
 
     def __exit__(self, *_):
         self.closing.set()
@@ -95,6 +103,7 @@ class _Connection(socketserver.BaseRequestHandler):
             content = _exactly(upstream, _length(answer))
             client.sendall(bytes([content[0] ^ 1]) + content[1:])
         elif method != "HEAD":
+            self.server.wait_for_link(_length(answer))
             _relay(upstream, client, _length(answer) // (2 if fault in ("cut", "hang") else 1))
         if fault == "hang":
             self.server.closing.wait(60)

@@ -37,14 +37,23 @@ def make_alpha_store(url, subjects=10, each=30, storage_options=None):
     return make_store(url, subjects, each, (6, 128), storage_options=storage_options, epochs_of=alpha_epochs)
 
 
-def make_store(url, subjects=10, each=30, shape=(3, 16), format="zarr", storage_options=None, epochs_of=subject_epochs):
+def make_store(
+    url,
+    subjects=10,
+    each=30,
+    shape=(3, 16),
+    format="zarr",
+    storage_options=None,
+    epochs_of=subject_epochs,
+    dtype="float32",
+):
     """A third of the epochs are `closed`. Every third subject is F, and the last has no sex and no age."""
     number = np.repeat(np.arange(subjects), each)
     names = [f"{subject:03d}" for subject in range(subjects)]
     splits = ["train" if subject % 10 < 6 else "val" if subject % 10 < 9 else "test" for subject in range(subjects)]
     checksums, statistics = [], []
     for subject, name in enumerate(names):
-        epochs = epochs_of(subject, each, shape)
+        epochs = epochs_of(subject, each, shape).astype(dtype)
         checksums += [checksum(epoch.tobytes()) for epoch in epochs]
         statistics.append(pa.table(compute_statistics(f"sub-{name}_eeg", epochs)))
     unknown = number == subjects - 1
@@ -65,6 +74,7 @@ def make_store(url, subjects=10, each=30, shape=(3, 16), format="zarr", storage_
     }
     description = StoreMetadata(
         format=format,
+        dtype=dtype,
         channels=[{"name": f"E{i}", "type": "eeg", "position": None} for i in range(shape[0])],
         sfreq=128,
         n_times=shape[1],
@@ -72,7 +82,7 @@ def make_store(url, subjects=10, each=30, shape=(3, 16), format="zarr", storage_
         classes=classes | {"label": ("open", "closed")},
         splits={"by": "subject", "seed": 0, "assigned": dict(zip(names, splits, strict=True))},
     )
-    values = (epoch.tobytes() for subject in range(subjects) for epoch in epochs_of(subject, each, shape))
+    values = (epoch.astype(dtype).tobytes() for subject in range(subjects) for epoch in epochs_of(subject, each, shape))
     tables = {INDEX: index, STATISTICS: pa.concat_tables(statistics)}
     write_store(Location(url, storage_options), description, tables, values)
     return str(url)

@@ -12,7 +12,7 @@ if TYPE_CHECKING:  # The manifest's module imports the layouts, to check the for
 
 
 def checksum(epoch: bytes) -> int:
-    """Return the CRC-32C of an epoch's little-endian float32 values."""
+    """Return the CRC-32C of an epoch's bytes, as they are stored."""
     return google_crc32c.value(epoch)
 
 
@@ -21,7 +21,7 @@ class Layout(ABC):
 
     In every layout, a shard starts with one record for each epoch, in row order, and all records have the same size.
     A reader can therefore compute where an epoch is from its row alone. A record holds the epoch as uncompressed
-    little-endian float32 [channel, time], and may end with a description: the epoch's row of the index, as JSON.
+    little-endian floats [channel, time], and may end with a description: the epoch's row of the index, as JSON.
     After the records, a shard may have a trailer of up to 32 KiB plus 16 bytes for each epoch.
     """
 
@@ -39,8 +39,8 @@ class Layout(ABC):
 
     @staticmethod
     @abstractmethod
-    def record_bytes(shape: tuple[int, int], longest_description: int) -> int:
-        """Return the size of a record, given the shape (channels, samples) and the longest description in bytes."""
+    def record_bytes(epoch_bytes: int, longest_description: int) -> int:
+        """Return the size of a record, given the sizes of an epoch and of the longest description, in bytes."""
 
     @property
     @abstractmethod

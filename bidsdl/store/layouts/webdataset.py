@@ -11,18 +11,18 @@ from bidsdl.store.layouts.base import Layout
 
 _BLOCK_BYTES = tarfile.BLOCKSIZE
 """A tar member has a header of one block, and its content is padded to a whole number of blocks."""
+_NPY_HEADER_BYTES = 128
 
 
-def _npy_header(shape: tuple[int, int]) -> bytes:
-    """Return the 128-byte `.npy` header. It is built here so that its size cannot change with NumPy's version."""
-    text = f"{{'descr': '<f4', 'fortran_order': False, 'shape': {shape}, }}".ljust(117) + "\n"
+def _npy_header(shape: tuple[int, int], dtype: np.dtype) -> bytes:
+    """Return the `.npy` header. It is built here so that its size cannot change with NumPy's version."""
+    text = f"{{'descr': '{dtype.str}', 'fortran_order': False, 'shape': {shape}, }}".ljust(117) + "\n"
     return np.lib.format.magic(1, 0) + len(text).to_bytes(2, "little") + text.encode()
 
 
-def _bytes_before_description(shape: tuple[int, int]) -> int:
+def _bytes_before_description(epoch_bytes: int) -> int:
     """Return the size of a record's two tar headers and its padded `.npy` content."""
-    npy_bytes = len(_npy_header(shape)) + 4 * shape[0] * shape[1]
-    return 2 * _BLOCK_BYTES + _round_up_to_block(npy_bytes)
+    return 2 * _BLOCK_BYTES + _round_up_to_block(_NPY_HEADER_BYTES + epoch_bytes)
 
 
 def _round_up_to_block(size: int) -> int:
@@ -37,9 +37,9 @@ class TarLayout(Layout):
     describes_epochs = True
 
     @staticmethod
-    def record_bytes(shape: tuple[int, int], longest_description: int) -> int:
+    def record_bytes(epoch_bytes: int, longest_description: int) -> int:
         # The extra half block allows for longer descriptions when the store grows.
-        return _bytes_before_description(shape) + _round_up_to_block(longest_description + _BLOCK_BYTES // 2)
+        return _bytes_before_description(epoch_bytes) + _round_up_to_block(longest_description + _BLOCK_BYTES // 2)
 
     @property
     def _shape(self) -> tuple[int, int]:
@@ -47,17 +47,17 @@ class TarLayout(Layout):
 
     @property
     def values_offset(self) -> int:
-        return _BLOCK_BYTES + len(_npy_header(self._shape))
+        return _BLOCK_BYTES + _NPY_HEADER_BYTES
 
     @property
     def description_bytes(self) -> int:
-        return self.manifest.record_bytes - _bytes_before_description(self._shape)
+        return self.manifest.record_bytes - _bytes_before_description(self.manifest.epoch_bytes)
 
     def shard_name(self, number: int) -> str:
         return f"shards/shard-{number:06d}.tar"
 
     def shard(self, first_row: int, epochs: Sequence[bytes], descriptions: Sequence[bytes]) -> bytes:
-        header, json_bytes = _npy_header(self._shape), self.description_bytes
+        header, json_bytes = _npy_header(self._shape, self.manifest.sample_type), self.description_bytes
         buffer = io.BytesIO()
         with tarfile.open(fileobj=buffer, mode="w", format=tarfile.USTAR_FORMAT) as tar:
             for row, (epoch, description) in enumerate(zip(epochs, descriptions, strict=True), first_row):

@@ -1,6 +1,7 @@
 """The Zarr 3 layout: one sharded array, with a chunk for each epoch."""
 
 import re
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -17,8 +18,8 @@ class ZarrLayout(Layout):
     metadata_names = ("data.zarr/x/zarr.json", "data.zarr/zarr.json")
 
     @staticmethod
-    def record_bytes(shape: tuple[int, int], longest_description: int) -> int:
-        return 4 * shape[0] * shape[1] + 4
+    def record_bytes(epoch_bytes: int, longest_description: int) -> int:
+        return epoch_bytes + 4
 
     @property
     def values_offset(self) -> int:
@@ -47,7 +48,7 @@ class ZarrLayout(Layout):
         zarr.create_group(objects, zarr_format=3).create_array(
             "x",
             shape=(manifest.epochs, *shape),
-            dtype="float32",
+            dtype=manifest.dtype,
             chunks=(1, *shape),
             shards=(manifest.shard_epochs, *shape),
             serializer=BytesCodec(endian="little"),
@@ -60,4 +61,8 @@ class ZarrLayout(Layout):
                 "units": manifest.units,
             },
         )
+        # A web server cannot list a folder, so xarray finds the array only through the group's own metadata.
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Consolidated metadata")  # It is not yet part of Zarr's specification.
+            zarr.consolidate_metadata(objects)
         return {f"{self.folder}/{name}": content.to_bytes() for name, content in objects.items()}
