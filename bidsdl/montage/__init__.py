@@ -1,1 +1,1 @@
-"""Electrode geometry: standard names and positions, finding channels on a cap, and spherical splines."""
+"""Electrodes: their names, positions and reference, finding channels on a cap, and spherical splines."""

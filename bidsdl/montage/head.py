@@ -15,6 +15,8 @@ _DIRECTIONS = ("RL", "AP", "SI")
 _MAX_MEDIAN_ERROR = 30
 """The maximum median angle, in degrees, between measured positions and a layout that they count as having."""
 _MIN_ELECTRODES_FOR_SHAPE = 16
+_MAX_COORDINATE = 1e100
+"""Larger values are not positions in any unit, and fitting a sphere to them would overflow."""
 
 
 def to_ras(points: np.ndarray, axes: str) -> np.ndarray:
@@ -52,7 +54,7 @@ def fit_to_sphere(coordinates: Mapping[str, Position]) -> dict[str, np.ndarray]:
     Points far from all others are left out. The result is empty if the rest do not lie on anything like a sphere.
     """
     points = np.array(list(coordinates.values()), float).reshape(-1, 3)
-    if len(points) < 4:
+    if len(points) < 4 or np.abs(points).max() > _MAX_COORDINATE:
         return {}
     distances = np.linalg.norm(points - np.median(points, axis=0), axis=1)
     near = distances <= 5 * np.quantile(distances, 0.75)

@@ -201,6 +201,7 @@ def test_an_egi_net_is_the_same_with_its_own_positions_or_a_corrupted_table(ds):
     by_names = montage_of(ds.add(names=names))
     assert montage_of(add_positions(ds, names, layout("GSN-HydroCel-128") @ AXES["ALS"])) == by_names
     assert montage_of(add_positions(ds, names, [("left", 1, 2)] * 128)) == by_names
+    assert montage_of(add_positions(ds, names, layout("biosemi128") * 1e300)) == by_names
 
 
 def test_a_corrupted_table_is_an_error_for_a_cap_that_needs_it(ds):

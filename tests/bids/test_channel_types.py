@@ -109,7 +109,7 @@ def test_a_channel_that_the_table_leaves_out_is_eeg_only_if_its_place_is_known(d
 
 def test_sensors_named_in_words_are_set_aside_even_if_they_outnumber_the_electrodes(ds):
     assert eeg_names(ds.add(names=["C3-M2", "C4-M1", "ECG", "Canule", "Bauch", "Lage"])) == ["C3-M2", "C4-M1"]
-    bipolar = ["Fp1-F7", "F7-T7", "Fz-Cz"]
+    bipolar = ["Fp1-F7", "F7-T7", "Fz-Cz", "C3-Erb R"]
     assert eeg_names(ds.add(names=[*bipolar, "VNS"])) == bipolar
 
 
