@@ -5,12 +5,13 @@ samples. BIDS does not say which of them events.tsv uses, and programs write bot
 """
 
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Literal
 
 import numpy as np
 
-from bidsdl.bids.dataset import Recording
 from bidsdl.bids.formats.base import Pause, Reader
+from bidsdl.bids.recording import Recording
 from bidsdl.bids.tables import read_table
 from bidsdl.core import cells
 from bidsdl.errors import BidsdlError
@@ -31,17 +32,22 @@ def pause_spans(pauses: Sequence[Pause]) -> list[tuple[float, float]]:
     return [(pause.at + stop - pause.seconds, pause.at + stop) for pause, stop in zip(pauses, stops, strict=True)]
 
 
+def events_tables(recording: Recording) -> list[Path]:
+    """Return the recording's events.tsv, and those of other acquisitions that serve it."""
+    views = (recording, *recording.other_events.values())
+    return [path for view in views if (path := view.nearest("events.tsv"))]
+
+
 def find_time_axis(recording: Recording, reader: Reader) -> TimeAxis | None:
     """Return the axis on which events.tsv gives its times, or None if nothing tells and the choice would matter."""
     pauses = [pause for pause in reader.pauses if pause.seconds]
-    path = recording.nearest("events.tsv")
-    if not pauses or path is None:
+    if not pauses:
         return "stored"
     try:
-        table = read_table(path, ["onset"])
+        rows = [row for path in events_tables(recording) for row in read_table(path, ["onset"]).rows]
     except BidsdlError:
         return None
-    columns = [[cells.number(row.get(name)) for name in ("onset", "duration", "sample")] for row in table.rows]
+    columns = [[cells.number(row.get(name)) for name in ("onset", "duration", "sample")] for row in rows]
     onsets, durations, samples = np.array(columns, float).reshape(-1, 3).T
     is_late = onsets > pauses[0].at + _TOLERANCE
     stops = onsets + np.nan_to_num(durations)

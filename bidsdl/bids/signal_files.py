@@ -7,11 +7,11 @@ from dataclasses import dataclass, field, replace
 from itertools import takewhile
 from pathlib import Path
 
-from bidsdl.bids.dataset import Recording
 from bidsdl.bids.formats.companions import HEADER_EXTENSIONS, own_file
 from bidsdl.bids.formats.detection import detect_format, reporting_read_errors
 from bidsdl.bids.formats.fif import later_parts
 from bidsdl.bids.mirror import make_local_root, read_range, remove_local_root, writing_temporary_file
+from bidsdl.bids.recording import Recording
 from bidsdl.core.text import FETCH_HINT
 from bidsdl.errors import RecordingError
 from bidsdl.fs.location import Location, Stat

@@ -3,8 +3,8 @@
 import re
 from collections import Counter
 
-from bidsdl.bids.dataset import Recording
 from bidsdl.bids.formats.base import Reader
+from bidsdl.bids.recording import Recording
 from bidsdl.bids.tables import read_table
 from bidsdl.core.formatting import join_truncated
 from bidsdl.errors import RecordingError

@@ -7,10 +7,10 @@ from pathlib import Path
 
 import numpy as np
 
-from bidsdl.bids.dataset import Recording
 from bidsdl.bids.formats.base import Pause, Reader
 from bidsdl.bids.formats.detection import open_reader, reporting_read_errors
 from bidsdl.bids.pauses import TimeAxis, find_time_axis, pause_spans, to_clock
+from bidsdl.bids.recording import Recording
 from bidsdl.bids.signal_files import PortableRecording, signal_files
 from bidsdl.bids.signal_names import name_channels
 from bidsdl.bids.units import MICROVOLTS, StatedUnits, voltage_unit

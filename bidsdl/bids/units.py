@@ -11,7 +11,7 @@ from statistics import mode
 
 import numpy as np
 
-from bidsdl.bids.dataset import Recording
+from bidsdl.bids.recording import Recording
 from bidsdl.bids.tables import read_table
 from bidsdl.core.formatting import join_truncated
 from bidsdl.montage.channel import Channel

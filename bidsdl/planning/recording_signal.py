@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 from bidsdl.bids.channels import channel_rows, read_montage
+from bidsdl.bids.pauses import events_tables
 from bidsdl.bids.signals import SignalFile, open_signal
 from bidsdl.bids.tables import Row
 from bidsdl.bids.units import settle_units, undo_units_for_scale
@@ -63,7 +64,7 @@ def _check_times_can_be_placed(plan: RecordingPlan, file: SignalFile) -> None:
     if spans or any(stop > first.at + 1.5 / file.rate for _, stop in marked):
         raise RecordingError(
             f"{file.path} has a pause of {first.seconds:g} s after {first.at:g} s (EDF+D), and nothing shows whether "
-            f"the times in {plan.recording.nearest('events.tsv')} count it. Give that table a `sample` column, with "
+            f"the times in {events_tables(plan.recording)[0]} count it. Give that table a `sample` column, with "
             "each event's place among the stored samples."
         )
 

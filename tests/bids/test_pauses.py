@@ -66,3 +66,9 @@ def test_a_span_on_the_clock_goes_on_after_the_pause_on_s3_too(ds, out, s3):
     store, _ = convert_unprocessed(s3.upload(ds), out, hed="Eyes-open")
     assert store.index["onset"].tolist() == [10, 12, 55, 57]
     assert_epochs_start_at(store, [10, 12, 15, 17], seconds=2)
+
+
+def test_the_table_of_another_acquisition_is_placed_too(ds, out):
+    add_paused(ds)
+    ds.write("sub-01/eeg/sub-01_task-rest_acq-scoring_events.tsv", "onset\tduration\tvalue\n5\t0\topen\n58\t0\topen\n")
+    assert_epochs_start_at(convert_unprocessed(ds, out, **LOCKED)[0], [5, 18])

@@ -38,8 +38,10 @@ class BrainVisionReader(Reader):
         self.rates = [self._rate] * n_channels
         self._is_text = entries.get("dataformat", "").upper() == "ASCII"
         self._is_vectorized = entries.get("dataorientation", "").upper() == "VECTORIZED"
-        self._data_path = find_companion(self, ".eeg", base_name(entries.get("datafile", "")))
-        self._n_times = self._text_values.shape[1] if self._is_text else self._count_binary_samples()
+        named = base_name(entries.get("datafile", ""))
+        self._data_path = find_companion(self, ".eeg", named)
+        is_doubtful = named != self._data_path.name or f"ch{n_channels + 1}" in sections["channel infos"]
+        self._n_times = self._text_values.shape[1] if self._is_text else self._count_binary_samples(is_doubtful)
         self.length = self._n_times / self._rate
         segment = int(self._number("SegmentDataPoints"))
         if segment > 1 and entries.get("segmentationtype", "NOTSEGMENTED").upper() != "NOTSEGMENTED":
@@ -68,7 +70,8 @@ class BrainVisionReader(Reader):
             self.units.append(unit.strip())
             self._resolutions.append(to_float(resolution.strip() or "1"))
 
-    def _count_binary_samples(self) -> int:
+    def _count_binary_samples(self, is_doubtful: bool) -> int:
+        """A last sample that is incomplete is left out, unless the header may not be that of this data file."""
         kind = self._entries.get("binaryformat", "INT_16").upper()
         if kind not in _DTYPES:
             raise self.error(f"its BinaryFormat is {kind}, which is not supported. Export it as IEEE_FLOAT_32.")
@@ -78,6 +81,11 @@ class BrainVisionReader(Reader):
         self._offset = int(self._number("DataOffset"))
         size = self._data_path.stat().st_size - self._offset - int(self._number("TrailerSize"))
         n_times, remainder = divmod(size, np.dtype(self._dtype).itemsize * len(self.names))
+        if remainder and is_doubtful:
+            raise self.error(
+                f"its {len(self.names)} channels do not fit the size of {self._data_path.name}. "
+                "Check its NumberOfChannels and DataFile, and that both files are of one recording."
+            )
         is_short = n_times < self._number("DataPoints")
         # Each channel of vectorized data starts where the one before it ends, so a wrong size would shift them.
         if n_times < 1 or (self._is_vectorized and (remainder or is_short)):

@@ -46,7 +46,8 @@ class EdfReader(Reader):
             raise ValueError("it does not start with a whole EDF or BDF header")
         self._fields: dict[str, list[str]] = {}
         for (name, width), offset in zip(_FIELD_WIDTHS.items(), accumulate([0, *_FIELD_WIDTHS.values()]), strict=False):
-            self._fields[name] = [_text(fields[offset * n_signals + i * width :][:width]) for i in range(n_signals)]
+            starts = range(offset * n_signals, (offset + width) * n_signals, width)
+            self._fields[name] = [_text(fields[start : start + width]) for start in starts]
         self._counts = [int(to_float(text, -1)) for text in self._fields["samples"]]
         if min(self._counts) < 0:
             raise ValueError("its header does not give the number of samples of every channel")

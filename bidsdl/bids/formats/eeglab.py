@@ -9,10 +9,10 @@ import numpy as np
 from bidsdl.bids.formats.base import Annotation, Reader, to_float
 from bidsdl.bids.formats.companions import base_name, find_companion
 
-_USED_FIELDS = ["nbchan", "pnts", "trials", "srate", "chanlocs", "event", "datfile", "EEG", "ALLEEG"]
-_UNUSED_FIELDS = """
-    chaninfo comments dipfit epoch etc history icaact icasphere icaweights icawinv reject specdata specicaact stats
-    times urchanlocs urevent
+_HEADER_FIELDS = ["nbchan", "pnts", "trials", "srate", "chanlocs", "datfile"]
+_LARGE_FIELDS = """
+    chaninfo comments data dipfit epoch etc event history icaact icasphere icaweights icawinv reject specdata specicaact
+    stats times urchanlocs urevent
 """.split()  # noqa: SIM905
 
 
@@ -23,7 +23,7 @@ class EeglabReader(Reader):
 
     def __init__(self, path: Path) -> None:
         super().__init__(path)
-        self._fields, shape = _read_fields(path)
+        self._fields, shape = _read_header(path)
         self._rate = to_float(self._fields.get("srate"), 0)
         if self._rate <= 0:
             raise self.error("it holds no single EEGLAB dataset with a sampling rate. Save it with pop_saveset.")
@@ -55,15 +55,19 @@ class EeglabReader(Reader):
 
     @classmethod
     def named_files(cls, path: Path) -> dict[str, str]:
-        fields, shape = _read_fields(path)
+        fields, shape = _read_header(path)
         return {} if shape else {".fdt": _named_data_file(fields)}
 
     @classmethod
     def header_needs_samples(cls, path: Path) -> bool:
         return False
 
+    def _field(self, name: str) -> Any:
+        return (self._fields if name in self._fields else _read_fields(self.path, [name])).get(name)
+
     def annotations(self) -> list[Annotation]:
-        columns = (_column(self._fields.get("event"), name) for name in ("type", "latency", "duration"))
+        events = self._field("event")
+        columns = (_column(events, name) for name in ("type", "latency", "duration"))
         markers = (
             Annotation((to_float(latency) - 1) / self._rate, to_float(duration, 0) / self._rate, _text(kind))
             for kind, latency, duration in zip_longest(*columns)
@@ -71,49 +75,63 @@ class EeglabReader(Reader):
         return [marker for marker in markers if not np.isnan(marker.onset)]
 
     def read(self, rows: list[int], rate: float) -> np.ndarray:
-        if self._data_path:
-            values = np.fromfile(self._data_path, "<f4")
-        else:
-            values = self._fields["data"] if "data" in self._fields else _load(self.path, ["data"])["data"]
+        values = np.fromfile(self._data_path, "<f4") if self._data_path else self._field("data")
         # Old versions of EEGLAB wrote a .dat file, with one channel after the other.
         is_by_channel = self._data_path is not None and self._data_path.suffix.lower() == ".dat"
         data = values.reshape((len(self.names), -1), order="C" if is_by_channel else "F")
         return (data if rows == list(range(len(data))) else data[rows]).astype(np.float32, copy=False)
 
 
-def _read_fields(path: Path) -> tuple[dict[str, Any], tuple[int, ...] | None]:
-    """Return the fields of a dataset, and the shape of its samples, or None if those are in another file.
+def _read_header(path: Path) -> tuple[dict[str, Any], tuple[int, ...] | None]:
+    """Return the fields of a dataset's header, and the shape of its samples, or None if those are in another file."""
+    if shape := _peek_at_samples(path):
+        return _read_fields(path, _HEADER_FIELDS), shape
+    fields = _read_fields(path, [*_HEADER_FIELDS, "data"])
+    data = fields.get("data")
+    return fields, data.shape if isinstance(data, np.ndarray) and data.size and data.dtype.kind in "fiu" else None
 
-    The samples are among the fields only if the layout of the file does not allow skipping them.
-    """
-    from scipy.io.matlab import matfile_version, whosmat
 
-    if matfile_version(path, appendmat=False)[0] == 2:
+def _is_hdf5(path: Path) -> bool:
+    from scipy.io.matlab import matfile_version
+
+    return matfile_version(path, appendmat=False)[0] == 2
+
+
+def _peek_at_samples(path: Path) -> tuple[int, ...] | None:
+    """Return the shape of the samples in a .set file, if it has any and its layout shows them without loading."""
+    if _is_hdf5(path):
+        import h5py
+
+        with h5py.File(path) as file:
+            data = file.get("EEG/data", file.get("data"))
+            is_numeric = isinstance(data, h5py.Dataset) and data.dtype.kind == "f"
+            return data.shape[::-1] if is_numeric and data.size else None
+    from scipy.io import whosmat
+
+    variables = {name: (shape, kind) for name, shape, kind in whosmat(path, appendmat=False)}
+    shape, kind = variables.get("data", ((0,), ""))
+    return shape if kind in ("single", "double") and 0 not in shape and "EEG" not in variables else None
+
+
+def _read_fields(path: Path, names: list[str]) -> dict[str, Any]:
+    """Return at least these fields of a dataset. Older files hold all in one variable, which is loaded whole."""
+    variables = [*names, "EEG", "ALLEEG"]
+    if _is_hdf5(path):
         from pymatreader import read_mat
 
-        fields = read_mat(path, variable_names=[*_USED_FIELDS, "data"], ignore_fields=list(_UNUSED_FIELDS))
+        fields = read_mat(path, variables, ignore_fields=[name for name in _LARGE_FIELDS if name not in names])
     else:
-        variables = {name: (shape, kind) for name, shape, kind in whosmat(path, appendmat=False)}
-        shape, kind = variables.get("data", ((0,), "char"))
-        if kind not in ("char", "struct", "cell") and 0 not in shape and "EEG" not in variables:
-            return _load(path, _USED_FIELDS), shape
-        fields = _load(path, [*_USED_FIELDS, "data"])
+        from scipy.io import loadmat
+
+        try:
+            fields = loadmat(path, appendmat=False, variable_names=variables, squeeze_me=True)
+        except TypeError:  # Some writers store accented text, such as a comment, in another encoding than they declare.
+            fields = loadmat(path, appendmat=False, variable_names=variables, squeeze_me=True, uint16_codec="latin1")
     while (inner := fields.get("EEG", fields.get("ALLEEG"))) is not None:
         if isinstance(inner, np.ndarray):
             inner = {name: inner[name].item() for name in inner.dtype.names or ()} if inner.size == 1 else {}
         fields = inner
-    data = fields.get("data")
-    has_samples = isinstance(data, np.ndarray) and data.size and data.dtype.kind in "fiu"
-    return fields, np.shape(fields["data"]) if has_samples else None
-
-
-def _load(path: Path, names: list[str]) -> dict[str, Any]:
-    from scipy.io import loadmat
-
-    try:
-        return loadmat(path, appendmat=False, variable_names=names, squeeze_me=True)
-    except TypeError:  # Some writers store accented text, such as a comment, in another encoding than they declare.
-        return loadmat(path, appendmat=False, variable_names=names, squeeze_me=True, uint16_codec="latin1")
+    return fields
 
 
 def _named_data_file(fields: dict[str, Any]) -> str:

@@ -80,6 +80,12 @@ def test_truncated_vectorized_data_is_an_error_since_its_channels_would_shift(ds
         open_first_signal(ds)
 
 
+def test_a_number_of_channels_that_the_list_and_the_data_contradict_is_an_error(ds):
+    write_brainvision(add_sidecars(ds), X, NumberOfChannels=5)
+    with pytest.raises(RecordingError, match="5 channels do not fit the size"):
+        open_first_signal(ds)
+
+
 @pytest.mark.parametrize("entry", [{"DataType": "FREQUENCYDOMAIN"}, {"BinaryFormat": "INT_64"}, {"ChannelOffset": 2}])
 def test_an_unsupported_variant_is_not_called_corrupted(ds, entry):
     write_brainvision(add_sidecars(ds), X, **entry)
