@@ -85,7 +85,7 @@ class SignalFile:
         """Return what is said about the unit of a channel, given its `units` in channels.tsv."""
         written = self.reader.units[self.rows[self.names[row]]]
         usual = None if written else self.reader.usual_unit or None
-        return StatedUnits(voltage_unit(written), usual, voltage_unit(in_table))
+        return StatedUnits(voltage_unit(written), usual, voltage_unit(in_table), self.reader.has_fixed_units)
 
     @property
     def markers(self) -> list[tuple[str, float, float]]:

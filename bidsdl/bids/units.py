@@ -53,12 +53,14 @@ def unusual_table_units(recording: Recording) -> dict[str, str]:
 
 @dataclass(frozen=True)
 class StatedUnits:
-    """What is said about the unit of one channel. Each is a key of `MICROVOLTS`, or None."""
+    """What is said about the unit of one channel. Each unit is a key of `MICROVOLTS`, or None."""
 
     header: str | None
     usual: str | None
     """The unit that the file's format implies where the header states none."""
     table: str | None
+    is_fixed: bool = False
+    """Whether the format allows only the header's unit. Another unit in the table then contradicts nothing."""
 
     @property
     def as_read(self) -> str:
@@ -135,7 +137,8 @@ def _choose(units: StatedUnits, amplitude: float) -> tuple[str, str | None]:
 
     conflict = f"the unit of {{}} is {candidates[0]} by its signal file and {units.table} by channels.tsv"
     if unit := _first_within(candidates, amplitude, _USUAL) or _first_within(candidates, amplitude, _POSSIBLE):
-        return unit, f"{conflict}; the amplitude shows that it is {unit}"
+        is_expected = units.is_fixed and unit == units.header
+        return unit, None if is_expected else f"{conflict}; the amplitude shows that it is {unit}"
     as_read = amplitude * MICROVOLTS[units.as_read]
     if any(_USUAL[0] <= as_read * factor <= _USUAL[1] for factor in (1e6, 1e-6)):
         return units.as_read, None  # Screening corrects and reports a mix-up of V and µV.

@@ -46,6 +46,8 @@ class Reader(ABC):
     """The duration of the stored samples, in seconds."""
     usual_unit = ""
     """The unit that the format implies where the file states none."""
+    has_fixed_units = False
+    """Whether the format converts all values to SI units, whatever unit they were recorded in."""
 
     def __init__(self, path: Path) -> None:
         self.path = path
@@ -99,7 +101,7 @@ def to_float(value: Any, default: float = math.nan) -> float:
 
 def read_blocks(path: Path, dtype: str, offset: int, n_rows: int, width: int) -> Iterator[tuple[int, np.ndarray]]:
     """Yield a binary table of [n_rows, width] in blocks of rows, each with the index of its first row."""
-    step = max(VALUES_PER_BLOCK // width, 1)
+    step = max(4 * VALUES_PER_BLOCK // (width * np.dtype(dtype).itemsize), 1)
     with path.open("rb") as file:
         file.seek(offset)
         for start in range(0, n_rows, step):

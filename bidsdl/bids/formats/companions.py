@@ -39,9 +39,7 @@ def find_companion(reader: Reader, extension: str, named: str) -> Path:
     if own := own_file(header, extension, named):
         check_not_placeholder(own)
         if named and Path(named).stem != header.stem:
-            reader.notes.append(
-                f"its {header.suffix} file names another {extension} file; the one with its own name was read"
-            )
+            reader.notes.append(f"its {header.suffix} file names other files; those with its own name were read")
         return own
     missing = f"{header.with_suffix(extension).name} is missing"
     if not named or Path(named).stem == header.stem:

@@ -32,6 +32,8 @@ def later_parts(first: Path) -> Iterator[Path]:
 class FifReader(Reader):
     """Reads the samples as they are stored, so a projector that is not active is not applied."""
 
+    has_fixed_units = True
+
     def __init__(self, path: Path) -> None:
         from mne.io.constants import FIFF
 

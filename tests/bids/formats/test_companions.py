@@ -56,7 +56,7 @@ def test_the_file_with_the_headers_own_name_wins(write, convert, named):
     write("rest", X, named)
     samples, said = convert()
     np.testing.assert_allclose(samples, X, atol=1e-4)
-    assert "the one with its own name was read" in said
+    assert said.count("those with its own name were read") == 1
 
 
 def test_a_data_file_that_was_not_renamed_is_found(write, convert):

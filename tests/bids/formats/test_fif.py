@@ -21,7 +21,7 @@ def make_raw(data=X, names=NAMES, rate=128, **options):
 def test_times_count_from_the_first_stored_sample_and_no_projector_is_applied(ds, out, extension, date):
     raw = make_raw(first_samp=1000).set_meas_date(date).set_annotations(mne.Annotations([2.5], [1], ["BAD_move"]))
     raw.set_eeg_reference(projection=True, verbose="error")
-    raw.save(add_sidecars(ds).with_suffix(extension), verbose="error")
+    raw.save(add_sidecars(ds, units="uV").with_suffix(extension), verbose="error")
     store, said = convert_unprocessed(ds, out)
     assert (store.index["onset"].tolist(), said) == ([0, 4, 6], "")
     np.testing.assert_allclose(joined(store), np.delete(X, slice(256, 512), 1), atol=1e-4)
