@@ -73,6 +73,9 @@ class MarkerFinder:
 
     def find(self, row: Row) -> RowMarker | None:
         """Return what a row marks, or None if it is an ordinary event."""
+        if row.get("type") == "Epoch" and "STATUS" in self._values["type"]:
+            # This is FieldTrip's name for the start of a BioSemi recording, and for each restart after a pause.
+            return RowMarker("break", "New epoch", ("type", "epoch") in self._asked_for)
         found = [
             (column, row[column], markers[row[column]])
             for column, markers in self._candidates.items()
@@ -86,7 +89,9 @@ class MarkerFinder:
             return RowMarker(marker.kind, cell, is_asked_for)
         if is_asked_for and marker.kind == "bad":
             self.event_names.add(cell)
-        elif not is_asked_for and not _is_certain(column, cell, marker):
+        elif (
+            not is_asked_for and not _is_certain(column, cell, marker) and not (marker.certain and marker.kind == "bad")
+        ):
             meaning = "a BAD span" if marker.kind == "bad" else "a discontinuity"
             self.notes.append(
                 f'"{cell}" in the column {column} was taken as {meaning}. '

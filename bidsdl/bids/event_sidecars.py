@@ -23,9 +23,7 @@ def merge_sidecars(paths: tuple[Path, ...], notes: list[str], twins: Collection[
     return merged
 
 
-def _follow_levels(
-    column: str, inherited: dict[str, Any], levels: Any, notes: list[str], twins: Collection[str] = ()
-) -> dict[str, Any]:
+def _follow_levels(column: str, inherited: dict[str, Any], levels: Any, notes: list[str]) -> dict[str, Any]:
     """Correct inherited HED for nearer `Levels` that give values other meanings, as in a counterbalanced design.
 
     Such a value gets the HED of the inherited value that has its description, or else none.
@@ -46,7 +44,7 @@ def _follow_levels(
             moved[key] = texts.pop()
         elif old_description and hed.get(key):
             removed[key] = ""
-    lead = f"A nearer sidecar gives values of {column} other meanings than the one with their HED"
+    lead = f"A nearer sidecar has other Levels for the column {column} than the one that gives its HED"
     if any(text != hed.get(key, "") for key, text in moved.items()):
         notes.append(f"{lead}. Each value got the HED that belongs to its nearer description")
     if removed:

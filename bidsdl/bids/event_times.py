@@ -80,8 +80,13 @@ class _TimeReader:
             return self._unsettled("gives onsets in samples, but no SamplingFrequency. Add that to eeg.json.")
         if not self._overrun(self._times):
             duration_unit = _stated_unit(self._duration_entry)
-            is_stated = duration_unit in self._factors and any(self._durations)
-            return self._scaled(1, f"The sidecar gives event durations in {duration_unit}" if is_stated else None)
+            if duration_unit not in self._factors or not any(self._durations):
+                return self._scaled(1, None)
+            statement = f"The sidecar gives event durations in {duration_unit}"
+            if self._durations_look_like_seconds(self._factors[duration_unit]):
+                note = f"{statement}, but they fit the events as seconds: taken as seconds"
+                return EventTimes(self._onsets, self._durations, note=note)
+            return self._scaled(1, f"{statement}, and they were taken as {duration_unit}")
 
         if factor := self._match_markers(read_marker_times()):
             note = f"Onsets run past the signal. Multiplied by {factor:g} they meet its own markers, so that was done"
@@ -106,6 +111,16 @@ class _TimeReader:
         if not nonzero.size:
             return not self._durations_overrun()
         return (nonzero > length).mean() <= 0.5 and self._last <= 2 * length
+
+    def _durations_look_like_seconds(self, stated_factor: float) -> bool:
+        """Return whether as stated no event lasts half a sample, or as seconds most end just as the next starts."""
+        timed = [pair for pair in zip(self._onsets, self._durations, strict=True) if pair[0] is not None and pair[1]]
+        if not timed:
+            return False
+        onsets, durations = np.array(timed, float).T
+        if self._length.rate and durations.max() * stated_factor * self._length.rate < 0.5 and (durations % 1).any():
+            return True
+        return len(timed) > 2 and np.isin((onsets + durations).round(2), self._times.round(2)).mean() > 0.6
 
     def _durations_overrun(self) -> bool:
         return max(filter(None, self._durations), default=0) > self._length.seconds + MAX_OVERRUN_SECONDS
@@ -191,10 +206,13 @@ class _TimeReader:
                 f"{lead} Onsets {ratio:.0f} times as large are not seconds. Write them in seconds, or give "
                 f'{{"onset": {{"Units": "ms"}}}}, or "samples", in the sidecar or with {annotate}.'
             )
+        # The last event usually comes shortly before the end, so only a ratio just below a whole number suggests one.
+        whole = math.ceil(ratio)
+        entry = _scale_entry(1 / whole) if ratio > 0.85 * whole else '{"onset": {"Scale": FACTOR}}'
         return (
-            f"{lead} The onsets may be about {ratio:.2g} times too large, as they are when they were computed with a "
-            f"wrong sampling rate. Correct them, or give their factor, as in {_scale_entry(1 / math.ceil(ratio))}, "
-            f"with {annotate}. If the signal was cut short, a Scale of 1 keeps the events that lie within it."
+            f"{lead} If the onsets were computed with a wrong sampling rate, they are at least {ratio:.2g} times too "
+            f"large: correct them, or give the factor that you know to be right, as in {entry}, with {annotate}. "
+            "If the signal was cut short, a Scale of 1 keeps the events that lie within it."
         )
 
     def _unsettled(self, problem: str) -> EventTimes:

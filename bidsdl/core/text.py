@@ -22,6 +22,8 @@ _FIRST_READ_BYTES = 2**16
 _ZERO_WIDTH = re.compile("[\ufeff\u200b]")
 # µ and ° do not count. In most files they are the only non-ASCII characters, and they occur only in units.
 _ACCENTED_WORD = re.compile(r"\w{0,20}[^\x00-\x7fµ°]\w{0,20}")
+_PADDING = re.compile(r"\x00{1,16}(?=[\t\r\n])")
+"""Matches the zero bytes after a cell that was copied from a field of fixed width, such as a marker's name."""
 FETCH_HINT = "Fetch it first; in a DataLad clone that is `datalad get`."
 
 
@@ -48,6 +50,8 @@ def read_text(path: Path, max_bytes: int, notes: list[str] | None = None) -> str
         text, guessed = _decode(content)
     except UnicodeError:
         text, guessed = None, False
+    if text and "\0" in text:
+        text = _PADDING.sub("", text)
     if text is None or "\0" in text:
         raise BidsdlError(f"{path} is not text, or is corrupted. Save it again as UTF-8.")
     if guessed and notes is not None and (word := _ACCENTED_WORD.search(text)):

@@ -42,8 +42,7 @@ _MARKER_PATTERNS = (
     (Marker("bad", True), f"bad[ -]?{_ARTIFACT}"),
     (Marker("bad", False), "bad([^a-z].*)?|(?-i:BAD[a-z].*|[Bb]ad[A-Z].*)"),
     (Marker("status", True), "status|sync ?status(/.*)?|sync (on|off)|cms? ?(in|out of) range|battery (low|ok)"),
-    (Marker("status", True), "(no usb connection to )?acticap.*|controlbox is not connected.*"),
-    (Marker("status", False), "(?-i:Epoch)"),
+    (Marker("status", True), "(no usb connection to )?acticap.*|controlbox is not connected.*|active shielding.*"),
     (Marker("check", True), "([0-9]+, |(start|stop|end) )?impedances?( ?(check|test|measur|begin|start|end|stop).*)?"),
     (Marker("check", True), "(amplifier|net) (dis|re)?connected|recording (starts|ends)"),
 )

@@ -28,6 +28,9 @@ UNTIMED = "events with no onset"
 STRAY_OFFSETS = "Offset groups with no Onset"
 STATUS = "markers of the amplifier's status"
 
+_ABSURD_LENGTHS = 10
+"""An event that lasts for this many lengths of its recording has a duration in another unit."""
+
 
 @dataclass
 class DatasetMatches:
@@ -201,9 +204,18 @@ class _Matcher:
         for anchor in sorted({extents.never_closed[extent] for extent in used & extents.never_closed.keys()}):
             message = f"An Onset of {anchor} is never closed, so it runs to the next discontinuity or the end"
             self.warnings.add(message, recording.name)
-        if self._selection.extent is None and used & extents.from_durations and events.durations_look_wrong:
+        from_durations = used & extents.from_durations
+        if self._selection.extent is not None or not from_durations:
+            return
+        # One such duration is enough to give its label to the whole rest of the recording.
+        is_absurd = any(
+            extent.stop - extent.start > _ABSURD_LENGTHS * events.timeline.length
+            and extent.start < events.events[-1].onset
+            for extent in from_durations
+        )
+        if is_absurd or events.durations_look_wrong:
             raise BidsdlError(
-                f"{events.path}: most durations run past later events, and some far past the recording's end at "
+                f"{events.path}: durations run past later events, and some far past the recording's end at "
                 f"{events.timeline.length:g} s. They may be samples or ms, not seconds. Use {option('extent', 'next')} "
                 f"to make each event last until the next one, or {option('extent', 'duration')} to keep them as given."
             )

@@ -106,3 +106,12 @@ def test_a_status_is_no_class_in_any_column_unless_it_is_asked_for(with_status, 
 
 def test_a_status_does_not_end_an_event_but_a_trigger_and_an_impedance_check_do(with_status, spans):
     assert spans(with_status, "Eyes-closed") == [(10, 20), (30, 35)]
+
+
+@pytest.mark.parametrize(("other", "gaps"), [("STATUS", ((20, 20),)), ("Trial", ())])
+def test_an_epoch_row_is_a_restart_only_among_biosemi_triggers(ds, other, gaps):
+    assert read(ds, [(other, 4), ("Epoch", None)], "type", "value").timeline.gaps == gaps
+
+
+def test_zero_bytes_that_pad_a_markers_name_do_not_stop_the_table(ds):
+    assert [event.cells["value"] for event in read(ds, [("go\0\0",), ("stop",)], "value").events] == ["go", "stop"]

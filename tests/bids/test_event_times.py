@@ -132,3 +132,18 @@ class TestOnsets:
     def test_fractional_onsets_of_a_few_hundred_are_not_ms_even_if_the_length_is_unknown(self, ds):
         ds.write("events.json", EYES | {"onset": {"Units": "ms"}})
         assert onsets(ds.add([(23.318, 1, "open"), (276.068, 1, "open")], RecordingDuration=None)) == [23.318, 276.068]
+
+
+class TestDurations:
+    @pytest.mark.parametrize(("duration", "seconds"), [(10, 10), (0.5, 0.5), (500, 0.5), (20, 0.02)])
+    def test_durations_stated_in_ms_are_seconds_if_the_events_show_it(self, ds, spans, duration, seconds):
+        ds.write("events.json", EYES | {"duration": {"Units": "ms"}})
+        ds.add([(time, duration, "open") for time in range(0, 50, 10)])
+        assert spans(ds, "Eyes-open") == [(time, time + seconds) for time in range(0, 50, 10)]
+
+    def test_one_duration_in_samples_stops_only_the_selection_that_uses_it(self, ds, spans):
+        ds.add([(0, 2560, "open"), *[(time, 5, "closed") for time in (20, 30, 40)]])
+        assert len(spans(ds, "Eyes-closed")) == 3
+        with pytest.raises(BidsdlError, match="may be samples or ms"):
+            spans(ds, "Eyes-open")
+        assert spans(ds, "Eyes-open", extent="next") == [(0, 20)]
