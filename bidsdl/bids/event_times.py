@@ -88,9 +88,9 @@ class _TimeReader:
                 return EventTimes(self._onsets, self._durations, note=note)
             return self._scaled(1, f"{statement}, and they were taken as {duration_unit}")
 
-        if factor := self._match_markers(read_marker_times()):
-            note = f"Onsets run past the signal. Multiplied by {factor:g} they meet its own markers, so that was done"
-            return self._scaled(factor, note)
+        if found := self._match_markers(read_marker_times()):
+            note = f"Onsets run past the signal. Multiplied by {found:g} they meet its own markers, so that was done"
+            return self._scaled(found, note)
         described = _described_unit(self._onset_entry)
         if described in self._factors and not self._overrun(self._times * self._factors[described]):
             note = f"The sidecar describes onsets as {described}, which fits the recording's length: taken as such"

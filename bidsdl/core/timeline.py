@@ -45,6 +45,7 @@ _MARKER_PATTERNS = (
     (Marker("status", True), "(no usb connection to )?acticap.*|controlbox is not connected.*|active shielding.*"),
     (Marker("check", True), "([0-9]+, |(start|stop|end) )?impedances?( ?(check|test|measur|begin|start|end|stop).*)?"),
     (Marker("check", True), "(amplifier|net) (dis|re)?connected|recording (starts|ends)"),
+    (Marker("check", True), "reset condition|cal mode|pat .* cal|imp check( on| off)?"),
 )
 """The first pattern that fits a whole text decides. Letter case is ignored, and `_` counts as a space."""
 _FILE_NAME = re.compile(r".*\.(png|jpe?g|bmp|gif|tiff?|wav|mp[34]|ogg|avi|mov)", re.IGNORECASE)

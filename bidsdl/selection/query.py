@@ -178,7 +178,7 @@ def _either(first: Match, second: Match) -> Match:
 
 def _both(first: Match, second: Match) -> Match:
     """Combine two matches of one event. All their extents start with the event, so they always intersect."""
-    places = []
+    places: list[Place] = []
     for match, other in ((first, second), (second, first)):
         if other.everywhere or other.in_context:
             places += match.places

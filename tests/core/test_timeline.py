@@ -49,7 +49,7 @@ MARKERS = {
     "skip": "BAD_ACQ_SKIP",
     "bad": "BAD|bad|Bad|BAD-muscle|BADblink|badblink|BadSegment|BAD_jump|bad 2|Bad Interval/UserDefined|Comment/BAD_x",
     "status": "STATUS|Sync On|SyncStatus/Sync Off|CMS out of range|CM_in_range|Battery low|Comment/actiCAP Data On",
-    "check": "0, Impedance|Impedance_test|Impedances Begin|impedance check|Net Disconnected",
+    "check": "0, Impedance|Impedance_test|Impedances Begin|impedance check|Net Disconnected|CAL mode|PAT 2  CAL",
     None: "badger|BADGE|badminton|bad_01.png|ledge|edge_left|99|-9|boundary_word|Stimulus/S  1|Sync(1)|break|artefact",
 }
 
