@@ -49,7 +49,7 @@ class Stem:
         }
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class FileName:
     """A file name in parts: `sub-01_task-a_eeg.json` has the stem `sub-01_task-a` and the ending `eeg.json`."""
 
@@ -57,10 +57,9 @@ class FileName:
     stem: Stem
     ending: str
     """In lower case."""
-
-    @property
-    def is_signal(self) -> bool:
-        return self.ending in SIGNAL_ENDINGS
+    is_signal: bool
+    required_pairs: frozenset[Pair]
+    """The entities that a recording must have for the file to apply to it."""
 
 
 def parse_names(names: list[str], folder: tuple[str, ...], endings: frozenset[str]) -> list[FileName]:
@@ -68,9 +67,14 @@ def parse_names(names: list[str], folder: tuple[str, ...], endings: frozenset[st
     from_folder = tuple(folder_labels(folder).items())
     files = []
     for name in sorted(names):
-        stem, _, ending = name.rpartition("_")
-        if (ending := ending.lower()) in endings:
-            files.append(FileName(name, _parse_stem(stem.removesuffix("_eeg"), from_folder), ending))
+        text, _, ending = name.rpartition("_")
+        if (ending := ending.lower()) not in endings:
+            continue
+        stem = _parse_stem(text.removesuffix("_eeg"), from_folder)
+        required = stem.pairs
+        if "space" in stem.labels and ending.startswith(("electrodes.", "coordsystem.")):
+            required -= {("space", stem.labels["space"])}  # It only names the coordinate system.
+        files.append(FileName(name, stem, ending, ending in SIGNAL_ENDINGS, required))
     return files
 
 

@@ -3,7 +3,7 @@
 import re
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from bidsdl.bids.file_names import SIGNAL_ENDINGS, FileName, Pair, Stem, loosen, parse_names
 from bidsdl.bids.listing import Folder, Listing
@@ -98,7 +98,7 @@ class _Finder:
         candidates = [
             (level, file)
             for level in levels
-            for file in sorted(self._files.get(level, ()), key=lambda file: len(_required_pairs(file)))
+            for file in sorted(self._files.get(level, ()), key=lambda file: len(file.required_pairs))
             if file.ending in _SIDECAR_ENDINGS
         ]
         # A label that no recording has may be another spelling of one that a recording has.
@@ -165,7 +165,7 @@ def _group_signals(folder: Folder, files: list[FileName]) -> list[RecordingFiles
             if _is_later_split(file.stem, (each.stem for each in signals)):
                 continue
             whole_name = re.sub(r"_split-[^_]*", "", file.name, flags=re.IGNORECASE)
-            file = FileName(file.name, parse_names([whole_name], folder, _ENDINGS)[0].stem, file.ending)
+            file = replace(parse_names([whole_name], folder, _ENDINGS)[0], name=file.name)
         if file.stem.text in by_stem:
             by_stem[file.stem.text].other_formats.append(file)
         else:
@@ -210,13 +210,6 @@ def _unclaimed_sidecars(
             yield file
 
 
-def _required_pairs(sidecar: FileName) -> frozenset[Pair]:
-    """Return the entities that a recording must have. For electrodes, `space` only names the coordinate system."""
-    if "space" in sidecar.stem.labels and sidecar.ending.startswith(("electrodes.", "coordsystem.")):
-        return frozenset(pair for pair in sidecar.stem.pairs if pair[0] != "space")
-    return sidecar.stem.pairs
-
-
 def _inherit(stem: Stem, candidates: list[tuple[Folder, FileName]], spare: set[Pair]) -> Sidecars:
     """Apply the BIDS inheritance principle: a sidecar applies to a file that has all of the sidecar's entities.
 
@@ -226,7 +219,7 @@ def _inherit(stem: Stem, candidates: list[tuple[Folder, FileName]], spare: set[P
     accepted = stem.pairs | respelled
     sidecars: Sidecars = {}
     for level, file in candidates:
-        if _required_pairs(file) <= accepted:
+        if file.required_pairs <= accepted:
             sidecars.setdefault(file.ending, []).append((level, file))
     return sidecars
 
