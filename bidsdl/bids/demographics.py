@@ -88,6 +88,8 @@ def read_standard_column(
     pairs = [(cell, about) for cell, (_, about) in zip(originals, described, strict=True)]
     if name == "age":
         values = _read_ages(pairs, columns[source], place)
+        if not any(values) and normalize_name(source) != name:
+            return None
     else:
         values = [cell and _read_letter(name, source, cell, about) for cell, about in pairs]
         if not any(values) and any(originals):

@@ -1,6 +1,7 @@
 """Reads participants.tsv and the other tables that describe recordings: sessions.tsv, scans.tsv and phenotype/."""
 
 import os
+import re
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -19,7 +20,7 @@ from bidsdl.bids.recording_tables import (
 from bidsdl.bids.tables import Row, Table
 from bidsdl.core.formatting import join_truncated
 from bidsdl.core.text import normalize_name
-from bidsdl.errors import BidsdlError, warn
+from bidsdl.errors import BidsdlError, notify, warn
 
 _SUBJECT_COLUMNS = ("participant_id", "participant", "subject_id", "subject")
 _SESSION_COLUMNS = ("session_id", "session", "ses")
@@ -31,7 +32,7 @@ def read_participants(dataset: Dataset) -> RecordingTable:
     path = dataset.root / "participants.tsv"
     if not os.path.lexists(path):
         return RecordingTable(PARTICIPANT)
-    table = _read_subject_table(PARTICIPANT, path, dataset.recordings)
+    table = _read_subject_table(PARTICIPANT, path, dataset.whole.recordings)
     listed = table.rows.keys() | table.unreadable.keys()
     if missing := sorted({each.entities["subject"] for each in dataset.recordings if each.name not in listed}):
         warn(f"{path} does not list {join_truncated(f'sub-{name}' for name in missing)}. Their columns stay empty.")
@@ -50,7 +51,7 @@ def read_further_tables(dataset: Dataset, recordings: list[Recording]) -> list[R
     for error in mirror.fetch(paths).values() if mirror else ():
         warn(error)
     phenotype = [path for path in paths if path.suffix.lower() == ".tsv"]
-    return tables + [_read_subject_table(path.stem, path, dataset.recordings) for path in phenotype]
+    return tables + [_read_subject_table(path.stem, path, dataset.whole.recordings) for path in phenotype]
 
 
 def _first_column(table: Table, names: Sequence[str]) -> str:
@@ -86,6 +87,10 @@ def _join_by_subject(name: str, file: DescribedTable, recordings: list[Recording
     subjects, path = _by_subject(recordings), file.table.path
     identifier, session = _first_column(file.table, _SUBJECT_COLUMNS), _first_column(file.table, _SESSION_COLUMNS)
     groups = group_rows(file.table.rows, identifier, subjects, "sub-")
+    if subjects.keys().isdisjoint(groups) and (labels := _match_by_number(subjects, groups)):
+        subject, label = min(labels.items())
+        notify(f"{path} names no subject as its folder does. They were matched by number, as {label} to sub-{subject}.")
+        groups = {subject: groups[label] for subject, label in labels.items()}
     has_several_sessions = any(len({row.get(session) for row in rows}) > 1 for rows in groups.values())
     # One row for each subject describes all sessions, unless it is a measurement that names the session it is from.
     known = _sessions(recordings)
@@ -105,6 +110,20 @@ def _join_by_subject(name: str, file: DescribedTable, recordings: list[Recording
                     own = [{key: cell for key, cell in rows[0].items() if key not in varying}]
             add_rows(table, recording.name, own, f"{path} lists sub-{subject}")
     return table
+
+
+def _match_by_number(subjects: Iterable[str], labels: Iterable[str]) -> dict[str, str]:
+    """Return the label of every subject, if both are numbers, and only one side has a prefix, always the same."""
+
+    def parse(texts: Iterable[str]) -> tuple[set[str], dict[str, str]]:
+        parts = {text: re.fullmatch(r"([^0-9]*)0*([0-9]+)", text) for text in texts}
+        by_number = {match[2]: text for text, match in parts.items() if match}
+        return {match[1] for match in parts.values() if match}, by_number if len(by_number) == len(parts) else {}
+
+    (own_prefixes, own), (prefixes, listed) = parse(subjects), parse(labels)
+    if len(own_prefixes) == len(prefixes) == 1 and "" in own_prefixes | prefixes and own.keys() <= listed.keys():
+        return {subject: listed[number] for number, subject in own.items()}
+    return {}
 
 
 def _read_inherited_table(

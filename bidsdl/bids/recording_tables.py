@@ -15,7 +15,7 @@ from bidsdl.bids.table_sidecars import (
     means_missing,
     normalize_sidecar,
 )
-from bidsdl.bids.tables import Row, Table, read_table
+from bidsdl.bids.tables import Row, Table, first_ambiguous_number, read_table
 from bidsdl.core import cells
 from bidsdl.core.formatting import join_truncated
 from bidsdl.core.text import normalize_name, read_json
@@ -32,6 +32,7 @@ _DATE = re.compile(
     r"|[0-9]{1,2}\W(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\W[0-9]{2,4})([t ].*)?",
     re.IGNORECASE,
 )
+_TIME_OF_DAY = re.compile(r"[0-9]{1,2}:[0-9]{2}:[0-9]{2}([.,][0-9]+)?")
 
 
 @dataclass(frozen=True)
@@ -81,6 +82,13 @@ def read_described(path: Path, sidecars: Iterable[Path], required: Sequence[str]
         except BidsdlError as error:
             notes.append(f"{error} Its Levels and Units are not used")
     table = read_table(path, required, notes, normalize_sidecar(content))
+    for key, name in table.columns.items():
+        texts = [row[key] for row in table.rows if key in row]
+        if (ambiguous := first_ambiguous_number(texts)) and cells.are_numbers(texts):
+            notes.append(
+                f'{path}: the {name} "{ambiguous}" was read as {cells.number(ambiguous):g}. If its mark separates '
+                "thousands, remove it"
+            )
     return DescribedTable(table, normalize_sidecar(content, table.twins))
 
 
@@ -95,14 +103,20 @@ def prepare_columns(name: str, files: list[DescribedTable], identifiers: list[st
     columns = {key: column for key, column in columns.items() if key not in identifiers}
     for key, column in columns.items():
         present = _drop_missing_numbers(key, column.description, [row for row, _ in rows])
-        n_dates = sum(bool(_DATE.fullmatch(cell)) for cell in present)
-        is_age = normalize_name(key).startswith("age")
-        if (_DATE_NAME.fullmatch(normalize_name(key)) and not is_age) or n_dates > len(present) / 2:
+        if _holds_dates(normalize_name(key), present):
             columns[key] = replace(column, is_optional=True)
     if files:
         place = str(files[0].table.path) if len(files) == 1 else f"{name}s.tsv"
         _add_standard_columns(name, columns, rows, place)
     return columns
+
+
+def _holds_dates(name: str, values: set[str]) -> bool:
+    """Return whether a column holds dates or times of day, which can identify a person."""
+    if _DATE_NAME.fullmatch(name) and not name.startswith("age"):
+        return True
+    patterns = (_DATE, _TIME_OF_DAY) if "time" in name else (_DATE,)
+    return sum(any(pattern.fullmatch(value) for pattern in patterns) for value in values) > len(values) / 2
 
 
 def _drop_missing_numbers(key: str, description: Description, rows: list[Row]) -> set[str]:
@@ -151,12 +165,13 @@ def _add_standard_columns(table: str, columns: dict[str, TableColumn], rows: lis
 def match_labels(written: Iterable[str], known: Iterable[str], prefix: str) -> dict[str, str]:
     """Return the entity label that each cell of an identifier column stands for.
 
-    A cell matches a `known` label with or without its prefix, such as `sub-`. Letter case and leading zeros are ignored
-    too, unless that makes the match ambiguous.
+    A cell matches a `known` label with or without its prefix, such as `sub-`. Letter case, punctuation and leading
+    zeros are ignored too, unless that makes the match ambiguous.
     """
 
     def simplify(label: str) -> str:
-        return normalize_name(label).lstrip("0")
+        """Return a label's words and numbers, so that `P_01` equals `p1`, but `1-1` differs from `11`."""
+        return " ".join(part.lstrip("0") for part in re.findall(r"[0-9]+|[^\W0-9_]+", normalize_name(label)))
 
     labels = {cell: cell[len(prefix) :] if normalize_name(cell).startswith(prefix) else cell for cell in written}
     known = set(known)

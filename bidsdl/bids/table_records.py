@@ -49,19 +49,27 @@ def split_table(path: Path, lines: list[str], required: Sequence[str], notes: li
         records = [(start + line, row) for line, row in _split_at("\n".join(lines[start:]), separator, path)]
 
     header = [name.strip().strip('"') for name in records[0][1]]
+    if not any(normalize_name(name) == required[0] for name in header):
+        header = [required[0] if _is_required(name, required[:1]) else name for name in header]
     while header and not header[-1]:
         header.pop()
     if len(header) > limits.TABLE_COLUMNS:
         raise BidsdlError(
             f"{path} has more columns than the limit of {limits.TABLE_COLUMNS:,}. Check that it is the right file."
         )
-    keys = list(map(normalize_name, header))
-    if not any(name in keys for name in required):
+    keys = [normalize_name(name) for name in records[0][1][: len(header)]]
+    if not any(normalize_name(name) in required for name in header):
         raise _no_header_error(path, required, separator.join(header))
     body = [(line, row) for line, row in records[1:] if _is_data(row, keys)]
     # Columns without a name at the end of the header still hold the place of their cells.
     rows = _fit_rows(path, body, len(records[0][1]), separator, notes)
     return Records(header, [row[: len(header)] for row in rows], [line for line, _ in body])
+
+
+def _is_required(name: str, required: Sequence[str]) -> bool:
+    """Return whether a name is a required one. The first of those may be written as words, as in `Participant ID`."""
+    key = normalize_name(name)
+    return key in required or key.replace(" ", "").replace("-", "") == required[0].replace("_", "")
 
 
 def _is_empty(line: str) -> bool:
@@ -81,7 +89,7 @@ def _find_header(first_lines: list[tuple[int, str]], required: Sequence[str]) ->
     for (i, line), (_, next_line) in pairwise([*first_lines, first_lines[-1]]):
         for separator in _SEPARATORS:
             names = [normalize_name(name).strip('"').strip() for name in line.split(separator, limits.TABLE_COLUMNS)]
-            if any(name in names for name in required):
+            if any(_is_required(name, required) for name in names):
                 width = sum(map(bool, names))
                 # Stop at the first clear header. A later row with the HED `(Def/A, Onset, B)` would look like one too.
                 if width > 1 and separator in next_line:

@@ -18,6 +18,12 @@ Row = dict[str, str]
 _MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9][0-9]{0,2}[,.][0-9]{3}")
 """Matches a number such as `1,234`, whose mark may be a thousands separator."""
 
+_GROUPED_NUMBERS = [
+    (re.compile(rf"[+-]?[1-9][0-9]{{0,2}}({group}[0-9]{{3}})+({point}[0-9]+)?"), re.compile(group), point)
+    for group, point in ((",", r"\."), (r"\.", ","), ("[\u00a0\u202f\u2009']", "[.,]"))
+]
+"""For each way to separate thousands: a number that is written in that way, its separator, and its decimal mark."""
+
 _Columns = dict[str, tuple[str, Sequence[str]]]
 """The name and the cells of each column, by its key."""
 
@@ -42,7 +48,7 @@ class Table:
         """Return a column as numbers, with None for missing values. Text or an ambiguous number is an error."""
         texts = [row.get(column) for row in self.rows]
         values = [cells.number(text) for text in texts]
-        ambiguous = _first_ambiguous_number([text for text in texts if text])
+        ambiguous = first_ambiguous_number([text for text in texts if text])
         for line, text, value in zip(self.lines, texts, values, strict=True):
             place = f'{self.path}, line {line}: the {column} "{text}"'
             if value is None and not cells.is_blank(text):
@@ -55,7 +61,7 @@ class Table:
         return values
 
 
-def _first_ambiguous_number(texts: list[str]) -> str | None:
+def first_ambiguous_number(texts: list[str]) -> str | None:
     """Return the first number in a column whose comma or point could be a decimal mark or a thousands separator."""
     with_comma = [text for text in texts if "," in text]
     if all(map(_MAYBE_THOUSANDS.fullmatch, with_comma)):
@@ -144,6 +150,8 @@ def _interpret(column: Sequence[str], description: Description) -> dict[str, str
     """Return the value of each different text in a column, or None for a missing value."""
     values = {text: cells.clean(text) for text in set(column)}
     listed = listed_values(description)
+    if not listed:
+        return _without_thousands_separators(values)
     for text, value in values.items():
         written = text.strip()
         if written == value or written not in listed:
@@ -153,6 +161,19 @@ def _interpret(column: Sequence[str], description: Description) -> dict[str, str
             values[text] = written if is_word else None
         elif any(other != written and cells.clean(other) == value for other in listed):
             values[text] = written  # The sidecar tells `1.0` from `1`.
+    return values
+
+
+def _without_thousands_separators(values: dict[str, str | None]) -> dict[str, str | None]:
+    """Remove thousands separators from a column of numbers, if one such as `1,234.5` shows what they are."""
+    odd = next(
+        (value for value in values.values() if not (cells.is_blank(value) or cells.number(value) is not None)), None
+    )
+    for grouped, separator, point in _GROUPED_NUMBERS if odd else ():
+        numbers = (value for value in values.values() if value and not cells.is_blank(value))
+        if all(grouped.fullmatch(text) or re.fullmatch(rf"[+-]?[0-9]+({point}[0-9]+)?", text) for text in numbers):
+            # The cells as written are needed, since `1.000` has been cleaned to `1`.
+            return {text: value and cells.clean(separator.sub("", text)) for text, value in values.items()}
     return values
 
 

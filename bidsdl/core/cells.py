@@ -9,12 +9,14 @@ T = TypeVar("T")
 
 _NUMBER = re.compile(r"[+-]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][+-]?[0-9]+)?")
 _INTEGER_WITH_POINT = re.compile(r"(-?[0-9]+)\.0*")
+_ASCII_FORMS = {0x2212: ord("-")} | {code + 0xFEE0: code for code in range(ord("!"), ord("~") + 1)}
+"""The minus sign, and the full-width characters that East Asian keyboards type."""
 _SPACING = re.compile(r"[\s\x00-\x1f\x7f-\x9f]+")
 _MISSING = {"", "n/a", "n\\a", "n.a.", "n.a", "<na>", "nan", "-nan", "<missing>", "<undefined>"}
 _MISSING |= {"#n/a", "#na", "#nv", "#null!", "#value!", "#div/0!", "#num!", "#ref!", "#name?"}
 """How BIDS, spreadsheets, pandas and MATLAB write a missing value. None of these is a word."""
 _MISSING_AMONG_NUMBERS = {"na", "nat", "null", "nil", "none", "nd", "n/d", "n.d.", "unk", "unknown", "missing"}
-_MISSING_AMONG_NUMBERS |= {"undefined", "not available", "not applicable", "[]", ".", "?", "??", "???"}
+_MISSING_AMONG_NUMBERS |= {"inf", "-inf", "undefined", "not available", "not applicable", "[]", ".", "?", "??", "???"}
 _MISSING_AMONG_NUMBERS |= {"-", "--", "---", "\u2013", "\u2014", *_MISSING}
 """In a column of text, these may be real values: a condition `none`, a stimulus `?`, or `NA` for negative affect."""
 
@@ -30,7 +32,9 @@ def clean(cell: str) -> str | None:
 
 def number(value: object) -> float | None:
     """Parse a finite number with a decimal point or comma. Return None for anything else."""
-    text = str(value).strip().replace("\u2212", "-")
+    text = str(value).strip()
+    if not text.isascii():
+        text = text.translate(_ASCII_FORMS)
     if not _NUMBER.fullmatch(text):
         return None
     result = float(text.replace(",", "."))

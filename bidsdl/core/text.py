@@ -4,7 +4,7 @@ import codecs
 import json
 import re
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -19,11 +19,14 @@ _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _FIRST_READ_BYTES = 2**16
+_NUL_PADDING = re.compile(r"(?<!\0)\0{1,255}(?=[\t\r\n])")
+"""MATLAB pads the cells of a character array with NUL. A longer run, or one at the end, is a sign of corruption."""
+_JSON_STRING = r'("(?:[^"\\]|\\.)*+"?)'
+_JSON_COMMENT = re.compile(rf"{_JSON_STRING}|(?://|#)[^\n]*", re.DOTALL)
+_JSON_LAST_COMMA = re.compile(rf"{_JSON_STRING}|,(?=\s*+[\]}}])", re.DOTALL)
 _ZERO_WIDTH = re.compile("[\ufeff\u200b]")
 # µ and ° do not count. In most files they are the only non-ASCII characters, and they occur only in units.
 _ACCENTED_WORD = re.compile(r"\w{0,20}[^\x00-\x7fµ°]\w{0,20}")
-_PADDING = re.compile(r"\x00{1,16}(?=[\t\r\n])")
-"""Matches the zero bytes after a cell that was copied from a field of fixed width, such as a marker's name."""
 FETCH_HINT = "Fetch it first; in a DataLad clone that is `datalad get`."
 
 
@@ -50,8 +53,8 @@ def read_text(path: Path, max_bytes: int, notes: list[str] | None = None) -> str
         text, guessed = _decode(content)
     except UnicodeError:
         text, guessed = None, False
-    if text and "\0" in text:
-        text = _PADDING.sub("", text)
+    if text and "\0" in text and "\0" not in text.partition("\n")[0]:
+        text = _NUL_PADDING.sub("", text)
     if text is None or "\0" in text:
         raise BidsdlError(f"{path} is not text, or is corrupted. Save it again as UTF-8.")
     if guessed and notes is not None and (word := _ACCENTED_WORD.search(text)):
@@ -98,7 +101,7 @@ def read_json(path: Path, notes: list[str] | None = None) -> dict[str, Any]:
     too_deep = BidsdlError(f"{path} is nested deeper than the limit of {limits.SIDECAR_NESTING} levels. Flatten it.")
     text = read_text(path, limits.SIDECAR_BYTES, notes)
     try:
-        content = json.loads(text if text.strip() else "{}", strict=False, object_pairs_hook=to_dict)
+        content = _parse_json(text if text.strip() else "{}", to_dict)
     except RecursionError:
         raise too_deep from None
     except ValueError as error:
@@ -112,6 +115,17 @@ def read_json(path: Path, notes: list[str] | None = None) -> dict[str, Any]:
     if text.count("{") + text.count("[") > limits.SIDECAR_NESTING and _is_deeper_than(content, limits.SIDECAR_NESTING):
         raise too_deep
     return content
+
+
+def _parse_json(text: str, to_dict: Callable[[list[tuple[str, Any]]], dict[str, Any]]) -> Any:
+    """Parse JSON, in which hand editing may have left comment lines, or a comma before a closing bracket."""
+    try:
+        return json.loads(text, strict=False, object_pairs_hook=to_dict)
+    except ValueError:
+        for pattern in (_JSON_COMMENT, _JSON_LAST_COMMA):
+            # Spaces take their place, so that an error still gives the right line and column.
+            text = pattern.sub(lambda match: match[1] or " " * len(match[0]), text)
+        return json.loads(text, strict=False, object_pairs_hook=to_dict)
 
 
 def _is_deeper_than(content: dict[str, Any], max_depth: int) -> bool:

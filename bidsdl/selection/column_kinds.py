@@ -15,7 +15,7 @@ Kind = Literal["number", "codes", "text"]
 """`codes` are whole numbers that stand for classes, such as sleep stages and 0/1 flags."""
 Values = set[str | None]
 
-_MEASUREMENTS = ("onset", "duration", "sample", "response_time", "age")
+_MEASUREMENT = re.compile(r"onset|duration|sample|response_time|(participant_)?age([ _](?!group|cat|class).*)?")
 _CODE_NAME = re.compile(
     r"value|.*(^|[^a-z])(sleep)?(stages?|staging|type|code|class|group|condition|category|label|trigger|marker|sex"
     r"|gender|site|diagnosis)([^a-z].*)?"
@@ -26,7 +26,7 @@ _MAX_CODES_ACROSS_TABLES = 32
 
 
 def _is_measurement(column: Column) -> bool:
-    return column.key in _MEASUREMENTS or bool(get_units(column.description))
+    return bool(_MEASUREMENT.fullmatch(column.key) or get_units(column.description))
 
 
 def tells_spellings_apart(column: Column, by_table: list[Values]) -> bool:

@@ -86,7 +86,7 @@ class DatasetMetadata:
             return [{event.cells.get(column.key) for event in events.events} for events in tables]
         ending = f"{column.table.name}s.tsv" if column.table else ""
         by_file: dict[Path | None, Values] = defaultdict(set)
-        for recording in self.dataset.recordings:
+        for recording in self.dataset.whole.recordings:
             by_file[recording.nearest(ending)].add(column.cell(recording))
         return list(by_file.values())
 

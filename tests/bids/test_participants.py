@@ -135,10 +135,23 @@ def test_each_sessions_table_has_the_units_of_its_own_sidecar(visits):
     assert labels(visits, "age") == ["0.5", None, "6", None]
 
 
-@pytest.mark.parametrize("identifiers", [("SUB-01", "2"), ("1", "sub-002")])
+@pytest.mark.parametrize("identifiers", [("SUB-01", "2"), ("1", "sub-002"), ("sub-SD_01", "sub-SD_02")])
 def test_a_subject_is_found_in_another_spelling(visits, identifiers):
     visits.write("participants.tsv", tsv(zip(identifiers, "ab", strict=True), ("participant_id", "site")))
     assert labels(visits, "site") == list("aabb")
+
+
+@pytest.mark.parametrize("identifiers", [("hc01", "pd02"), ("S01", "S03")])
+def test_subjects_are_not_matched_by_number_if_that_is_in_doubt(visits, identifiers):
+    visits.write("participants.tsv", tsv(zip(identifiers, "ab", strict=True), ("participant_id", "site")))
+    with pytest.warns(BidsdlWarning, match="does not list sub-01, sub-02"):
+        assert len(bidsdl.select(visits, where="site=n/a")) == 4
+
+
+def test_a_header_in_words_is_found_and_an_ambiguous_number_is_reported(visits):
+    visits.write("participants.tsv", tsv([("sub-01", "1,250"), ("sub-02", 980)], ("Participant ID", "income")))
+    with pytest.warns(BidsdlWarning, match='the income "1,250" was read as 1.25'):
+        assert labels(visits, "income", where="income>2") == [None, None, "980", "980"]
 
 
 def test_a_similar_label_is_another_subject_if_the_table_has_both(visits):

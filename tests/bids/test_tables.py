@@ -23,6 +23,7 @@ def read(tmp_path, content, notes=None, sidecar=None):
         '"onset"\t"value"\r"1.5"\t"ferme\u0301"\r"20.0"\t"b"\r',
         "onset\tvalue\n1.5\tfermé\nonset\tvalue\n2e1\tb\n",
         "\tonset\tvalue\n0\t1.5\tfermé\n1\t20\tb\n",
+        "onset\tvalue\r\n1.5\tfermé\r\n\0\0\t\0\0\r\n20\tb\0\0\r\n",
         "onset value\n1.5 fermé\n20 b\n",
         "Events by onset\nonset   value\n1.5   'fermé'\n 20   'b'\n",
         "onset\tvalue\n1.5\tfermé\n20 b\n",
@@ -119,6 +120,28 @@ def test_a_sidecar_with_nothing_in_it_is_empty(tmp_path, content):
     assert read_json(tmp_path / "x.json") == {}
 
 
+def test_comments_and_a_last_comma_in_a_sidecar_are_skipped_but_not_within_its_text(tmp_path):
+    (tmp_path / "x.json").write_text('// Edited\n{"a": "http://x, ]", "b": ["Label/#", "\\"",], # Note\n}')
+    assert read_json(tmp_path / "x.json") == {"a": "http://x, ]", "b": ["Label/#", '"']}
+
+
+@pytest.mark.parametrize(
+    "cells",
+    [
+        ("1,234.5", "2,000", "7.5"),
+        ("1.234,5", "2.000", "7,5"),
+        ("1\u00a0234,5", "2\u00a0000", "7,5"),
+        ("1234.5", "2000", "\uff17\uff0e\uff15"),
+    ],
+)
+def test_thousands_separators_are_removed_if_one_number_shows_what_they_are(tmp_path, cells):
+    assert read(tmp_path, "onset\tvalue\n" + "".join(f"{cell}\ta\n" for cell in cells)).numbers("onset") == [
+        1234.5,
+        2000,
+        7.5,
+    ]
+
+
 def test_stray_quotes_do_not_merge_rows(tmp_path):
     table = read(tmp_path, 'onset\tvalue\n1\t"a\n2\tb\n3\tc"\n')
     assert table.numbers("onset") == [1, 2, 3]
@@ -127,6 +150,7 @@ def test_stray_quotes_do_not_merge_rows(tmp_path):
 @pytest.mark.parametrize(
     ("content", "cause"),
     [
+        ("onset\tvalue\n1\ta\n2\tb\n3\tc\n\0\0\0", "not text, or is corrupted"),
         ("time\tvalue\n1\ta\n", 'no column named "onset"'),
         ("onset duration value\n1 2 a\n2 b\n", "line 3: split at spaces, it has 2 cells where the header has 3"),
         ("onset,duration,value\n1,5,2,a\n", "line 2.*4 cells where the header has 3"),
@@ -135,7 +159,7 @@ def test_stray_quotes_do_not_merge_rows(tmp_path):
         ("onset\tvalue\n1,234\ta\n", "decimal comma or a thousands separator"),
         ("onset\tvalue\n2,5\ta\n1.234\ta\n", "line 3.*decimal comma or a thousands separator"),
         ("onset" + "\tx" * 20_000, "more columns than the limit"),
-        ("onset\tvalue\n1,234.5\ta\n", "is not a number"),
+        ("onset\tvalue\n1,234.5\ta\n2,5\tb\n", "is not a number"),
         (b"PK\x03\x04\x00\x00\x08\x01\x02\x03\x04\x05\x06\x07", "not text"),
     ],
     ids=lambda value: value[:30],
@@ -157,7 +181,7 @@ def test_a_table_past_the_limits_is_an_error(tmp_path):
 @pytest.mark.parametrize(
     ("content", "cause"),
     [
-        ('{"a": 1,}', "not valid JSON.*line 1"),
+        ('{"a": 1,\n"b": 2 "c": 3,}', "not valid JSON.*line 2 column 8"),
         ("[1]", "one JSON object"),
         ('{"a":' * 100 + "1" + "}" * 100, "nested deeper"),
         ("[" * 100_000, "nested deeper"),
