@@ -170,8 +170,12 @@ def _without_thousands_separators(values: dict[str, str | None]) -> dict[str, st
         (value for value in values.values() if not (cells.is_blank(value) or cells.number(value) is not None)), None
     )
     for grouped, separator, point in _GROUPED_NUMBERS if odd else ():
-        numbers = (value for value in values.values() if value and not cells.is_blank(value))
-        if all(grouped.fullmatch(text) or re.fullmatch(rf"[+-]?[0-9]+({point}[0-9]+)?", text) for text in numbers):
+        numbers = [value for value in values.values() if value and not cells.is_blank(value)]
+        # Without a decimal mark anywhere, `101,102,103` may be a list.
+        is_proven = point == "[.,]" or any((match := grouped.fullmatch(text)) and match[2] for text in numbers)
+        if is_proven and all(
+            grouped.fullmatch(text) or re.fullmatch(rf"[+-]?[0-9]+({point}[0-9]+)?", text) for text in numbers
+        ):
             # The cells as written are needed, since `1.000` has been cleaned to `1`.
             return {text: value and cells.clean(separator.sub("", text)) for text, value in values.items()}
     return values

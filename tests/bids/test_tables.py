@@ -142,6 +142,10 @@ def test_thousands_separators_are_removed_if_one_number_shows_what_they_are(tmp_
     ]
 
 
+def test_a_list_of_codes_is_not_taken_for_a_grouped_number(tmp_path):
+    assert read(tmp_path, "onset\tvalue\n1\t101,102,103\n2\t101\n").rows[0]["value"] == "101,102,103"
+
+
 def test_stray_quotes_do_not_merge_rows(tmp_path):
     table = read(tmp_path, 'onset\tvalue\n1\t"a\n2\tb\n3\tc"\n')
     assert table.numbers("onset") == [1, 2, 3]
