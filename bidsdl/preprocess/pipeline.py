@@ -147,14 +147,17 @@ class Pipeline:
             started = time.perf_counter()
             if step is first_to_combine:
                 signal = set_aside_channels(signal)
-            if step is first_to_pick:
-                channels = self.with_unrecorded_reference(signal.channels, signal.recorded_against)
-                if len(channels) > len(signal.channels):
-                    signal = add_reference_channel(signal, channels[-1])
+            if step is first_to_pick and (channels := self._all_channels(signal)) != signal.channels:
+                signal = add_reference_channel(signal, channels[-1])
             signal = _apply_plugin(name, step, signal) if name in plugin_steps() else step.apply(signal)
             _check_metrics(name, signal)
+            if isinstance(step, BadChannels) and self.channels.exceeds_limit(self._all_channels(signal), signal.bad):
+                signal = step.withdraw_on_sparse_cap(signal)
             step_seconds[name] = time.perf_counter() - started
         return signal
+
+    def _all_channels(self, signal: Signal) -> tuple[Channel, ...]:
+        return self.with_unrecorded_reference(signal.channels, signal.recorded_against)
 
     def _continuous_steps(self) -> dict[str, Step]:
         return {name: step for name, step in self.steps.items() if isinstance(step, Step)}

@@ -110,3 +110,13 @@ def test_steps_after_channels_take_an_interpolated_channel_as_good(ds, tmp_path)
     assert np.abs(cleaned.read()[:, 0]).max() < 0.2 * np.abs(plain.read()[:, 0]).max()
     np.testing.assert_allclose(plain.read().mean(1), 0, atol=1e-3)
     assert outcome(cleaned)["bad_channels"] == {"Fp1": "marked bad"}
+
+
+def test_ransac_alone_fails_a_recording_of_a_dense_cap_but_not_of_a_sparse_one(ds, tmp_path):
+    x, options = np.random.default_rng(0).normal(0, 20, (len(CAP), 12 * 128)), only_cut(keep=["bad_channels"])
+    ds.add(data=x[:16], names=CAP[:16], channels=with_status(CAP[:16], "F3"))
+    store = bidsdl.convert(ds, tmp_path / "a", **options)
+    assert outcome(store)["bad_channels"] == {"F3": "marked bad"}
+    assert "on this sparse cap too many" in str(outcome(store)["notes"])
+    with pytest.raises(bidsdl.BidsdlError, match="No recording converts"):
+        bidsdl.convert(ds.add(data=x), tmp_path / "b", **options)

@@ -21,8 +21,11 @@ from bidsdl.preprocess.step import Step
 _WINDOW_SECONDS = 5.0
 _SAMPLES_PER_WINDOW = 200
 """Windows are decimated to about this many samples, which is enough to estimate a correlation."""
+_MIN_DENSE_CHANNELS = 32
+"""On sparser caps, RANSAC can take most channels of an intact recording for bad."""
 # Stores save these texts, and the methods paragraph looks for them, so they must not change.
 _NOT_COMPARED = "channels were not compared with each other"
+_UNLIKE = "unlike its neighbours"
 _TOO_HIGH = "far too high in amplitude"
 _RARE_REASONS = {"holds NaN": "had many missing values", _TOO_HIGH: f"had {HIGH_AMPLITUDE}"}
 
@@ -106,7 +109,15 @@ class BadChannels(Step):
         failed = ransac.find_bad_channels(
             windows, directions, tested, known_bad, self.min_correlation, self.max_poor, self.seed
         )
-        return signal.with_(bad={**signal.bad, **{names[i]: "unlike its neighbours" for i in failed}})
+        return signal.with_(bad={**signal.bad, **{names[i]: _UNLIKE for i in failed}})
+
+    def withdraw_on_sparse_cap(self, signal: Signal) -> Signal:
+        """Take back what RANSAC found, if the cap is too sparse for that to be a reason to fail the recording."""
+        n_placed = sum(1 for channel in signal.channels if channel.position)
+        bad = {name: reason for name, reason in signal.bad.items() if reason != _UNLIKE}
+        if n_placed >= _MIN_DENSE_CHANNELS or len(bad) == len(signal.bad):
+            return signal
+        return signal.with_(f"{_NOT_COMPARED}, since on this sparse cap too many of them would count as bad", bad=bad)
 
     def methods_text(self) -> str:
         # RANSAC cannot run on every cap, so `results_text` has the whole sentence.

@@ -1,6 +1,6 @@
 """The `channels` step, which gives every recording the same channels."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import ClassVar
 
@@ -126,6 +126,11 @@ class Channels(Step):
                 f"{option('set', 'channels.names=A,B')}, or raise the limit with "
                 f"{option('set', 'channels.max_filled=FRACTION')}."
             )
+
+    def exceeds_limit(self, channels: tuple[Channel, ...], bad: Collection[str]) -> bool:
+        """Return whether more channels are absent or bad than `max_filled` allows."""
+        eeg = [row for row, channel in self._match(channels) if channel.type == "eeg"]
+        return sum(row is None or channels[row].name in bad for row in eeg) > self.max_filled * len(eeg)
 
     def apply(self, signal: Signal) -> Signal:
         rows, output = self.find(signal.channels), self.describe(signal.channels)
