@@ -108,7 +108,7 @@ def adapt_reference(adaptation: Adaptation, montages: Montages) -> Adaptation:
     if fraction_against("linked") == 1:
         reason = "that is the linked ears or mastoids"
     elif fraction_against("bipolar") > 0.5:
-        reason = "bipolar derivations cannot be re-referenced"
+        reason = "its channels share none"
     elif fraction_against("mixed") > 0.5:
         reason = "the channels have different references"
     elif _fraction(montages, lambda montage: len(eeg_channels(montage)) < _MIN_CHANNELS_FOR_AVERAGE) > 0.5:

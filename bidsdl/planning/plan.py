@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache, partial
 from statistics import median
 from typing import Any, cast
@@ -16,10 +16,12 @@ from bidsdl.core.hints import command, option, options
 from bidsdl.core.timeline import Timeline
 from bidsdl.errors import BidsdlError, RecordingError, suppress_messages
 from bidsdl.planning.request import Request, SelectionOptions
+from bidsdl.planning.sleep_stages import match_stages, with_stage_durations
 from bidsdl.preprocess.steps.resample import Resample
 from bidsdl.selection import advice
 from bidsdl.selection.alternatives import explain_no_match
 from bidsdl.selection.columns import lookup_column
+from bidsdl.selection.criteria import Selection
 from bidsdl.selection.cutting import CLOCK_JITTER, TOO_SHORT, EpochPositions, place_epochs
 from bidsdl.selection.inference import InferredTag
 from bidsdl.selection.matching import STATUS, UNLABELLED, DatasetMatches, match_dataset
@@ -106,7 +108,8 @@ def plan_from_metadata(metadata: DatasetMetadata, request: Request, kept_tags: S
     `kept_tags` are the inferred tags of a store that is growing.
     """
     epochs = request.pipeline.epochs
-    metadata, dataset_matches = _match(metadata, request, kept_tags)
+    selection, metadata, dataset_matches = _match(metadata, request, kept_tags)
+    request = replace(request, selection=selection)
     failures = dataset_matches.failures
 
     planned = []
@@ -132,15 +135,25 @@ def plan_from_metadata(metadata: DatasetMetadata, request: Request, kept_tags: S
 
 def _match(
     metadata: DatasetMetadata, request: Request, kept_tags: Sequence[InferredTag]
-) -> tuple[DatasetMetadata, DatasetMatches]:
+) -> tuple[Selection, DatasetMetadata, DatasetMatches]:
+    """Match the request's selection. Return it as the pipeline has completed it, and what it was matched against."""
     selection, locked = request.selection, request.pipeline.epochs.window is not None
-    try:
+    if request.scores_sleep:
+        metadata = with_stage_durations(metadata, selection)
+
+    def match(selection: Selection) -> tuple[DatasetMetadata, DatasetMatches]:
         if not selection.uses_hed:
             return metadata, match_dataset(metadata, selection, None, locked)
         # Importing hedtools is slow, so selections without a query skip it.
         from bidsdl.selection.fallback import match_with_inference
 
         return match_with_inference(metadata, selection, locked, kept_tags)
+
+    try:
+        if request.scores_sleep and not (selection.hed or selection.label):
+            selection, result = match_stages(metadata, selection, match)
+            return selection, *result
+        return selection, *match(selection)
     except NoMatchError as error:
         raise BidsdlError(explain_no_match(error, metadata, selection, _make_epoch_check(metadata.dataset))) from None
 

@@ -11,7 +11,7 @@ from bidsdl.core.conditions import Conditions, parse_conditions
 from bidsdl.core.hints import option
 from bidsdl.errors import BidsdlError
 from bidsdl.preprocess.pipeline import Pipeline
-from bidsdl.preprocess.pipeline_file import load_pipeline
+from bidsdl.preprocess.pipeline_file import is_sleep_preset, load_pipeline
 from bidsdl.selection.criteria import Files, Queries, Selection, parse_queries
 
 
@@ -42,6 +42,11 @@ class Request:
     pipeline: Pipeline
     options: SelectionOptions = field(default_factory=lambda: SelectionOptions())
     """The arguments as the caller gave them."""
+
+    @property
+    def scores_sleep(self) -> bool:
+        """Whether the pipeline is the preset `sleep`, whose default label is the sleep stage."""
+        return is_sleep_preset(self.options.get("pipeline"))
 
     @classmethod
     def from_options(cls, options: SelectionOptions) -> "Request":
