@@ -35,8 +35,9 @@ def match_stages(
     The classes are the stages that the dataset's HED, or its own words, tell apart. Failing that, they are the codes
     in its column of stages, or else the tasks.
     """
-    queries = STAGE_QUERIES
-    while any(query != sleep.AWAKE for _, query in queries):
+    queries, columns = STAGE_QUERIES, _stage_columns(metadata)
+    # Outside a column of stages, `Awake` alone does not show that sleep was scored.
+    while any(columns or query != sleep.AWAKE for _, query in queries):
         try:
             # The selection lists every stage, so that a store can grow by a recording that has one more.
             return replace(selection, hed=STAGE_QUERIES), match(replace(selection, hed=queries))
@@ -46,7 +47,7 @@ def match_stages(
                 raise
             queries = remaining
 
-    if columns := _stage_columns(metadata):
+    if columns:
         selection = replace(selection, label=columns[0].name)
         notify(f"Labeling epochs with the codes in {selection.label}, since nothing says which stage each of them is.")
     else:

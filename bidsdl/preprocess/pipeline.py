@@ -94,10 +94,16 @@ class Pipeline:
                 "Give the EEG channels the type EEG in channels.tsv."
             )
         channels = self.with_unrecorded_reference(channels, reference)
-        for step in self._continuous_steps().values():
-            step.check(channels)
+        is_after_channels = False
+        for name, step in self._continuous_steps().items():
+            try:
+                step.check(channels)
+            except RecordingError as error:
+                if is_after_channels:
+                    raise RecordingError(f"{error} The step {name} sees only what `channels` has kept.") from None
+                raise
             if isinstance(step, Channels):
-                channels = tuple(step.describe(channels))
+                channels, is_after_channels = tuple(step.describe(channels)), True
 
     def with_unrecorded_reference(
         self, channels: tuple[Channel, ...], reference: RecordedReference

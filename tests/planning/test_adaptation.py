@@ -68,6 +68,7 @@ def test_the_adapted_epochs_are_those_of_the_stored_pipeline(ds, tmp_path):
     [
         (NO_MASTOIDS, ["--pipeline", "resting"], "no pair of mastoids"),
         (NO_MASTOIDS, ["--set", "Reference.to=mastoids"], "no pair of mastoids"),
+        (CAP, ["--pipeline", "common", "--set", "reference.to=mastoids"], "only what `channels` has kept"),
         (SPARSE, ["--set", f"channels.names={','.join(STUDY_CHANNELS)}"], "max_filled"),
     ],
 )

@@ -66,3 +66,8 @@ def test_a_cap_without_mastoids_keeps_its_reference_and_the_store_grows_by_a_sta
         store = bidsdl.convert(night, out, skip=["baseline", "filter"], **OPTIONS)
     assert store.index["label"].tolist() == ["W", "N2", "N3", "REM"]
     np.testing.assert_allclose(continuous(store, "02"), x, atol=1e-3)
+
+
+def test_a_night_without_sleep_is_still_labeled_by_its_stage(night):
+    night.write("events.json", {"staging": {"HED": {"0": "Awake"}}})
+    assert epochs(night.add([(0, 30, 0)], stem="sub-01_task-sleep", columns=COLUMNS)) == [("W", 0)]
