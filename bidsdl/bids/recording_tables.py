@@ -43,6 +43,8 @@ class TableColumn:
     description: Description = field(default_factory=dict)
     is_optional: bool = False
     """Whether it is shown and stored only on request: it holds dates, or repeats a standard column."""
+    is_alias: bool = False
+    """Whether a standard column says the same under another name, as `sex` does for `Gender`."""
 
 
 @dataclass(frozen=True)
@@ -155,6 +157,9 @@ def _add_standard_columns(table: str, columns: dict[str, TableColumn], rows: lis
                 copy(name, f"{table}_{name}" if table == PARTICIPANT else f"{name}_as_written", not says_more)
             columns[name] = replace(columns[name], name=name)
         if standard:
+            # An Edinburgh score says more than left or right.
+            if standard.source not in found and not standard.is_lossy and not standard.source.startswith("ehq"):
+                columns[standard.source] = replace(columns[standard.source], is_alias=True)
             columns[name] = TableColumn(name, {"units": "years"} if name == "age" else {})
             for (row, _), value in zip(rows, standard.values, strict=True):
                 row.pop(name, None)

@@ -14,7 +14,7 @@ from bidsdl.core.hints import option
 from bidsdl.errors import BidsdlError, warn
 
 _COMPARISONS = {"<": operator.lt, ">": operator.gt, "<=": operator.le, ">=": operator.ge}
-_CONDITION = re.compile(r"([^=!<>]+)(!=|<=|>=|==?|<|>)(.*)", re.DOTALL)
+_CONDITION = re.compile(r"([^=!<>]+)(!=|<=|>=|==?|<|>)(.+)", re.DOTALL)
 _ENTITY_PREFIX = re.compile(r"^(sub|ses|task|run|acq)-")
 
 Conditions = str | Iterable[str] | Mapping[str, Any] | None
@@ -99,6 +99,11 @@ def _matching_values(condition: Condition, present: _Values, is_entity: bool, ex
     and so does that of a number if `exact` is set.
     """
     written = unicodedata.normalize("NFC", condition.value)
+    if written not in present:
+        # Pasting the cell `=5` after `column=` makes its first character a part of the operator `==`.
+        pasted = {value for value in present if value and value[0] == "=" and value[1:].strip() == written}
+        if pasted:
+            return pasted
     text = written if written in present else cells.clean(written)
     if is_entity and text and text not in present:
         text = _ENTITY_PREFIX.sub("", text)

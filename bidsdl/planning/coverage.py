@@ -1,77 +1,76 @@
 """Counts the recordings, events and seconds that each tag, task and event value of a dataset covers."""
 
 import math
-from collections import Counter, defaultdict
-from collections.abc import Iterable
+from collections import defaultdict
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
-from bidsdl.bids.channels import read_channels
 from bidsdl.bids.dataset import Recording
-from bidsdl.bids.signals import read_header
+from bidsdl.bids.events import Events
 from bidsdl.core.timeline import Timeline, union
-from bidsdl.errors import BidsdlError, RecordingError
 from bidsdl.hed.annotator import HedElement
-from bidsdl.selection.advice import count_event_values
 from bidsdl.selection.columns import Column
 from bidsdl.selection.dataset_hed import DatasetHed
 from bidsdl.selection.extents import Extents
+from bidsdl.selection.inference import describe_value
 from bidsdl.selection.metadata import DatasetMetadata
 from bidsdl.selection.segments import Extent
 
-Category = str | Column
-"""`tags`, `tasks`, `participants`, `rates`, `caps`, or an event column."""
+
+@dataclass(slots=True)
+class _Counts:
+    recordings: int = 0
+    seconds: float = 0
+    events: int = 0
 
 
-class CoverageCounter:
-    """Accumulates the counts that `inspect` reports, one recording at a time."""
+class Coverage:
+    """The recordings, seconds and events that each of some values covers."""
 
-    def __init__(self, metadata: DatasetMetadata, hed: DatasetHed) -> None:
+    def __init__(self, counts_events: bool = False) -> None:
+        self._counts_events = counts_events
+        self._counts: dict[Any, _Counts] = defaultdict(_Counts)
+
+    def add(self, value: Hashable, seconds: float, events: int = 0) -> None:
+        """Count one recording that has the value."""
+        counts = self._counts[value]
+        counts.recordings += 1
+        counts.seconds += seconds
+        counts.events += events
+
+    def ranked(self) -> dict[Any, dict[str, Any]]:
+        """Return the counts of each value, sorted by recordings and then by seconds, largest first."""
+        entries = {}
+        for value, counts in sorted(self._counts.items(), key=lambda item: (-item[1].recordings, -item[1].seconds)):
+            entries[value] = {"recordings": counts.recordings, "seconds": round(counts.seconds, 3)}
+            if self._counts_events:
+                entries[value]["events"] = counts.events
+        return entries
+
+
+class EventCoverage:
+    """Counts the tags of a dataset and the values of some of its event columns, one recording at a time."""
+
+    def __init__(self, metadata: DatasetMetadata, hed: DatasetHed, columns: Iterable[Column] = ()) -> None:
         self._metadata, self._hed = metadata, hed
-        categorical = count_event_values(metadata)
-        self._columns = [each for each in metadata.columns if each.source == "event" and each.key in categorical]
-        self._counts: dict[Category, dict[Any, Counter[str]]] = defaultdict(lambda: defaultdict(Counter))
-        self.lengths: list[float] = []
-        """The length in seconds of each recording whose length is known."""
-        self.failures: dict[str, str] = {}
-        """The error message of each recording whose events or channels could not be read."""
-
-    def ranked(self, category: Category) -> dict[Any, dict[str, float]]:
-        """Return the counts of each value in a category, sorted by recordings and then by seconds, largest first."""
-        items = sorted(self._counts[category].items(), key=lambda item: (-item[1]["recordings"], -item[1]["seconds"]))
-        return {value: {name: round(count, 3) for name, count in counts.items()} for value, counts in items}
+        self.tags = Coverage(counts_events=True)
+        self._values = {column: Coverage(counts_events=True) for column in columns}
+        self._tasks_by_description: dict[tuple[str, str], dict[str, set[str]]] = {}
+        """For each column key and value, the tasks whose sidecars give it each description."""
+        self._tag_names = cache(self._find_tag_names)
 
     def add(self, recording: Recording) -> None:
-        length = self._metadata.events[recording.name].timeline.length
-        counts: dict[str, Any] = {"recordings": 1, "seconds": 0}
-        if math.isfinite(length):
-            self.lengths.append(length)
-            counts["seconds"] = length
-
-        self._counts["tasks"][recording.entities.get("task", "n/a")].update(counts)
-        for column in self._metadata.columns:
-            if column.source == "participant" and not column.is_optional and column.cell(recording) is not None:
-                self._counts["participants"][column.name].update(counts)
-        self._counts["rates"][_format_sfreq(recording)].update(counts)
-        try:
-            self._add_events(recording)
-            if recording.nearest("channels.tsv") or _format_sfreq(recording, use_sidecar=False) != "n/a":
-                cap = tuple((channel.name, channel.type) for channel in read_channels(recording))
-                self._counts["caps"][cap].update(counts)
-        except BidsdlError as error:
-            self.failures[recording.name] = str(error)
-
-    def _add_events(self, recording: Recording) -> None:
         events = self._metadata.events[recording.name]
         annotations = self._hed.annotate(recording)
         extents = Extents(events, annotations.events, use_durations=not events.durations_look_wrong)
+        event_extents = [extents.event_extent(index) for index in range(len(events.events))]
+        self._add_values(events, event_extents, recording.entities.get("task", "n/a"))
 
-        # For each value in each category, this holds one list of extents per event.
-        occurrences: dict[tuple[Category, str], list[list[Extent]]] = defaultdict(list)
-        for index, (event, elements) in enumerate(zip(events.events, annotations.events, strict=True)):
-            event_extent = extents.event_extent(index)
-            for column in self._columns:
-                if column.key in event.cells:
-                    occurrences[column, event.cells[column.key]].append([event_extent])
+        # For each tag, this holds one list of extents per event.
+        occurrences: dict[str, list[list[Extent]]] = defaultdict(list)
+        for index, elements in enumerate(annotations.events):
             timed_by_tag: dict[str, list[Extent]] = defaultdict(list)
             for element in elements:
                 if element.marker != "offset":
@@ -81,31 +80,50 @@ class CoverageCounter:
                     for name in self._tag_names(element):
                         timed_by_tag[name] += [extent] if extent else []
             for name, timed in timed_by_tag.items():
-                occurrences["tags", name].append(timed or [event_extent])
+                occurrences[name].append(timed or [event_extents[index]])
 
         recording_tags = {name for element in annotations.whole_recording for name in self._tag_names(element)}
         for name in sorted(recording_tags):
-            occurrences.setdefault(("tags", name), [])
-        for (category, value), by_event in occurrences.items():
-            covered = [extent for event_extents in by_event for extent in event_extents]
-            if category == "tags" and value in recording_tags:
-                covered.append(Extent(0, events.timeline.length))
-            counts: dict[str, Any] = {"recordings": 1, "seconds": _covered_seconds(covered, events.timeline)}
-            self._counts[category][value].update(counts, events=len(by_event))
+            occurrences.setdefault(name, [])
+        for name, by_event in occurrences.items():
+            covered = [Extent(0, events.timeline.length)] if name in recording_tags else []
+            covered += [extent for each in by_event for extent in each]
+            self.tags.add(name, _covered_seconds(covered, events.timeline), len(by_event))
 
-    def _tag_names(self, element: HedElement) -> list[str]:
+    def values(self) -> dict[str, dict[str, dict[str, Any]]]:
+        """Return the counts of each value, and its description if it has one, by the name of its column."""
+        ranked = {column: coverage.ranked() for column, coverage in self._values.items()}
+        for column, entries in ranked.items():
+            for value, entry in entries.items():
+                if description := _join_descriptions(self._tasks_by_description.get((column.key, value), {})):
+                    entry["description"] = description
+        return {column.name: entries for column, entries in ranked.items() if entries}
+
+    def _add_values(self, events: Events, event_extents: list[Extent], task: str) -> None:
+        for column, coverage in self._values.items():
+            if column.key not in events.columns:
+                continue
+            by_value: dict[str, list[Extent]] = defaultdict(list)
+            for event, extent in zip(events.events, event_extents, strict=True):
+                if column.key in event.cells:
+                    by_value[event.cells[column.key]].append(extent)
+            levels = events.sidecar.get(column.key, {}).get("levels")
+            for value, covered in by_value.items():
+                coverage.add(value, _covered_seconds(covered, events.timeline), len(covered))
+                descriptions = self._tasks_by_description.setdefault((column.key, value), {})
+                descriptions.setdefault(describe_value(levels, value), set()).add(task)
+
+    def _find_tag_names(self, element: HedElement) -> list[str]:
         return [name for name in map(self._hed.display_name, element.tags) if name]
+
+
+def _join_descriptions(tasks_by_description: dict[str, set[str]]) -> str:
+    """Return a value's description. A code can mean different things in different tasks, which are then named."""
+    if len(tasks_by_description) == 1:
+        return next(iter(tasks_by_description))
+    return "; ".join(f"{', '.join(sorted(tasks))}: {text}" for text, tasks in tasks_by_description.items() if text)
 
 
 def _covered_seconds(extents: Iterable[Extent], timeline: Timeline) -> float:
     spans = union(part for extent in extents for part in extent.parts(timeline) if math.isfinite(part[1]))
     return sum(stop - start for start, stop in spans)
-
-
-def _format_sfreq(recording: Recording, use_sidecar: bool = True) -> str:
-    """Return the sampling rate in the sidecar, or else that in the signal file's header, or else `n/a`."""
-    try:
-        stated = recording.stated("SamplingFrequency") if use_sidecar else None
-        return f"{stated or read_header(recording).rate:g}"
-    except RecordingError:
-        return "n/a"

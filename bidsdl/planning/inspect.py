@@ -1,20 +1,16 @@
 """The `inspect` function, which lists the tags, tasks and columns that a dataset can be selected by."""
 
-from collections import Counter
 from os.path import expanduser
 from pathlib import Path
 from typing import Any
 
 from bidsdl.bids.dataset import DatasetLike, open_dataset
-from bidsdl.core import cells
-from bidsdl.core.text import get_entry
-from bidsdl.planning.command_hint import suggest_command
-from bidsdl.planning.coverage import CoverageCounter
+from bidsdl.planning.command_hint import suggest_conversion
+from bidsdl.planning.overview import describe_dataset
 from bidsdl.planning.request import Request
 from bidsdl.planning.starter import write_starter
 from bidsdl.selection.criteria import Files
-from bidsdl.selection.dataset_hed import DatasetHed
-from bidsdl.selection.metadata import DatasetMetadata, read_metadata
+from bidsdl.selection.metadata import read_metadata
 
 
 def inspect(
@@ -43,11 +39,14 @@ def inspect(
         A JSON-serializable dictionary with these keys:
 
         - `name`, `subjects`, `recordings`, `seconds` and `recordings_of_unknown_length` describe the whole dataset.
-        - `tags`, `definitions`, `tasks`, `event_values`, `participant_columns`, `rates` and `channel_sets` give the
-          number of recordings and seconds that each of their entries covers.
-        - `unreadable` maps the name of each recording that could not be read to its error message.
+        - `tags`, `definitions`, `inferred_tags`, `tasks`, `entities`, `event_values`, `participant_columns`, `rates`
+          and `channel_sets` give the number of recordings and seconds that each of their entries covers. An event value
+          has its `description` if the sidecar's `Levels` give one. An inferred tag lists what it was read `from`.
+        - `unreadable` maps the name of each recording that could not be read to its error message, and `mistimed` does
+          so for those whose event times do not fit their length.
         - `command` is a `bidsdl convert` shell command for the dataset. `problem` says what must be fixed before that
-          command works, or is None.
+          command works, or is None. `adaptation` says how it adapts the default pipeline to the cap, and `excluded`
+          has the error message of each recording that it leaves out.
 
     Raises:
         BidsdlError: If the dataset, an annotation file or a schema cannot be read, or if the starter file already
@@ -62,43 +61,13 @@ def inspect(
     """
     selection = Request.from_options({"annotate": annotate, "auto_annotate": auto_annotate, "schema": schema}).selection
     metadata = read_metadata(open_dataset(dataset, storage_options), selection).with_all_tables()
-    coverage = CoverageCounter(metadata, DatasetHed(metadata, selection))
     if starter is not None:
         write_starter(Path(expanduser(starter)), metadata, auto_annotate)
-    for recording in metadata.recordings:
-        coverage.add(recording)
-
-    tags = coverage.ranked("tags")
-    event_values = {column.name: coverage.ranked(column) for column in metadata.columns if column.source == "event"}
-    report: dict[str, Any] = {
-        "name": get_entry(metadata.dataset.description, "Name"),
-        "subjects": len({recording.entities["subject"] for recording in metadata.dataset.recordings}),
-        "recordings": len(metadata.dataset.recordings),
-        "seconds": round(sum(coverage.lengths), 3),
-        "recordings_of_unknown_length": len(metadata.recordings) - len(coverage.lengths),
-        "tags": {name: counts for name, counts in tags.items() if not name.startswith("Def/")},
-        "definitions": {name: counts for name, counts in tags.items() if name.startswith("Def/")},
-        "tasks": coverage.ranked("tasks"),
-        "event_values": {name: values for name, values in event_values.items() if values},
-        "participant_columns": {
-            name: counts | _summarize_participant_column(metadata, name)
-            for name, counts in coverage.ranked("participants").items()
-        },
-        "rates": coverage.ranked("rates"),
-        "channel_sets": [{"channels": dict(cap)} | counts for cap, counts in coverage.ranked("caps").items()],
-        "unreadable": metadata.failures | coverage.failures,
+    report = describe_dataset(metadata, selection)
+    suggestion = suggest_conversion(metadata, selection, report)
+    return report | {
+        "command": suggestion.command(metadata.dataset.url, metadata.dataset.conditions()),
+        "problem": suggestion.problem,
+        "adaptation": suggestion.adaptation,
+        "excluded": suggestion.excluded,
     }
-    return report | suggest_command(metadata, selection, report)
-
-
-def _summarize_participant_column(metadata: DatasetMetadata, name: str) -> dict[str, Any]:
-    """Return the range of a numeric column, or the number of subjects with each value of a categorical one."""
-    column = next(column for column in metadata.columns if column.name == name)
-    by_subject = {
-        recording.entities["subject"]: metadata.cell(column, recording, {}) for recording in metadata.recordings
-    }
-    values = [value for value in by_subject.values() if value is not None]
-    numbers = [number for value in values if (number := cells.number(value)) is not None]
-    if numbers and not column.has_levels and cells.are_numbers(values):
-        return {"range": [min(numbers), max(numbers)]}
-    return {"values": dict(Counter(values).most_common())}

@@ -1,11 +1,15 @@
 """The counts that `inspect` reports, and the command that it suggests."""
 
 import json
+import re
 import shlex
 
 import pytest
+from hypothesis import example, given, settings
+from hypothesis import strategies as st
 
 import bidsdl
+from bidsdl.cli.dataset_text import dataset_summary
 from tests.support.commands import bidsdl_command
 from tests.support.datasets import CAP, EYES, Bids, eeg, tsv
 
@@ -26,6 +30,7 @@ def test_everything_is_counted_in_recordings_and_seconds(tagged):
     assert report["event_values"]["value"]["tone"] == report["tags"]["Tone"]
     assert report["tasks"] == {"rest": first, "count": second}
     assert report["rates"] == {"128": first, "250": second}
+    assert report["channel_sets"][1].pop("name").endswith("(2)")
     assert report["channel_sets"][1] == {"channels": {"Cz": "eeg", "Pz": "eeg", "VEOG": "eog"}} | second
     assert report["participant_columns"] == {
         "group": {"recordings": 2, "seconds": 160, "values": {"a": 1, "b": 1}},
@@ -108,3 +113,74 @@ def test_a_recording_that_cannot_be_read_is_listed_with_the_cause(tmp_path):
     ((name, cause),) = bidsdl.inspect(ds)["unreadable"].items()
     assert name == "sub-02_task-rest_eeg"
     assert '"soon" is not a number' in cause
+
+
+def rows_under(text, heading):
+    """Return the lines of a section of what `inspect` prints."""
+    (section,) = (part for part in text.split("\n\n") if part.startswith(heading))
+    return section.splitlines()[1:]
+
+
+_CELLS = st.text(" \u00a0=<>!,;'\"*\\/-.aA01éß", min_size=1, max_size=6) | st.sampled_from(["1.1", "1.10", "01", "NA"])
+
+
+@pytest.mark.filterwarnings("ignore::bidsdl.BidsdlWarning")
+@settings(max_examples=15, derandomize=True, deadline=None, database=None)
+@given(values=st.lists(_CELLS, min_size=3, max_size=6, unique=True))
+@example(values=["S  4", "S 4", "s 4", "=5", "=", "tab\tand bell\x07", "a long value " * 9])
+def test_each_printed_value_can_be_pasted_into_where(tmp_path_factory, values):
+    ds = Bids(tmp_path_factory.mktemp("pasted"), None)
+    quoted = ['"{}"'.format(value.replace('"', '""')) for value in [*values, "word"]]
+    ds.add([(10 + i, 1, cell) for i, cell in enumerate(quoted)])
+    onsets = []
+    for row in rows_under(dataset_summary(bidsdl.inspect(ds)), "Event values (--where 'value=…')"):
+        value, n_events = re.fullmatch(r"  (.*?) +1 recording .* (\d+) events?", row).groups()
+        selected = bidsdl.select(ds, where=f"value={value}", tmin=0, tmax=1)["event_onset"].tolist()
+        assert len(selected) == int(n_events), value
+        onsets += selected
+    assert len(onsets) == len(set(onsets))
+
+
+def test_a_value_has_its_description_for_each_task(tmp_path):
+    ds = Bids(tmp_path / "ds", None)
+    for task, meaning in (("a", "Red light"), ("b", {"Description": "Green\nlight"})):
+        ds.add([(1, 1, "S  4"), (2, 1, "S  5"), (3, 1, "S  6")], stem=f"sub-01_task-{task}")
+        ds.write(f"task-{task}_events.json", {"value": {"Levels": {"S 4": meaning, "S 5": "A bell"}}})
+    rows = rows_under(bidsdl_command("inspect", ds).stdout, "Event values")
+    assert [re.sub("  +2 recordings.*events *", ": ", row) for row in rows] == [
+        "  S  4: a: Red light; b: Green light",
+        "  S  5: A bell",
+        "  S  6: ",
+    ]
+
+
+def test_each_participant_column_is_shown_once_with_its_levels(tmp_path):
+    ds = Bids(tmp_path / "ds", None).add().add(stem="sub-02_task-rest")
+    rows = [("sub-01", "female", 30, "A"), ("sub-02", "male", 1234567, "C")]
+    ds.write("participants.tsv", tsv(rows, ("participant_id", "Gender", "Age", "Group")))
+    ds.write("participants.json", {"Group": {"Levels": {"A": "Alzheimer's disease", "C": "Control"}}})
+    rows = [" ".join(row.split()) for row in rows_under(bidsdl_command("inspect", ds).stdout, "Participant")]
+    assert sorted(row.split()[0] for row in rows if "recordings" in row) == ["Group", "age", "sex"]
+    assert {"A 1 subject Alzheimer's disease", "age 2 recordings 3.3 min 30 to 1234567"} <= set(rows)
+
+
+def test_inferred_tags_are_listed_apart_from_the_datasets_own(tmp_path):
+    ds = Bids(tmp_path / "ds", {"value": {"HED": {"beep": "Tone"}}})
+    ds.add([(1, 2, "beep")], stem="sub-01_task-eyesclosed", seconds=40).add(stem="sub-01_task-eyesopen")
+    report = bidsdl.inspect(ds)
+    assert list(report["tags"]) == ["Tone"]
+    assert (report["inferred_tags"]["Eyes-closed"]["seconds"], report["inferred_tags"]["Eyes-open"]["seconds"]) == (
+        40,
+        100,
+    )
+    assert any('the task "eyesclosed"' in row for row in rows_under(bidsdl_command("inspect", ds).stdout, "Inferred"))
+    assert report["command"].endswith("ds --hed open=Eyes-open --hed closed=Eyes-closed")
+    assert bidsdl.inspect(ds, auto_annotate=False)["inferred_tags"] == {}
+
+
+def test_a_bipolar_cap_is_named_and_needs_no_flag(tmp_path):
+    ds = Bids(tmp_path / "ds", None).add(names=["Fp1-F7", "F7-T7", "T7-P7", "P7-O1", "Fz-Cz", "Cz-Pz"])
+    text = bidsdl_command("inspect", ds).stdout
+    assert "bipolar" in rows_under(text, "Caps")[0].casefold()
+    assert "cannot be re-referenced" in text
+    assert text.splitlines()[-1] == f"  bidsdl convert {ds}"
