@@ -107,7 +107,7 @@ AutoAnnotate = Annotated[
     bool,
     typer.Option(
         "--auto-annotate/--no-auto-annotate",
-        help="Apply the bundled annotation of a known dataset.",
+        help="Apply the bundled annotation of a known dataset, and infer tags if a query would match nothing.",
     ),
 ]
 Schema = Annotated[list[str] | None, _flag("--schema", "FILE", "HED schema file, for a version that is not bundled.")]

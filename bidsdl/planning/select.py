@@ -40,7 +40,8 @@ def select(
         extent: How long an event lasts: `"duration"` uses the `duration` column, and `"next"` extends it to the next
             event. By default durations are used, and implausible ones raise an error.
         annotate: Annotation files that add HED to the dataset, as paths or as names of bundled files.
-        auto_annotate: Whether to apply the bundled annotation file if the dataset is a known one. Defaults to True.
+        auto_annotate: Whether to apply the bundled annotation file if the dataset is a known one, and to infer tags
+            from the dataset's own words for a query that would match nothing. Defaults to True.
         schema: Paths of HED schema files, for schema versions that are not bundled.
         tmin: Start of an event-locked epoch, in seconds relative to the event. Without `tmin` and `tmax`, the
             pipeline decides; the default one cuts segments into consecutive epochs.

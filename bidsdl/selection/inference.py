@@ -27,7 +27,8 @@ from bidsdl.selection.prose import Prose
 ENTITIES = ("task", "acquisition", "session")
 _NAMING_COLUMNS = word_set(
     "type event events value condition cond label marker trigger annotation description instruction task role class "
-    "category stimulus state stage staging hypnogram sleep eye eyes target istarget block phase movement imagery"
+    "category stimulus state stage staging hypnogram sleep eye eyes target istarget block phase movement imagery "
+    "comment note code action activity"
 )
 _OTHER_COLUMNS = REACTION | word_set("previous prev next last file path word sentence correct")
 _TAGS_WITH_FREE_TEXT = word_set("label def def-expand definition description id condition-variable")
@@ -190,10 +191,7 @@ def describe_value(levels: Any, value: str) -> str:
         return ""
     entry = cells.level(levels, value)
     if entry is None:
-        # Editors collapse the spaces of `S  4`, and MATLAB writes the key `1` as `x1`.
-        spellings = ("".join(value.split()), f"x{value}")
-        entries = [entry for key, entry in levels.items() if "".join(key.split()) in spellings]
-        entry = entries[0] if len(entries) == 1 else None
+        entry = levels.get(f"x{value}")  # MATLAB writes the key `1` as `x1`.
     text = get_entry(entry, "Description") or entry
     return " ".join(text.split()) if isinstance(text, str) else ""
 

@@ -86,6 +86,12 @@ def test_a_code_has_the_meaning_of_its_own_task_and_its_own_sidecar(plain):
     ]
 
 
+def test_levels_are_found_under_matlabs_keys_and_under_another_marker_column(plain, spans):
+    levels = {"value": {"Levels": {"x7": "Eyes closed"}}, "trial_type": {"Levels": {"look": "Eyes open", "8": "End"}}}
+    plain.add(markers((10, "7"), (20, "8"), (30, "look"))).write("events.json", levels)
+    assert spans(plain, "Eyes-closed") == [(10, 30)]
+
+
 @pytest.mark.parametrize("duration", [None, 0.002, 1])
 def test_a_state_outlasts_other_events_and_breaks(plain, spans, duration):
     rows = [(10, "eyes closed"), (12, "flash"), (14, "tone end"), (15, "eyes_open_end"), (30, "eyes open")]

@@ -26,8 +26,10 @@ _STATE_WORDS = {
     CLOSED: word_set("closed close closes closure shut cerrados fechados chiusi fermes geschlossen zu gesloten dicht"),
     OPEN: word_set("open opened opens abiertos abertos aperti ouverts offen geoffnet auf"),
 }
-_ABBREVIATIONS = {CLOSED: word_set("ec eyec eyesc"), OPEN: word_set("eo eyeo eyeso")}
-_AMBIGUOUS = word_set("ec eo")
+_ABBREVIATIONS = {CLOSED: word_set("ec eyec eyesc ce rec"), OPEN: word_set("eo eyeo eyeso oe reo")}
+_INITIALS = word_set("ec eo ce oe")
+_ONLY_IN_PAIRS = word_set("ce oe rec reo")
+"""Abbreviations that far more often mean something else, as `rec` means a recording."""
 _BETWEEN = word_set("the their they your his her both is are were kept remain remained not s")
 _REST = word_set("rest resting rs baseline")
 _REQUEST = word_set("instructed asked told")
@@ -54,7 +56,11 @@ def named_states(words: Words) -> set[str]:
 
 def mentioned_states(words: Words) -> set[str]:
     """Return the states that a name spells out or may abbreviate."""
-    states = named_states(words) | {state for state, names in _ABBREVIATIONS.items() if has_any(words, names)}
+    states = named_states(words)
+    abbreviations = tuple(
+        word for word in words if word not in _ONLY_IN_PAIRS or (not states and has_only(words, WORDS))
+    )
+    states |= {state for state, names in _ABBREVIATIONS.items() if has_any(abbreviations, names)}
     if has_only(words, WORDS | END | ANNOUNCEMENT | REACTION | {"and", "or"}) or has_any(words, _REST):
         states |= {state for state, names in _STATE_WORDS.items() if has_any(words, names)}
     return states
@@ -100,9 +106,9 @@ def _remainder(words: Words) -> Words:
 
 
 def _supports_abbreviation(words: Words, state: str, has_opposite: bool, context: Context) -> bool:
-    if any(_is_defined_otherwise(word, context.prose) for word in words if word in _AMBIGUOUS):
+    if any(_is_defined_otherwise(word, context.prose) for word in words if word in _INITIALS):
         return False
-    return has_opposite or (has_only(words, WORDS) and state in states_in_prose(context.prose))
+    return has_opposite or (has_only(words, WORDS - _ONLY_IN_PAIRS) and state in states_in_prose(context.prose))
 
 
 def _supports_bare_word(words: Words, has_opposite: bool, context: Context) -> bool:

@@ -25,7 +25,7 @@ _EXCLUSIVE = (
     {"Left", "Right"},
     {movement.IMAGINED, movement.REAL},
 )
-_CLAUSE_END = re.compile(r"[:;,.](?:\s|$)| [-\u2013\u2014] |\b(?:when|while|during|at|for|to which)\b", re.IGNORECASE)
+_CLAUSE_END = re.compile(r"[:;,.](?:\s|$)| [-\u2013\u2014] |\b(?:when|while|during|at|for)\b", re.IGNORECASE)
 _MAX_CONDITIONS = 40
 """A column with more distinct names than this lists stimuli, among which `rest` or `target` is just a word."""
 
@@ -94,7 +94,7 @@ def _combine(
     if not of_description or has_any(value, END | ANNOUNCEMENT):
         return None
     # The details that follow the first clause may take it back, as in "Eyes closed: end" or "Eyes closed, then open".
-    if topic in (EYES, REST, SLEEP) and has_any(description, END | ANNOUNCEMENT):
+    if has_any(description, END | ANNOUNCEMENT):
         return None
     if topic == EYES and eyes.mentioned_states(value) | eyes.mentioned_states(description) != set(of_description):
         return None

@@ -48,6 +48,7 @@ _LONGEST_WORD = max(map(len, _JOINED_WORDS))
 _MAX_CHARACTERS = 300
 # These are found even inside a run of capitals or unknown words, as in `ASReyesopen`.
 _EYE_STATE = re.compile(r"(eyes?)(closed?|open(?:ed)?)(?!ing|er|ness)|(closed|open)(eyes?)", re.IGNORECASE)
+_EYE_INITIAL = re.compile(r"((?i:eyes?))[ _-]?([coCO])(?![A-Za-z])")
 _WORD = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+|[0-9]+")
 
 
@@ -58,6 +59,7 @@ def split_words(text: str) -> Words:
     plain = "".join(character for character in decomposed if not unicodedata.combining(character))
     plain = re.sub(r"(?i)n['\u2019]t\b", " not", plain)
     plain = re.sub(r"N[Oo]\W{0,2}(?=[0-9])", " ", plain)  # In `runNo:1`, this is a number and not a negation.
+    plain = _EYE_INITIAL.sub(lambda match: f" {match[1].lower()}{match[2].lower()} ", plain)
     spaced = _EYE_STATE.sub(lambda match: f" {' '.join(filter(None, match.groups()))} ", plain)
     return tuple(word for run in _WORD.findall(spaced) for word in _split_run(run.lower()))
 

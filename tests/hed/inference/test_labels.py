@@ -65,6 +65,9 @@ def test_an_abbreviation_needs_its_opposite_or_its_long_form():
     check({"EC": CLOSED, "EO": OPEN})
     check({"lab_EC1": CLOSED, "lab_EO2": OPEN})
     check({"EC": "", "game": ""})
+    check({"eyesC": CLOSED, "eyes_O": OPEN})
+    check({"REC": CLOSED, "REO": OPEN})
+    check({"rec": "", "eyes open rec": OPEN}, prose="They sat with their eyes closed.")
     check({"left_EC": "", "right_EO": ""})
     check({"EC": CLOSED}, prose="They sat with their eyes closed.")
     check({"EC": ""}, prose="They sat with their eyes open.")
@@ -103,6 +106,8 @@ def test_a_spoken_request_starts_a_state_only_if_nothing_else_marks_it():
         ("Eyes closed: end", ""),
         ("Eyes closed, and then eyes open", ""),
         ("Instruction to close the eyes", ""),
+        ("Target tone", "Target"),
+        ("Target tone, when it ends", ""),
         ("Tone played with eyes closed", ""),
         ("Tone, while the eyes are closed", ""),
     ],
