@@ -5,11 +5,13 @@ import os
 from pathlib import Path
 
 from bidsdl.bids.recording import Recording
-from bidsdl.core import limits
+
+_MAX_BYTES = 100_000
+"""Enough for the table of a cap with several hundred channels."""
 
 
 def montage_key(recording: Recording) -> bytes | None:
-    """Return a digest of everything that `read_montage` reads, or None if a file cannot be read."""
+    """Return a digest of everything that `read_montage` reads, or None if a file cannot be read or is very large."""
     electrodes = recording.sidecars.get("electrodes.tsv", ())
     systems = recording.sidecars.get("coordsystem.json", ())
     # Numbers, such as RecordingDuration, differ between recordings and say nothing about the cap.
@@ -29,7 +31,12 @@ def montage_key(recording: Recording) -> bytes | None:
 
 
 def _read(path: Path) -> bytes:
-    with path.open("rb", buffering=0) as file:
-        if os.fstat(file.fileno()).st_size > limits.TABLE_BYTES:
+    """Return a file's content, with half the system calls of `read_bytes`. One that is too large is an `OSError`."""
+    descriptor = os.open(path, os.O_RDONLY | getattr(os, "O_BINARY", 0))
+    try:
+        content = os.read(descriptor, _MAX_BYTES)
+        if os.read(descriptor, 1):
             raise OSError
-        return file.readall()
+        return content
+    finally:
+        os.close(descriptor)
