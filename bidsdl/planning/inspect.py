@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from bidsdl.bids.dataset import DatasetLike, open_dataset
+from bidsdl.core.garbage import collecting_rarely
 from bidsdl.planning.command_hint import suggest_conversion
 from bidsdl.planning.overview import describe_dataset
 from bidsdl.planning.request import Request
@@ -13,6 +14,7 @@ from bidsdl.selection.criteria import Files
 from bidsdl.selection.metadata import read_metadata
 
 
+@collecting_rarely()
 def inspect(
     dataset: DatasetLike,
     *,
