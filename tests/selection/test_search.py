@@ -4,7 +4,7 @@ from dataclasses import replace
 from itertools import pairwise
 
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import bidsdl
@@ -114,7 +114,9 @@ ELEMENTS = st.one_of(
     st.just("(Def/Movie, Offset)"),
 )
 ONSETS = st.builds(lambda second, rest: second + rest, st.integers(1, 14), st.sampled_from([0, 0, 0, 0.001]))
-TABLES = st.lists(st.tuples(ONSETS, st.none() | st.integers(1, 6), st.lists(ELEMENTS, max_size=3)), max_size=8)
+TABLES = st.lists(
+    st.tuples(ONSETS, st.none() | st.integers(1, 6), st.lists(ELEMENTS, max_size=5)), min_size=3, max_size=8
+)
 QUERIES = st.recursive(
     TAGS | st.sampled_from(["Green", "Def/Movie", "Rest", "[Red, Blue]"]),
     lambda inner: (
@@ -161,7 +163,9 @@ def covered(positions, mode):
 
 @modes
 @settings(max_examples=200)
-@given(TABLES, QUERIES, QUERIES)
+@given(TABLES, TAGS | QUERIES, TAGS | QUERIES)
+@example([(1, None, ["Red", "(Duration/2 s, (Blue))"])], "Red", "Blue")
+@example([(1, 5, ["Red"]), (2, 1, ["Blue"])], "Rest && ~Red", "Blue")
 def test_an_or_covers_what_each_side_covers(place, mode, table, a, b):
     results = place(table, mode, [a], [b], [f"({a}) || ({b})"], [f"({b}) || ({a})"])
     first, second, either, swapped = (covered(each, mode) for each in results)
