@@ -11,6 +11,7 @@ validation:
 nav:
   - A first conversion: index.md
   - Selecting: selecting.md
+  - Inferred HED: inferred-hed.md
   - Files as they come: reading.md
   - Pipelines: pipelines.md
   - The chain: chain.md
