@@ -103,7 +103,10 @@ class BaseEpochDataset:
         source.classes_of(column)  # Raises an error if the column does not exist.
         required = targets if column in targets else [*targets, column]
         rows = filtering.with_values(source, rows, required)
-        return filtering.balanced(source, rows, column, balance_unit, self._seed)
+        return self._balance(rows, column, balance_unit)
+
+    def _balance(self, rows: np.ndarray, column: str, unit: str) -> np.ndarray:
+        return filtering.balanced(self._source, rows, column, unit, self._seed)
 
     def _iter_batches(
         self, schedule: WorkerSchedule, batch_size: int, n_workers: int, avoid: np.ndarray | None = None

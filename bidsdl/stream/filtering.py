@@ -96,6 +96,14 @@ def with_values(source: EpochSource, rows: np.ndarray, targets: list[str]) -> np
 
 def balanced(source: EpochSource, rows: np.ndarray, column: str, unit: str, seed: int) -> np.ndarray:
     """Undersample rows so that every class of a column has as many units, epochs or subjects, as the rarest class."""
+    units, units_by_class = balance_units(source, rows, column, unit)
+    rng, n_kept = StableRNG(seed, len(rows)), min(map(len, units_by_class))
+    kept = np.concatenate([group[rng.permutation(len(group))[:n_kept]] for group in units_by_class])
+    return rows[np.isin(units, kept)]
+
+
+def balance_units(source: EpochSource, rows: np.ndarray, column: str, unit: str) -> tuple[np.ndarray, list[np.ndarray]]:
+    """Return the unit, epoch or subject, of each row, and the distinct units in each class of a column."""
     if unit not in ("epoch", "subject"):
         raise BidsdlError(f'{option("balance_unit")} must be "epoch" or "subject", not "{unit}".')
     if source.classes_of(column) is None:
@@ -111,6 +119,4 @@ def balanced(source: EpochSource, rows: np.ndarray, column: str, unit: str, seed
             f'Cannot balance "{column}" by subject: some subjects have several values. '
             f"Use {option('balance_unit', 'epoch')}."
         )
-    rng, n_kept = StableRNG(seed, len(rows)), min(class_sizes)
-    kept = np.concatenate([group[rng.permutation(len(group))[:n_kept]] for group in units_by_class])
-    return rows[units.isin(kept).to_numpy()]
+    return units.to_numpy(), units_by_class

@@ -6,6 +6,7 @@ from numbers import Integral
 from pathlib import Path
 from typing import Any, Unpack
 
+import numpy as np
 import torch
 import torch.distributed as dist
 from torch.utils.data import IterableDataset, get_worker_info
@@ -15,11 +16,13 @@ from bidsdl.core.formatting import pluralize
 from bidsdl.errors import BidsdlError, warn
 from bidsdl.store.api import Store
 from bidsdl.store.index import factorize
+from bidsdl.stream.balancing import BalancedDraw
 from bidsdl.stream.base import BaseEpochDataset, DatasetOptions, Target, check_integer, unbatch
-from bidsdl.stream.order import Order, WorkerLayout, mean_run_length
+from bidsdl.stream.filtering import balance_units
+from bidsdl.stream.order import Order, PassDraw, WorkerLayout, mean_run_length
 from bidsdl.stream.source import EpochSource, epoch_bytes
 
-OPTIONS = ("shuffle", "rank", "world_size", *DatasetOptions.__annotations__)
+OPTIONS = ("shuffle", "balance_each_pass", "rank", "world_size", *DatasetOptions.__annotations__)
 
 _TORCHRUN_VARIABLES = ("RANK", "WORLD_SIZE")
 _INTERNAL_BATCH_SIZE = 32
@@ -38,6 +41,8 @@ class EpochStream(BaseEpochDataset, IterableDataset[tuple[torch.Tensor, Target]]
     Args:
         store: Path or URL of the store, or an open `Store`.
         shuffle: Whether to shuffle the epochs. Call `set_epoch` before each pass to get a new order.
+        balance_each_pass: Whether `balance` draws anew in each pass, so that in time all epochs are used. Every pass
+            has the same length, and `index` lists all the epochs that can be drawn.
         rank: Rank of this process. Defaults to the rank from `torch.distributed` or `torchrun`, or else to 0.
         world_size: Number of ranks. Defaults to the number from `torch.distributed` or `torchrun`, or else to 1.
         split: The split to use: `"train"`, `"val"` or `"test"`. Defaults to all epochs.
@@ -78,11 +83,18 @@ class EpochStream(BaseEpochDataset, IterableDataset[tuple[torch.Tensor, Target]]
         store: str | Path | Store | EpochSource,
         *,
         shuffle: bool = False,
+        balance_each_pass: bool = False,
         rank: int | None = None,
         world_size: int | None = None,
         **options: Unpack[DatasetOptions],
     ) -> None:
         check_keywords(options, OPTIONS)
+        if balance_each_pass and not options.get("balance"):
+            raise BidsdlError(
+                'balance_each_pass has no effect without balance. Add balance=True, or name a column: balance="sex".'
+            )
+        self._balance_each_pass = balance_each_pass
+        self._draw: PassDraw | None = None
         super().__init__(store, **options)
         if world_size == 1:
             rank = rank or 0
@@ -105,7 +117,14 @@ class EpochStream(BaseEpochDataset, IterableDataset[tuple[torch.Tensor, Target]]
 
     @property
     def _order(self) -> Order:
-        return Order(self._rows, self._shuffle, self._seed, epoch_bytes(self._source), self._epochs_per_subject)
+        size = epoch_bytes(self._source)
+        return Order(self._rows, self._shuffle, self._seed, size, self._epochs_per_subject, self._draw)
+
+    def _balance(self, rows: np.ndarray, column: str, unit: str) -> np.ndarray:
+        if not self._balance_each_pass:
+            return super()._balance(rows, column, unit)
+        self._draw = BalancedDraw(rows, *balance_units(self._source, rows, column, unit), self._seed)
+        return rows
 
     def set_epoch(self, number: int) -> None:
         """Set the index of the next pass, which decides its order if `shuffle=True`.
@@ -137,7 +156,7 @@ class EpochStream(BaseEpochDataset, IterableDataset[tuple[torch.Tensor, Target]]
         worker, n_workers = (worker_info.id, worker_info.num_workers) if worker_info else (0, 1)
         rank, world_size = self._checked_rank_and_world_size()
         pass_index, last_started = self._pass_indices.tolist()
-        if self._order.shuffle and worker == 0:
+        if self._order.varies and worker == 0:
             if pass_index == last_started:
                 warn(
                     "This pass has the same order as the last one. Call set_epoch(n) before each pass, or use "
@@ -167,7 +186,7 @@ class EpochStream(BaseEpochDataset, IterableDataset[tuple[torch.Tensor, Target]]
         rank, world_size = self._rank_and_world_size()
         if not self._order.epochs_on_rank(0, world_size):
             raise BidsdlError(
-                f"{pluralize(len(self._rows), 'epoch')} cannot be shared by {world_size} ranks. Use fewer ranks."
+                f"{pluralize(self._order.n_epochs, 'epoch')} cannot be shared by {world_size} ranks. Use fewer ranks."
             )
         return rank, world_size
 

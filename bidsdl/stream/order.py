@@ -11,6 +11,7 @@ are mixed nearly as well as by a full shuffle.
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
@@ -49,9 +50,15 @@ class WorkerSchedule:
 
     def skip(self, count: int) -> "WorkerSchedule":
         """Return the schedule that remains after the first `count` epochs have been yielded."""
-        if not count or not self.pieces:
+        return self._only(self.rows[count:])
+
+    def take(self, count: int) -> "WorkerSchedule":
+        """Return the schedule of the first `count` epochs."""
+        return self._only(self.rows[:count])
+
+    def _only(self, remaining: np.ndarray) -> "WorkerSchedule":
+        if len(remaining) == len(self.rows):
             return self
-        remaining = self.rows[count:]
         is_remaining = np.isin(np.concatenate(self.pieces), remaining)
         piece_ends = np.cumsum([len(piece) for piece in self.pieces])
         masks = np.split(is_remaining, piece_ends[:-1])
@@ -71,6 +78,20 @@ class PassProgress:
         return worker_batches * (self.layout.batch_size or 1)
 
 
+class PassDraw(Protocol):
+    """Chooses the rows of each pass. It must be picklable, and give the same rows on every rank and machine."""
+
+    def __len__(self) -> int:
+        """Return the number of rows in a pass. It never changes, because frameworks ask for the length only once."""
+
+    @property
+    def settings(self) -> str:
+        """Text that differs between draws that give different rows. It is hashed into loader states."""
+
+    def rows(self, pass_index: int) -> np.ndarray:
+        """Return the rows of a pass, in ascending order and without repeats."""
+
+
 @dataclass(frozen=True)
 class Order:
     """The order of the epochs in every pass, for any worker layout."""
@@ -82,12 +103,27 @@ class Order:
     epoch_bytes: int
     epochs_per_subject: int
     """The typical number of consecutive rows that belong to one subject."""
+    draw: PassDraw | None = None
+    """Chooses some of `rows` for each pass. Without it, every pass has them all."""
+
+    @property
+    def n_epochs(self) -> int:
+        """The number of epochs in a pass, on all ranks together."""
+        return len(self.rows if self.draw is None else self.draw)
+
+    @property
+    def varies(self) -> bool:
+        """Whether one pass differs from another."""
+        return self.shuffle or self.draw is not None
+
+    def pass_rows(self, pass_index: int) -> np.ndarray:
+        """Return the rows of a pass, in ascending order."""
+        return self.rows if self.draw is None else self.draw.rows(pass_index)
 
     def epochs_on_rank(self, rank: int, world_size: int) -> int:
         """Return the number of epochs that a rank gets in a whole pass."""
-        if self.shuffle:
-            return len(self.rows) // world_size
-        return len(np.array_split(self.rows, world_size)[rank])
+        n_each, n_left = divmod(self.n_epochs, world_size)
+        return n_each + (not self.shuffle and rank < n_left)
 
     def worker_schedules(
         self, pass_index: int, layout: WorkerLayout, rank: int, completed: tuple[PassProgress, ...] = ()
@@ -98,7 +134,7 @@ class Order:
 
     def remaining_rows(self, pass_index: int, completed: tuple[PassProgress, ...]) -> np.ndarray:
         """Return the rows of a pass that no rank has consumed yet, in ascending order."""
-        rows = self.rows
+        rows = self.pass_rows(pass_index)
         for stage, progress in enumerate(completed):
             layout = progress.layout
             schedules_by_rank = self._distribute(rows, (pass_index, stage), layout, range(layout.world_size))

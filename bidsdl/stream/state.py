@@ -56,6 +56,8 @@ class LoaderState:
 def compute_fingerprint(order: Order, checksums: np.ndarray) -> str:
     """Return a hash of the epochs in a stream and of the settings that order them, given every row's checksum."""
     settings = repr((order.shuffle, order.seed, order.epochs_per_subject)).encode()
+    if order.draw is not None:
+        settings += order.draw.settings.encode()
     rows = order.rows.astype("<i8").tobytes()
     contents = checksums[order.rows].astype("<u4").tobytes()
     return hashlib.sha256(settings + rows + contents).hexdigest()
