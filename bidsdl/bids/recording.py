@@ -1,13 +1,17 @@
 """`Recording`: the files and entities of one recording."""
 
+import operator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from pathlib import Path
 from typing import Any
 
 from bidsdl.bids.mirror import Mirror
 from bidsdl.core import cells
-from bidsdl.core.text import normalize_name, read_json
+from bidsdl.core.text import normalize_name, peek, read_json
+
+_MAX_REMEMBERED_FILES = 256
+_FIELDS_BY_CONTENT: dict[bytes, dict[str, Any]] = {}
 
 
 @dataclass(frozen=True)
@@ -54,13 +58,13 @@ class Recording:
         return self.sidecars[ending][-1] if ending in self.sidecars else None
 
     def metadata(self, ending: str = "eeg.json") -> dict[str, Any]:
-        """Merge the JSON sidecars with this ending. Keys are in lower case, and the most specific file wins."""
+        """Merge the JSON sidecars with this ending. Keys are in lower case, and the most specific file wins.
+
+        Recordings may share the result, so it must not be changed.
+        """
         if ending not in self.cache:
-            self.cache[ending] = {
-                normalize_name(key): value
-                for path in self.sidecars.get(ending, ())
-                for key, value in read_json(path).items()
-            }
+            files = [_read_fields(path) for path in self.sidecars.get(ending, ())]
+            self.cache[ending] = files[0] if len(files) == 1 else reduce(operator.or_, files, {})
         return self.cache[ending]
 
     @cached_property
@@ -85,3 +89,16 @@ class Recording:
                 events = {"events.tsv": paths, "events.json": self.sidecars.get(f"events.json of {label}", ())}
                 copies[label] = replace(self, sidecars=self.sidecars | events)
         return copies
+
+
+def _read_fields(path: Path) -> dict[str, Any]:
+    """Return a JSON file's entries by their names in lower case. The many equal files of a dataset are parsed once."""
+    content = peek(path)
+    fields = _FIELDS_BY_CONTENT.get(content) if content else None
+    if fields is None:
+        fields = {normalize_name(key): value for key, value in read_json(path).items()}
+        if len(_FIELDS_BY_CONTENT) >= _MAX_REMEMBERED_FILES:
+            _FIELDS_BY_CONTENT.clear()
+        if content:
+            _FIELDS_BY_CONTENT[content] = fields
+    return fields

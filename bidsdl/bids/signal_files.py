@@ -1,10 +1,10 @@
 """Finds the files that hold a recording's signal, and downloads those of a remote dataset."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from itertools import takewhile
+from itertools import chain, takewhile
 from pathlib import Path
 
 from bidsdl.bids.formats.companions import HEADER_EXTENSIONS, own_file
@@ -37,11 +37,11 @@ def signal_files(recording: Recording) -> dict[Path, Stat]:
         )
     get_stat = recording.mirror.files.get if recording.mirror else _stat
     if main.suffix.lower() in (".fif", ".gz"):
-        companions = list(takewhile(get_stat, later_parts(main)))
+        companions: Iterable[Path] = takewhile(get_stat, later_parts(main))
     else:
-        companions = [main.with_suffix(extension) for extension in _COMPANION_EXTENSIONS.get(main.suffix.lower(), ())]
+        companions = map(main.with_suffix, _COMPANION_EXTENSIONS.get(main.suffix.lower(), ()))
     files: dict[Path, Stat] = {}
-    for path in (main, *companions):
+    for path in chain([main], companions):
         stat = get_stat(path)
         if stat is None and path == main:
             raise RecordingError(f"{path} is missing. On a cluster, every worker must see the dataset at that path.")

@@ -2,6 +2,7 @@
 
 import codecs
 import json
+import os
 import re
 import unicodedata
 from collections.abc import Callable, Mapping
@@ -65,6 +66,20 @@ def read_text(path: Path, max_bytes: int, notes: list[str] | None = None) -> str
     text = _ZERO_WIDTH.sub("", text).rstrip("\x1a")  # Some DOS programs end a file with Ctrl-Z.
     text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     return unicodedata.normalize("NFC", text)
+
+
+def peek(path: Path) -> bytes | None:
+    """Return the bytes of a small file, to tell whether an equal one was read before. None if large or unreadable."""
+    # This takes half the system calls of `read_bytes`.
+    try:
+        descriptor = os.open(path, os.O_RDONLY | getattr(os, "O_BINARY", 0))
+        try:
+            content = os.read(descriptor, _FIRST_READ_BYTES)
+            return None if os.read(descriptor, 1) else content
+        finally:
+            os.close(descriptor)
+    except OSError:
+        return None
 
 
 def _decode(content: bytes) -> tuple[str, bool]:

@@ -69,6 +69,8 @@ class Annotator:
     def annotate(self, events: Events, entities: dict[str, str]) -> RecordingAnnotations:
         """Return the annotations of a recording, given its events and the entities in its file name."""
         entries = {column: entry["hed"] for column, entry in events.sidecar.items() if entry.get("hed")}
+        if not (entries or events.events):
+            return RecordingAnnotations([], ())
         sidecar_texts = hed_strings(entries.values())
         referenced = {normalize_name(name) for text in sidecar_texts for name in _COLUMN_REFERENCE.findall(text)}
         # A column that another one refers to appears only in place of the reference.

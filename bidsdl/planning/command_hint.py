@@ -188,8 +188,9 @@ def _predict(metadata: DatasetMetadata, options: SelectionOptions) -> _Outcome:
 
 
 def _has_known_cap(recording: Recording) -> bool:
-    has_signal = recording.signal is not None and (recording.mirror is not None or recording.signal.exists())
-    return has_signal or recording.nearest("channels.tsv") is not None
+    if recording.nearest("channels.tsv"):
+        return True
+    return recording.signal is not None and (recording.mirror is not None or recording.signal.exists())
 
 
 def _find_unreadable_signals(recordings: list[Recording], check_content: bool) -> dict[str, str]:
