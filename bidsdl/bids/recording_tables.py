@@ -5,6 +5,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 from bidsdl.bids.demographics import STANDARD_COLUMNS, DescribedRow, read_standard_column
 from bidsdl.bids.table_sidecars import (
@@ -77,7 +78,7 @@ class DescribedTable:
 
 def read_described(path: Path, sidecars: Iterable[Path], required: Sequence[str], notes: list[str]) -> DescribedTable:
     """Read a table and its sidecars, of which later ones win. A sidecar that cannot be read only adds a note."""
-    content = {}
+    content: dict[str, Any] = {}
     for sidecar_path in sidecars:
         try:
             content |= read_json(sidecar_path)

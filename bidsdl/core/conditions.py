@@ -112,7 +112,7 @@ def _matching_values(condition: Condition, present: _Values, is_entity: bool, ex
         return {text} & present
     if number is not None:
         return {value for value in present if cells.number(value) == number}
-    similar = {value for value in present if value and value.casefold() == text.casefold()}
+    similar: _Values = {value for value in present if value and value.casefold() == text.casefold()}
     similar = similar or {value for value in present if value and cells.fold(value) == cells.fold(text)}
     return similar or ({None} & present if text == "NA" else set())
 

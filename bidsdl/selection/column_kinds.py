@@ -42,7 +42,8 @@ def tells_spellings_apart(column: Column, by_table: list[Values]) -> bool:
     if not groups:
         return False
     listed = listed_values(column.description)
-    if any(len(table.intersection(group)) > 1 for group in groups for table in (listed, *by_table)):
+    tables: list[Values] = [set(listed), *by_table]
+    if any(len(table.intersection(group)) > 1 for group in groups for table in tables):
         return True
     # A sidecar that lists only one of the spellings shows that the others mean the same.
     unexplained = [group for group in groups if cells.level(dict.fromkeys(listed, True), group[0]) is None]

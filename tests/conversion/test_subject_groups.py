@@ -1,6 +1,7 @@
 """`split_by=COLUMN` keeps the subjects that share a value in one split."""
 
 import pytest
+import torch
 
 import bidsdl
 from bidsdl import BidsdlError, BidsdlWarning
@@ -33,6 +34,23 @@ def test_a_person_stays_in_one_split_when_the_store_grows_without_the_option(ds,
     assert splits_by_person(grown).items() > first.items()
     assert "pid" not in grown.index
     assert get_reader(grown).manifest.splits.groups["12"] == "1"
+
+
+def test_a_new_label_of_a_known_person_is_predicted_by_the_fold_that_held_that_person_out(ds, tmp_path, out):
+    def add_two_classes(subjects):
+        add(ds, subjects)
+        for subject in subjects:
+            rows = [(0, 4, "open"), (4, 4, "closed")]
+            ds.write(f"sub-{subject}/eeg/sub-{subject}_task-rest_events.tsv", tsv(rows, ("onset", "duration", "value")))
+        return quick(ds, out, split_by="pid", set="epochs.trim=0")
+
+    run = bidsdl.train(add_two_classes([1, 2, 3]), tmp_path / "run", cv="subject", epochs=1, progress=False)
+    grown = add_two_classes([6])
+    rows = grown.index["subject"] == "6"
+    # The first fold holds out sub-1, who is the same person.
+    expected = run.model(0)(torch.from_numpy(grown.read(rows))).softmax(1)[:, 1].detach()
+    predicted = bidsdl.predict(run, grown, progress=False)[f"probability_{run.classes[1]}"][rows]
+    assert predicted.tolist() == pytest.approx(expected.tolist(), abs=1e-5)
 
 
 def test_splits_that_already_divide_a_person_are_an_error(ds, tmp_path, out):
