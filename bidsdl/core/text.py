@@ -89,8 +89,9 @@ def _decode(content: bytes) -> tuple[str, bool]:
             return content.decode(encoding), False
     # In UTF-16 without a byte order mark, every second byte of ASCII text is zero.
     head = content[:200]
-    if head.count(0) > len(head) / 3:
-        is_little_endian = head[1::2].count(0) > head[::2].count(0)
+    even, odd = head[::2].count(0), head[1::2].count(0)
+    if abs(even - odd) > len(head) / 3:
+        is_little_endian = odd > even
         return content.decode("utf-16-le" if is_little_endian else "utf-16-be"), False
     for encoding in ("utf-8", "cp1252"):
         try:

@@ -23,7 +23,7 @@ def read(tmp_path, content, notes=None, sidecar=None):
         '"onset"\t"value"\r"1.5"\t"ferme\u0301"\r"20.0"\t"b"\r',
         "onset\tvalue\n1.5\tfermé\nonset\tvalue\n2e1\tb\n",
         "\tonset\tvalue\n0\t1.5\tfermé\n1\t20\tb\n",
-        "onset\tvalue\r\n1.5\tfermé\r\n\0\0\t\0\0\r\n20\tb\0\0\r\n",
+        "onset\tvalue\r\n1.5\tfermé\r\n" + "\0" * 20 + "\t\0\0\r\n20\tb\0\0\r\n",
         "onset value\n1.5 fermé\n20 b\n",
         "Events by onset\nonset   value\n1.5   'fermé'\n 20   'b'\n",
         "onset\tvalue\n1.5\tfermé\n20 b\n",
