@@ -9,6 +9,7 @@ from bidsdl.bids.events import MARKER_COLUMNS
 from bidsdl.core.formatting import join_truncated
 from bidsdl.core.hints import command, option
 from bidsdl.hed.inference import eyes
+from bidsdl.hed.inference.labels import contradicts
 from bidsdl.hed.inference.words import NEGATION, has_any, split_words
 from bidsdl.selection.advice import count_values_by_column_name, format_column_values
 from bidsdl.selection.criteria import Selection
@@ -20,7 +21,8 @@ from bidsdl.selection.prose import Prose, Quote
 Options = dict[str, Any]
 _MAX_CLASSES = 20
 _MAX_EXAMPLES = 2
-_EPOCH_SHAPES: tuple[Options, ...] = ({}, {"tmin": 0, "tmax": 1}, {"set": ["epochs.trim=0", "epochs.length=1"]})
+_LOCKED: Options = {"tmin": 0, "tmax": 1}
+_EPOCH_SHAPES: tuple[Options, ...] = ({}, _LOCKED, {"set": ["epochs.trim=0", "epochs.length=1"]})
 _PROSE_TAGS = (eyes.CLOSED, eyes.OPEN, "Rest", "Asleep")
 
 
@@ -85,7 +87,9 @@ def _list_candidates(
         column, value = guess
         lead = f'This is a guess from its name alone. If the {column} "{value}" means {term}'
         yield lead, {"where": [f"{column}={value}"]}
-    for example in [*islice(_list_examples(metadata, own_tags), _MAX_EXAMPLES), {}]:
+    # A dataset with only open eyes must not answer a query for closed ones with its tags.
+    tags = [] if contradicts([term], own_tags) else own_tags
+    for example in [*islice(_list_examples(metadata, tags), _MAX_EXAMPLES), {}]:
         yield "None of these is known to be what you asked for. To convert other data instead", example
 
 
@@ -111,7 +115,7 @@ def _list_examples(metadata: DatasetMetadata, tags: list[str]) -> Iterator[Optio
     columns = count_values_by_column_name(metadata)
     for name in MARKER_COLUMNS:
         if 2 <= sum(not is_status(value) for value in columns.get(name, ())) <= _MAX_CLASSES:
-            yield {"label": name}
+            yield {"label": name, **_LOCKED}
 
 
 def _find_command(
@@ -133,4 +137,4 @@ def _find_command(
     if options.pop("auto_annotate", selection.auto_annotate) is False:
         options["auto_annotate"] = False
     shape = next((shape for shape in _EPOCH_SHAPES if gives_epochs(options | shape)), None)
-    return None if shape is None else command("convert", metadata.dataset.url, **options, **shape)
+    return None if shape is None else command("convert", metadata.dataset.url, **(options | shape))

@@ -48,8 +48,8 @@ def test_the_error_lists_what_the_dataset_has_and_suggests_a_command_that_works(
 
 
 def test_events_that_are_too_short_to_tile_get_locked_epochs(plain, out):
-    plain.add([(t, 0.1, "ab"[t % 2]) for t in range(2, 8)], stem="sub-01_task-a", data=True, seconds=10)
-    assert run_suggestion(miss(plain), out)["label"].tolist() == list("ababab")
+    plain.add([(t, 0.1, ("low beep", "boop")[t % 2]) for t in range(2, 8)], stem="sub-01_task-a", data=True, seconds=10)
+    assert run_suggestion(miss(plain, "Beep"), out)["onset"].tolist() == [2, 4, 6]
 
 
 def test_the_command_keeps_the_conditions_of_the_user(plain, out):
@@ -98,6 +98,10 @@ def test_the_opposite_of_the_query_is_never_a_guess(plain, query, value):
     message = miss(plain.add([(1, 50, value)], stem="sub-01_task-a"), query)
     assert "guess" not in message
     assert "--where" not in message
+
+
+def test_the_opposite_tag_is_not_suggested(ds):
+    assert "--hed" not in miss(ds.add([(1, 50, "open")], stem="sub-01_task-a"))
 
 
 def test_with_inference_turned_off_the_error_says_what_it_would_give(plain, out):

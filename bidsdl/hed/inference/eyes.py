@@ -83,7 +83,7 @@ def read(names: Collection[Words], context: Context) -> dict[Words, tuple[str, .
 
     # `instructed to close eyes` starts the state only if the column has no marker of the state itself.
     stated = {state for words, state in states.items() if not has_any(words, _REQUEST)}
-    supported = {}
+    supported: dict[Words, tuple[str, ...]] = {}
     for words, state in states.items():
         has_opposite = any(
             other_state != state and _remainder(other) == _remainder(words) for other, other_state in states.items()
@@ -123,7 +123,7 @@ def _supports_bare_word(words: Words, has_opposite: bool, context: Context) -> b
 
 def _is_defined_otherwise(abbreviation: str, prose: str) -> bool:
     """Return whether prose has a definition such as `elderly controls (EC)` or `EC: error correction`."""
-    first, second = abbreviation
+    first, second = abbreviation[0], abbreviation[1]
     long_form = rf"\b({first}\w+[ -]{second}\w+)"
     pattern = rf"{long_form}\W{{0,2}}\({abbreviation}\)|\b{abbreviation}\W{{0,2}}[:=(]\W{{0,2}}{long_form}"
     definitions = [before or after for before, after in re.findall(pattern, prose, re.IGNORECASE)]

@@ -40,7 +40,7 @@ def find_timings(
         topic: The topic of the states.
         states: The state that each value starts, as its first tag.
     """
-    timings = {}
+    timings: dict[str, Timing] = {}
     for state in dict.fromkeys(states.values()):
         values = sorted(value for value in states if states[value] == state)
         markers = [event for event in events if event.cells[column] in values]
