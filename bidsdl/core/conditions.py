@@ -101,7 +101,7 @@ def _matching_values(condition: Condition, present: _Values, is_entity: bool, ex
     written = unicodedata.normalize("NFC", condition.value)
     if written not in present:
         # Pasting the cell `=5` after `column=` makes its first character a part of the operator `==`.
-        pasted = {value for value in present if value and value[0] == "=" and value[1:].strip() == written}
+        pasted: _Values = {value for value in present if value and value[0] == "=" and value[1:].strip() == written}
         if pasted:
             return pasted
     text = written if written in present else cells.clean(written)
@@ -114,7 +114,7 @@ def _matching_values(condition: Condition, present: _Values, is_entity: bool, ex
         return {value for value in present if cells.number(value) == number}
     similar: _Values = {value for value in present if value and value.casefold() == text.casefold()}
     similar = similar or {value for value in present if value and cells.fold(value) == cells.fold(text)}
-    return similar or ({None} & present if text == "NA" else set())
+    return present & {None} if text == "NA" and not similar else similar
 
 
 def _check_matches(matches: dict[Condition, _Values], present: _Values) -> None:
