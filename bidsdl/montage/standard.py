@@ -7,7 +7,7 @@ z up. The axes are those of MNE's head frame, defined by the nasion and the ears
 import re
 import unicodedata
 from collections.abc import Iterable
-from functools import cache
+from functools import cache, lru_cache
 
 import numpy as np
 
@@ -45,6 +45,7 @@ def unquote(name: str) -> str:
     return _QUOTED.sub(r"\2", unicodedata.normalize("NFKC", name).strip())
 
 
+@lru_cache(2**14)
 def name_key(name: str) -> str:
     """Return the form in which channel names are compared."""
     return strip_decoration(name).casefold()

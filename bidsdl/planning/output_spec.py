@@ -80,7 +80,7 @@ def resolve_output_spec(
     asked_channels = pipeline.channels.names
     pipeline, misfits = _resolve_channels(pipeline, montages, groups, stored, narrowed_command)
     adaptation = Adaptation(pipeline, adaptation.changes)
-    if not stored:
+    if not stored and Adaptable.AS_RECORDED in pipeline.adaptable:
         unfit = find_misfits(pipeline.with_reference(None), with_eeg)
         fitting = {montage: each for montage, each in with_eeg.items() if each[0].name not in unfit}
         adaptation = adapt_reference(adaptation, fitting or with_eeg)

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
+from functools import lru_cache
 from typing import ClassVar
 
 import numpy as np
@@ -21,6 +22,8 @@ from bidsdl.preprocess.signal import Signal
 from bidsdl.preprocess.step import Names, Step
 
 _NOTEWORTHY_INTERPOLATED_FRACTION = 1 / 3
+_MAX_CACHED_CAPS = 1024
+"""Planning asks about each cap several times, and finding sites by position is slow."""
 ZEROED_NOTE = "bad or absent channels that cannot be interpolated, for lack of positions, are stored as zeros"
 
 
@@ -83,24 +86,16 @@ class Channels(Step):
         """Return the step's output channels for these input channels, under the requested names."""
         return [channel for _, channel in self._match(channels)]
 
-    def _match(self, channels: tuple[Channel, ...]) -> list[tuple[int | None, Channel]]:
-        lacking = absent_channels(channels, self._layout) if self._layout else {}
-        matches: list[tuple[int | None, Channel]] = []
-        for name, row in zip(self.names, find_channels(self.names, channels), strict=True):
-            known = lacking.get(standard.name_key(name))
-            # The C3 that is missing from a BioSemi cap is that cap's electrode, and not the standard site.
-            if known and not (known.site and known.site == standard.standard_site(name)):
-                matches.append((None, replace(known, name=name)))
-            else:
-                matches.append((row, standard_channel(name) if row is None else replace(channels[row], name=name)))
-        return matches
+    def _match(self, channels: tuple[Channel, ...]) -> tuple[tuple[int | None, Channel], ...]:
+        return _match_channels(self.names, channels, self._layout)
 
-    def _is_in_layout(self, name: str) -> bool:
-        return standard.name_key(name) in {standard.name_key(channel.name) for channel in self._layout}
+    def _not_in_layout(self, names: list[str]) -> list[str]:
+        keys = {standard.name_key(channel.name) for channel in self._layout}
+        return [name for name in names if standard.name_key(name) not in keys]
 
     def check(self, channels: tuple[Channel, ...]) -> None:
         all_absent = [name for name, row in zip(self.names, self.find(channels), strict=True) if row is None]
-        absent = [name for name in all_absent if not self._is_in_layout(name)]
+        absent = self._not_in_layout(all_absent)
         available = [channel.name for channel in channels]
         if nonstandard := [name for name in absent if not standard.standard_site(name)]:
             raise RecordingError(
@@ -139,7 +134,7 @@ class Channels(Step):
         for i, (source, channel) in enumerate(zip(sources, output, strict=True)):
             if source is not None and (channel.type != "eeg" or source not in signal.bad):
                 continue
-            is_on_cap = source is not None or self._is_in_layout(channel.name)
+            is_on_cap = source is not None or not self._not_in_layout([channel.name])
             if not (is_on_cap and interpolation_obstacle(signal, channel)):
                 to_interpolate.append(i)
             elif source is not None and _is_mostly_usable(signal, source):
@@ -202,6 +197,23 @@ class Channels(Step):
             where = pluralize(count, "recording")
             sentences.append(f"In {where}, bad or absent channels that could not be interpolated were set to zero.")
         return " ".join(sentences)
+
+
+@lru_cache(_MAX_CACHED_CAPS)
+def _match_channels(
+    names: tuple[str, ...], channels: tuple[Channel, ...], layout: tuple[Channel, ...]
+) -> tuple[tuple[int | None, Channel], ...]:
+    """Return, for each name, its index in `channels` or None if it is absent, and the channel that it stands for."""
+    lacking = absent_channels(channels, layout) if layout else {}
+    matches: list[tuple[int | None, Channel]] = []
+    for name, row in zip(names, find_channels(names, channels), strict=True):
+        known = lacking.get(standard.name_key(name))
+        # The C3 that is missing from a BioSemi cap is that cap's electrode, and not the standard site.
+        if known and not (known.site and known.site == standard.standard_site(name)):
+            matches.append((None, replace(known, name=name)))
+        else:
+            matches.append((row, standard_channel(name) if row is None else replace(channels[row], name=name)))
+    return tuple(matches)
 
 
 def _is_mostly_usable(signal: Signal, name: str) -> bool:
