@@ -22,6 +22,7 @@ nav:
   - Source localisation: sources.md
   - Plug-ins: plugins.md
   - Formats: formats.md
+  - Upgrading: upgrading.md
   - Reference: reference.md
   - Benchmarks: benchmarks.md
   - Limits: limits.md

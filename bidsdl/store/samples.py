@@ -6,7 +6,7 @@ from bidsdl.core.formatting import suggest_choices
 from bidsdl.core.hints import option
 from bidsdl.errors import BidsdlError, RecordingError
 
-DTYPES = {"float32": np.dtype("<f4"), "float16": np.dtype("<f2")}
+DTYPES: dict[str, np.dtype] = {"float32": np.dtype("<f4"), "float16": np.dtype("<f2")}
 
 
 def check_dtype(dtype: object) -> str:

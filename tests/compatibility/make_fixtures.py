@@ -1,4 +1,7 @@
-"""Writes the files of a new format version, from simulated data: python -m tests.compatibility.make_fixtures FOLDER"""
+"""Writes the files of a new format version, from simulated data: python -m tests.compatibility.make_fixtures FOLDER
+
+The stores of `format-2` are float16, which is what that version adds.
+"""
 
 import contextlib
 import shutil
@@ -32,7 +35,7 @@ def main(folder):
         resting_dataset("dataset")
         options = {"hed": {"open": "Eyes-open", "closed": "Eyes-closed"}, "pipeline": "pipeline.yaml", "jobs": 0}
         for layout in ("zarr", "webdataset"):
-            store = bidsdl.convert("dataset", layout, format=layout, **options)
+            store = bidsdl.convert("dataset", layout, format=layout, dtype="float16", **options)
         run = bidsdl.train("zarr", "run", epochs=3)
         shutil.rmtree("dataset")
         np.save("epochs.npy", store.read(range(len(store))))

@@ -46,4 +46,5 @@ def test_a_run_predicts_what_it_did(folder):
 def test_a_pipeline_file_gives_the_epochs_that_it_did(folder, resting, out):
     queries = {"open": "Eyes-open", "closed": "Eyes-closed"}
     store = bidsdl.convert(resting, out, hed=queries, pipeline=folder / "pipeline.yaml", jobs=0, progress=False)
-    np.testing.assert_allclose(store.read(range(len(store))), np.load(folder / "epochs.npy"), atol=1e-3)
+    rounding = np.finfo(bidsdl.info(folder / "zarr")["dtype"]).eps
+    np.testing.assert_allclose(store.read(), np.load(folder / "epochs.npy"), atol=1e-3, rtol=rounding)
