@@ -41,9 +41,9 @@ def test_ranks_share_a_draw_and_other_ranks_resume_it(store):
     for rank in range(2):
         first = redrawn(store, shuffle=True, rank=rank, world_size=2)
         first.set_epoch(3)
-        rows += checked_rows(islice(first, 3))
-    for rank in range(3):
-        second = redrawn(store, shuffle=True, rank=rank, world_size=3, batch_size=4)
+        rows += checked_rows(islice(first, 2))
+    for rank in range(4):
+        second = redrawn(store, shuffle=True, rank=rank, world_size=4, batch_size=4)
         second.load_state_dict(first.state_dict())
         rows += checked_rows(second)
     assert sorted(rows) == sorted(checked_rows(whole))
