@@ -8,6 +8,7 @@ from typer import Argument, Option
 import bidsdl
 from bidsdl.cli import learning_text, options, text
 from bidsdl.cli.app import app
+from bidsdl.cli.stdout import reserve_stdout
 from bidsdl.core.formatting import pluralize
 
 Run = Annotated[str, Argument(metavar="RUN", help="Path or URL of a run, which `bidsdl train` wrote.")]
@@ -19,6 +20,9 @@ OutputTable = Annotated[str, Option("-o", "--output", metavar="FILE", help="Path
 Split = Annotated[str, Option(metavar="test|val|train|all", help="Split whose epochs are used.")]
 Fold = Annotated[int | None, Option(metavar="N", help="Cross-validation fold whose model is used. Defaults to 0.")]
 Seed = Annotated[int, Option(metavar="N", help="Random seed.")]
+Device = Annotated[
+    str | None, Option(metavar="NAME", help="cpu, cuda, cuda:N or mps. Defaults to a CUDA GPU if there is one.")
+]
 _MODEL_DEFAULT = "Defaults to the model's setting."
 
 
@@ -99,16 +103,23 @@ def train(
     ] = None,
     tensorboard: Annotated[bool, Option("--tensorboard", help="Also write the metrics for TensorBoard.")] = False,
     num_workers: Annotated[int, Option(metavar="N", help="Number of DataLoader worker processes.")] = 0,
+    device: Device = None,
     overwrite: options.Overwrite = False,
     storage_options: options.StorageOptions = None,
+    as_json: options.Json = False,
 ) -> None:
     """Train a model on a store. Repeat the command to resume. Under torchrun it uses DDP."""
     arguments = options.to_keywords(locals())
     arguments["model_options"] = options.parse_model_options(model_options)
     if arguments.pop("input"):
         arguments["model_options"]["input"] = input
-    run = bidsdl.train(**arguments)
-    if os.environ.get("RANK", "0") == "0":
+    with reserve_stdout(as_json):
+        run = bidsdl.train(**arguments)
+    if os.environ.get("RANK", "0") != "0":
+        return
+    if as_json:
+        text.print_json(learning_text.run_json(run))
+    else:
         print(learning_text.run_summary(run))
 
 
@@ -117,12 +128,14 @@ def evaluate(
     run: Run,
     store: OptionalStore = None,
     split: Split = "test",
+    device: Device = None,
     trust_code: options.TrustCode = False,
     storage_options: options.StorageOptions = None,
     as_json: options.Json = False,
 ) -> None:
     """Score a run against chance and a classical baseline, with confidence intervals over subjects."""
-    result = bidsdl.evaluate(**options.to_keywords(locals()))
+    with reserve_stdout(as_json):
+        result = bidsdl.evaluate(**options.to_keywords(locals()))
     if as_json:
         text.print_json(result)
     else:
@@ -135,6 +148,7 @@ def predict(
     output: OutputTable,
     store: OptionalStore = None,
     split: Split = "all",
+    device: Device = None,
     trust_code: options.TrustCode = False,
     storage_options: options.StorageOptions = None,
 ) -> None:
@@ -149,6 +163,7 @@ def embed(
     store: OptionalStore = None,
     split: Split = "all",
     fold: Fold = None,
+    device: Device = None,
     trust_code: options.TrustCode = False,
     storage_options: options.StorageOptions = None,
 ) -> None:
@@ -167,6 +182,7 @@ def explain(
     store: OptionalStore = None,
     fold: Fold = None,
     seed: Seed = 0,
+    device: Device = None,
     trust_code: options.TrustCode = False,
     storage_options: options.StorageOptions = None,
 ) -> None:

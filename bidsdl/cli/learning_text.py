@@ -39,6 +39,18 @@ def run_summary(run: "Run") -> str:
     return join_lines([f"{run.url}: {display_name(metric)} for {settings['target']}{folds}", *align_columns(rows)])
 
 
+def run_json(run: "Run") -> dict[str, Any]:
+    """Return the attributes of a run as plain values. A metric that a pass lacks is None."""
+    metrics = run.metrics
+    return {
+        "url": run.url,
+        "settings": run.settings,
+        "classes": run.classes,
+        "scores": run.scores,
+        "metrics": metrics.astype(object).where(metrics.notna(), None).to_dict("records"),
+    }
+
+
 def evaluation_summary(result: dict[str, Any]) -> str:
     """Format the result of `bidsdl.evaluate`."""
     size = _format_size(result)

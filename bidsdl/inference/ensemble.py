@@ -11,7 +11,6 @@ from bidsdl.core.hints import option
 from bidsdl.core.progress import progress_bar
 from bidsdl.errors import BidsdlError, notify
 from bidsdl.runs.baseline import log_band_power
-from bidsdl.runs.device import default_device
 from bidsdl.runs.folds import group_of
 from bidsdl.runs.metadata import StoreIdentity
 from bidsdl.runs.objective import Localize
@@ -62,7 +61,7 @@ class FoldEnsemble:
         with progress_bar("Predicting", int(self.assigned.sum()), progress) as advance:
 
             def predict_fold(fold: int, mask: np.ndarray) -> np.ndarray:
-                model = self.run.model(fold, inputs)
+                model = self.run.model(fold, inputs).to(self.run.device)
                 output = apply_in_batches(model, self.store, self.rows[mask], Predictor.forward, advance)
                 return networks[fold].objective.prediction(torch.from_numpy(output).double()).numpy()
 
@@ -140,7 +139,6 @@ def apply_in_batches(
     advance: Callable[[int], object] | None = None,
 ) -> np.ndarray:
     """Concatenate `function(model, batch)` over ascending rows, and report each batch's size to `advance`."""
-    model = model.to(default_device())
     results = []
     for x, _ in iter_batches(store, rows):
         results.append(function(model, x).cpu().numpy())

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import torch
 
 from bidsdl.core.formatting import join_truncated, pluralize, suggest_choices
 from bidsdl.core.hints import option
@@ -32,6 +33,7 @@ def evaluate(
     store: str | Path | Store | None = None,
     *,
     split: str = "test",
+    device: str | torch.device | None = None,
     storage_options: dict[str, Any] | None = None,
     trust_code: bool = False,
     progress: bool = True,
@@ -44,6 +46,7 @@ def evaluate(
             Its classes are matched to the run's by name.
         split: Which epochs to score: "test", "val", "train" or "all". For a cross-validated run, "test" scores every
             subject with the fold that held it out.
+        device: Device to run the network on: "cpu", "cuda", "cuda:N" or "mps". Defaults to a CUDA GPU if there is one.
         storage_options: Options passed to the fsspec file systems of the run and the store.
         trust_code: Whether to import a `package.module:Class` model that is not part of an installed package.
         progress: Whether to show a progress bar.
@@ -72,7 +75,7 @@ def evaluate(
         >>> list(result["baselines"])
         ['chance', 'band_power']
     """
-    run_reader = open_run_reader(run, storage_options=storage_options, trust_code=trust_code)
+    run_reader = open_run_reader(run, storage_options=storage_options, trust_code=trust_code, device=device)
     store_reader = run_reader.open_store(store, storage_options)
     objective, settings = run_reader.objective, run_reader.metadata.settings
     if store is None and not run_reader.metadata.store.is_prefix_of(store_reader, settings):

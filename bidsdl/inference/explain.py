@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 
 from bidsdl.core.hints import option
 from bidsdl.errors import BidsdlError
@@ -28,6 +29,7 @@ def explain(
     store: str | Path | Store | None = None,
     fold: int | None = None,
     seed: int = 0,
+    device: str | torch.device | None = None,
     storage_options: dict[str, Any] | None = None,
     trust_code: bool = False,
     progress: bool = True,
@@ -43,6 +45,7 @@ def explain(
         store: Path or URL of the store, or an open Store. Defaults to the store that the run was trained on.
         fold: For a cross-validated run, the fold whose network to explain, counting from 0. Defaults to 0.
         seed: Seed of the noise that activation maximisation starts from.
+        device: Device to run the network on: "cpu", "cuda", "cuda:N" or "mps". Defaults to a CUDA GPU if there is one.
         storage_options: Options passed to the fsspec file systems of the run, the store and the output.
         trust_code: Whether to import a `package.module:Class` model that is not part of an installed package.
         progress: Whether to show a progress bar.
@@ -73,7 +76,7 @@ def explain(
         raise BidsdlError(f"{option('seed')} must be a non-negative integer, not {seed}.")
     if folder:
         _check_replaceable(folder)
-    run_reader = open_run_reader(run, storage_options=storage_options, trust_code=trust_code)
+    run_reader = open_run_reader(run, storage_options=storage_options, trust_code=trust_code, device=device)
     store_reader = run_reader.open_store(store, storage_options)
     methods = explain_run(run_reader, store_reader, run_reader.fold_or_default(fold), seed, progress)
     if folder:

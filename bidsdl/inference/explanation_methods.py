@@ -11,7 +11,6 @@ from scipy import ndimage, signal
 from bidsdl.core.progress import progress_bar
 from bidsdl.errors import BidsdlError, notify
 from bidsdl.inference.ensemble import apply_in_batches
-from bidsdl.runs.device import default_device
 from bidsdl.runs.folds import split_rows, used_rows
 from bidsdl.runs.objective import Localize
 from bidsdl.runs.reader import RunReader
@@ -34,7 +33,7 @@ def explain_run(run: RunReader, store: StoreReader, fold: int, seed: int, progre
         )
     target = run.metadata.settings.target
     classes = run.classes or [f"low {target}", f"high {target}"]
-    model = run.model(fold, run.inputs_for(store)).requires_grad_(False)
+    model = run.model(fold, run.inputs_for(store)).requires_grad_(False).to(run.device)
     return explain_model(model, classes, store, _held_out_rows(run, store, fold), seed, progress)
 
 
@@ -107,7 +106,7 @@ def _class_activations(model: torch.nn.Module, x: torch.Tensor) -> torch.Tensor:
 
 
 def _total_activation(model: torch.nn.Module, class_index: int, x: torch.Tensor) -> torch.Tensor:
-    return _class_activations(model, x.to(default_device()))[:, class_index].sum()
+    return _class_activations(model, x)[:, class_index].sum()
 
 
 def _best_per_subject(activations: np.ndarray, subjects: np.ndarray) -> np.ndarray:

@@ -32,6 +32,7 @@ def predict(
     output: str | Path | None = None,
     *,
     split: str | None = None,
+    device: str | torch.device | None = None,
     storage_options: dict[str, Any] | None = None,
     trust_code: bool = False,
     progress: bool = True,
@@ -48,6 +49,7 @@ def predict(
         output: Path or URL of a `.parquet` or `.tsv` file to write the table to. By default nothing is written.
         split: Which epochs to predict: "train", "val", "test" or "all". Defaults to all. For a cross-validated run,
             the folds define the splits, as in `evaluate`.
+        device: Device to run the network on: "cpu", "cuda", "cuda:N" or "mps". Defaults to a CUDA GPU if there is one.
         storage_options: Options passed to the fsspec file systems of the run, the store and the output.
         trust_code: Whether to import a `package.module:Class` model that is not part of an installed package.
         progress: Whether to show a progress bar.
@@ -67,7 +69,7 @@ def predict(
         ['prediction', 'probability_open', 'probability_closed']
     """
     table_file = None if output is None else _TableFile(output, storage_options)
-    run_reader = open_run_reader(run, storage_options=storage_options, trust_code=trust_code)
+    run_reader = open_run_reader(run, storage_options=storage_options, trust_code=trust_code, device=device)
     store_reader = run_reader.open_store(store, storage_options)
     rows = rows_in_split(run_reader, store_reader, split)
     predictions = FoldEnsemble.from_rows(run_reader, store_reader, rows, split or "all").predict(progress)
@@ -84,6 +86,7 @@ def embed(
     *,
     split: str | None = None,
     fold: int | None = None,
+    device: str | torch.device | None = None,
     storage_options: dict[str, Any] | None = None,
     trust_code: bool = False,
     progress: bool = True,
@@ -97,6 +100,7 @@ def embed(
         split: Which epochs to embed: "train", "val", "test" or "all". Defaults to all. For a cross-validated run,
             these are the splits of `fold`.
         fold: For a cross-validated run, the fold whose network to use, counting from 0. Defaults to 0.
+        device: Device to run the network on: "cpu", "cuda", "cuda:N" or "mps". Defaults to a CUDA GPU if there is one.
         storage_options: Options passed to the fsspec file systems of the run, the store and the output.
         trust_code: Whether to import a `package.module:Class` model that is not part of an installed package.
         progress: Whether to show a progress bar.
@@ -115,10 +119,10 @@ def embed(
         (27, 136)
     """
     table_file = None if output is None else _TableFile(output, storage_options)
-    run_reader = open_run_reader(run, storage_options=storage_options, trust_code=trust_code)
+    run_reader = open_run_reader(run, storage_options=storage_options, trust_code=trust_code, device=device)
     store_reader = run_reader.open_store(store, storage_options)
     fold = run_reader.fold_or_default(fold)
-    model = run_reader.model(fold, run_reader.inputs_for(store_reader))
+    model = run_reader.model(fold, run_reader.inputs_for(store_reader)).to(run_reader.device)
     rows = rows_in_split(run_reader, store_reader, split, fold)
     with progress_bar("Embedding", len(rows), progress) as advance:
         embeddings = apply_in_batches(model, store_reader, rows, _embed_batch, advance)

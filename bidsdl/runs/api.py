@@ -8,6 +8,7 @@ import torch
 
 from bidsdl.errors import BidsdlError, MissingObjectError
 from bidsdl.fs.location import Location
+from bidsdl.runs.device import choose_device
 from bidsdl.runs.metadata import read_run_metadata
 from bidsdl.runs.reader import RunReader
 from bidsdl.store.manifest import RUN
@@ -119,7 +120,12 @@ def open_run(run: str | Path | Run, *, storage_options: dict[str, Any] | None = 
 
 
 def open_run_reader(
-    run: str | Path | Run, *, storage_options: dict[str, Any] | None = None, trust_code: bool = False
+    run: str | Path | Run,
+    *,
+    storage_options: dict[str, Any] | None = None,
+    trust_code: bool = False,
+    device: str | torch.device | None = None,
 ) -> RunReader:
-    """Open a run as `open_run` does, and return the reader that it wraps."""
-    return open_run(run, storage_options=storage_options, trust_code=trust_code)._reader
+    """Open a run as `open_run` does, and return a reader that applies its networks on `device`."""
+    chosen = choose_device(device)
+    return open_run(run, storage_options=storage_options, trust_code=trust_code)._reader.on(chosen)

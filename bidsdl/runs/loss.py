@@ -13,7 +13,7 @@ class Batch(NamedTuple):
     rows: torch.Tensor
     """The store row of each epoch."""
     y: torch.Tensor | None = None
-    """The target of each epoch on the model's device, or None in training without labels."""
+    """The target of each epoch, or None without labels. It is on the model's device, unless that lacks float64."""
 
 
 class BatchLoss(NamedTuple):

@@ -1,5 +1,6 @@
 """Reads a finished run: loads its trained networks, and opens the stores that they are applied to."""
 
+import copy
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,7 @@ from bidsdl.fs.location import Location
 from bidsdl.models.base import Inputs
 from bidsdl.models.external import is_installed
 from bidsdl.models.registry import build_for, describe_model, get_accepts, is_import_path
+from bidsdl.runs.device import default_device
 from bidsdl.runs.metadata import RunMetadata, restore_hint
 from bidsdl.runs.objective import Classify, Objective
 from bidsdl.runs.predictor import Predictor, get_model_inputs
@@ -39,6 +41,18 @@ class RunReader:
         self.metadata = metadata
         self._trusted = trusted
         self._training_store = store
+        self._device: torch.device | None = None
+
+    def on(self, device: torch.device) -> "RunReader":
+        """Return a copy whose networks are applied on `device`."""
+        moved = copy.copy(self)
+        moved._device = device
+        return moved
+
+    @property
+    def device(self) -> torch.device:
+        """The device on which the networks are applied to a store."""
+        return self._device or default_device()
 
     @property
     def url(self) -> str:

@@ -43,6 +43,7 @@ def train(
     checkpoint_every: float | None = None,
     tensorboard: bool = False,
     num_workers: int = 0,
+    device: str | torch.device | None = None,
     overwrite: bool = False,
     storage_options: dict[str, Any] | None = None,
     progress: bool = True,
@@ -85,6 +86,8 @@ def train(
             that checkpoints take about 1 % of the time.
         tensorboard: Whether to also write the metrics as a TensorBoard event file.
         num_workers: Number of DataLoader worker processes. 0 loads data in the main process.
+        device: Device to train on: `"cpu"`, `"cuda"`, `"cuda:N"` or `"mps"`. Defaults to a CUDA GPU if there is one.
+            It is not a setting of the run, so a run can resume on another device.
         overwrite: Whether to replace an existing run in `output` instead of resuming it.
         storage_options: Options passed to the fsspec file systems of the store and the run.
         progress: Whether to show a progress bar on stderr.
@@ -129,10 +132,10 @@ def train(
         "augment": augment,
     }
     settings = make_config(reader, arguments, recipe_overrides)
-    with process_group() as distributed:
-        gpus = [distributed.device] if distributed.device.type == "cuda" else []
+    with process_group(device) as distributed:
+        gpus = [] if distributed.device.type == "cpu" else [distributed.device]
         # Training seeds PyTorch, so restore the caller's random state afterwards.
-        with torch.random.fork_rng(gpus):
+        with torch.random.fork_rng(gpus, device_type=distributed.device.type if gpus else "cuda"):
             job = TrainingJob(
                 reader,
                 settings,

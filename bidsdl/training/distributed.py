@@ -10,8 +10,9 @@ from typing import Any, TypeVar
 import torch
 import torch.distributed as dist
 
+from bidsdl.core.hints import option
 from bidsdl.errors import BidsdlError, suppress_messages
-from bidsdl.runs.device import default_device
+from bidsdl.runs.device import choose_device
 
 T = TypeVar("T")
 
@@ -63,18 +64,25 @@ class DistributedContext:
 
 
 @contextmanager
-def process_group() -> Iterator[DistributedContext]:
+def process_group(device_name: str | torch.device | None = None) -> Iterator[DistributedContext]:
     """Yield the context of this process, and silence the messages of all ranks except rank 0.
 
     Under `torchrun`, this creates and later destroys the process group, unless the caller has already created one.
     """
-    device = default_device()
+    device = choose_device(device_name)
+    names_one_gpu = device.type == "mps" or (device.type == "cuda" and ":" in str(device_name))
+    if names_one_gpu and os.environ.get("LOCAL_WORLD_SIZE", "1") != "1" and not dist.is_initialized():
+        raise BidsdlError(
+            f'The ranks on this machine cannot share the device "{device_name}". Use {option("device", "cuda")}, '
+            f"which gives each rank its own GPU, or {option('device', 'cpu')}."
+        )
     if device.type == "cuda":
         torch.cuda.set_device(device)
     under_torchrun = dist.is_available() and "MASTER_ADDR" in os.environ and os.environ.get("WORLD_SIZE", "1") != "1"
     owns_group = under_torchrun and not dist.is_initialized()
     if owns_group:
-        dist.init_process_group("nccl" if device.type == "cuda" else "gloo", timeout=_COLLECTIVE_TIMEOUT)
+        backend = "nccl" if device.type == "cuda" and dist.is_nccl_available() else "gloo"  # Windows has no NCCL.
+        dist.init_process_group(backend, timeout=_COLLECTIVE_TIMEOUT)
     if dist.is_available() and dist.is_initialized():
         context = DistributedContext(device, dist.get_rank(), dist.get_world_size())
     else:

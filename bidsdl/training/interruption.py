@@ -2,7 +2,14 @@
 
 import signal
 import threading
-from typing import Any, NoReturn, Self
+from collections.abc import Iterator
+from typing import Any, NoReturn, Self, TypeVar
+
+T = TypeVar("T")
+
+
+class _WaitEnded(BaseException):
+    """Raised by the signal handler to end a wait for data. It is no `Exception`, so that no retry catches it."""
 
 
 class Interruption:
@@ -15,6 +22,7 @@ class Interruption:
     def __init__(self) -> None:
         self.signal: int | None = None
         self._previous_handlers: dict[int, Any] = {}
+        self._is_waiting = False
 
     def __enter__(self) -> Self:
         if threading.current_thread() is threading.main_thread():
@@ -31,6 +39,27 @@ class Interruption:
         if signum == self.signal == signal.SIGINT:
             raise KeyboardInterrupt
         self.signal = signum
+        if self._is_waiting:
+            self._is_waiting = False
+            raise _WaitEnded
+
+    def until_signal(self, items: Iterator[T]) -> Iterator[T]:
+        """Yield items until a signal arrives, even if that happens during the wait for one.
+
+        A server can hold up a batch for minutes, and a scheduler does not wait that long for a checkpoint.
+        """
+        while True:
+            try:
+                try:
+                    self._is_waiting = True
+                    if self.signal:
+                        return
+                    item = next(items)
+                finally:
+                    self._is_waiting = False
+            except (StopIteration, _WaitEnded):
+                return
+            yield item
 
     def reraise_signal(self) -> NoReturn:
         """Pass the recorded signal to its original handler. If only another rank got one, exit as on SIGTERM."""

@@ -188,13 +188,13 @@ class TrainingJob:
                 if trainer.interrupted:
                     break
                 advance(done=earlier_passes + int(trainer.passes_done), remark=_format_latest_metric(history))
+            if distributed.is_main and not trainer.interrupted:
+                # The baseline that comes next can take long, and a signal is no longer deferred then.
+                directory.write_checkpoint(trainer.make_checkpoint)
             # A signal may also have arrived after the trainer's last check.
+            # All ranks wait here for the checkpoint, because `torchrun` kills the others as soon as one exits.
             (n_interrupted,) = distributed.all_reduce_sum(bool(interruption.signal))
             if n_interrupted:
-                # All ranks wait here for the checkpoint, because `torchrun` kills the others as soon as one exits.
-                distributed.run_on_main(
-                    lambda: None if trainer.interrupted else directory.write_checkpoint(trainer.make_checkpoint)
-                )
                 notify(f"Stopped, with a checkpoint in {directory.location}. The same command resumes.")
                 interruption.reraise_signal()
 
@@ -211,7 +211,7 @@ class TrainingJob:
         return log_band_power(self._store, self._rows)
 
     def _compute_scores(self) -> dict[str, dict]:
-        run = RunReader(self._directory.location, self._metadata, trusted=True)
+        run = RunReader(self._directory.location, self._metadata, trusted=True).on(self._distributed.device)
         splits = ["test"] if self._metadata.folds else split_rows(self._store, self._rows, None)
         with suppress_messages():
             return {split: main_scores(run, self._store, split) for split in splits}

@@ -24,6 +24,7 @@ from bidsdl.store.reader import StoreReader
 from bidsdl.training.checkpoint import Checkpoint, Progress, Tensors, copy_to_cpu
 from bidsdl.training.distributed import DistributedContext
 from bidsdl.training.interruption import Interruption
+from bidsdl.training.workers import start_pass, worker_options
 
 _WARMUP_FRACTION = 0.05
 _BATCH_NORMS = (
@@ -43,6 +44,8 @@ def seed_torch(*entropy: int) -> None:
     torch.default_generator.manual_seed(seed)
     if torch.cuda.is_initialized():
         torch.cuda.manual_seed(seed)
+    if torch.backends.mps.is_available():
+        torch.mps.manual_seed(seed)
 
 
 class Trainer:
@@ -96,7 +99,7 @@ class Trainer:
             seed=seed,
             rank=distributed.rank,
             world_size=distributed.world_size,
-            num_workers=num_workers,
+            **worker_options(num_workers),
         )
         self._optimizer = _make_optimizer(predictor, recipe)
         self._best_weights: Tensors = {}
@@ -151,16 +154,24 @@ class Trainer:
         if self._distributed.world_size > 1:
             model = DistributedDataParallel(model, find_unused_parameters=not isinstance(model.network, Network))
         while not self._is_done():
-            for x, rows in self._loader:
+            batches = start_pass(self._loader)
+            for x, rows in self._until_signal(batches, interruption):
                 sums = self._reduce(self._train_step(model, self._make_batch(x, rows)), interruption)
                 self.progress.sums = [total + part for total, part in zip(self.progress.sums, sums, strict=True)]
                 self.progress.steps += 1
                 self.progress.loader = self._loader.state_dict()
                 yield
-            val_sums = self._validate(interruption)
-            if not self.interrupted:
-                self._end_pass(val_sums)
+            if self._distributed.world_size == 1 and interruption.signal:
+                self.interrupted = True
+            else:
+                val_sums = self._validate(interruption)
+                if not self.interrupted:
+                    self._end_pass(val_sums)
             yield
+
+    def _until_signal(self, batches: Iterator[Any], interruption: Interruption) -> Iterator[Any]:
+        """Stop waiting for a training batch at a signal, unless other ranks wait for this one's gradients."""
+        return batches if self._distributed.world_size > 1 else interruption.until_signal(batches)
 
     def _is_done(self) -> bool:
         passes = len(self.progress.history)
@@ -169,7 +180,8 @@ class Trainer:
 
     def _make_batch(self, x: torch.Tensor, rows: Any) -> Batch:
         device = self._distributed.device
-        y = None if self._targets is None else self._targets[rows].to(device)
+        target_device = "cpu" if device.type == "mps" else device  # Apple's GPUs have no float64.
+        y = None if self._targets is None else self._targets[rows].to(target_device)
         return Batch(x.to(device), rows, y)
 
     def _train_step(self, model: nn.Module, batch: Batch) -> list[float]:
@@ -213,9 +225,7 @@ class Trainer:
         self._distributed.broadcast_buffers(self.predictor)
         rank_rows = np.array_split(self._val_rows, self._distributed.world_size)[self._distributed.rank]
         rank_sums = np.zeros(3)
-        for x, rows in iter_batches(self._store, rank_rows):
-            if interruption.signal:
-                break
+        for x, rows in interruption.until_signal(iter_batches(self._store, rank_rows)):
             loss, score = self.objective.loss(self.predictor, self._make_batch(x, rows))
             rank_sums += (len(x), loss.item(), score)
         return self._reduce(rank_sums.tolist(), interruption)
