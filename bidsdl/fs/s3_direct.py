@@ -85,13 +85,18 @@ class DirectLocation(Location):
         """
         if not self._direct_enabled:
             return None, work()
-        with suppress(Exception):  # Look up the credentials now, so that the two threads do not both do it.
-            self._presigned_url(name)
+        self.look_up_credentials()
         with ThreadPoolExecutor(1, "bidsdl-request") as pool:
             prefetch = pool.submit(self._get, name, 0, max_bytes, http.client.HTTPResponse.read)
             result = work()
             content = None if prefetch.exception() else prefetch.result()
         return content, result
+
+    def look_up_credentials(self) -> None:
+        """Prepare for direct reads now, so that several threads do not each do it. A read reports any error."""
+        if self._direct_enabled:
+            with suppress(Exception):
+                self._presigned_url(self._probe_name)
 
     def _try_direct_read(self, name: str, start: int, stop: int, read_body: BodyReader[T]) -> T | None:
         """Return the result of a direct read, or None if the caller should fall back to s3fs."""

@@ -1,6 +1,7 @@
 """`Store` and `open_store`: the public interface for reading a store."""
 
 from collections.abc import Iterable
+from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
 from multiprocessing.context import get_spawning_popen
 from pathlib import Path
@@ -10,7 +11,10 @@ import numpy as np
 import pandas as pd
 
 from bidsdl.errors import BidsdlError
-from bidsdl.fs.location import Location
+from bidsdl.fs.location import CONCURRENT_READS, Location
+from bidsdl.fs.s3_shared import share_buckets
+from bidsdl.store.cache import DiskCache
+from bidsdl.store.manifest import MANIFEST
 from bidsdl.store.reader import CACHE_SIZE, StoreReader
 
 if TYPE_CHECKING:
@@ -202,6 +206,31 @@ def open_store(
             )
         return store
     return Store(StoreReader(Location(store, storage_options), cache, cache_size))
+
+
+def open_stores(
+    stores: list[str | Path | Store],
+    storage_options: dict[str, Any] | None,
+    cache: str | Path | None = None,
+    cache_size: float = CACHE_SIZE,
+) -> list[Store]:
+    """Open stores concurrently. Those that are open already keep their own options. The others share the cache."""
+    urls = [store for store in stores if not isinstance(store, Store)]
+    if cache and len(urls) < len(stores):
+        raise BidsdlError("Some of the stores are open already. To use cache, give the URL of every store.")
+    locations = share_buckets(urls, storage_options, MANIFEST)
+    # Decoding an index holds the interpreter, so more threads help only with waiting for a server.
+    pool = ThreadPoolExecutor(2 if all(each.is_local for each in locations) else CONCURRENT_READS, "bidsdl-open")
+    try:
+        readers = list(pool.map(StoreReader, locations))
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+    if cache:
+        sizes = [len(reader) * reader.manifest.epoch_bytes for reader in readers]
+        for reader, size in zip(readers, sizes, strict=True):
+            reader.fetcher.cache = DiskCache(cache, cache_size, reader.manifest, size / sum(sizes))
+    opened = map(Store, readers)
+    return [store if isinstance(store, Store) else next(opened) for store in stores]
 
 
 def get_reader(store: Store) -> StoreReader:

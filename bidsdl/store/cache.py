@@ -23,7 +23,8 @@ class DiskCache:
     that gives more hits than keeping the most recent one.
     """
 
-    def __init__(self, folder: str | Path, max_bytes: float, manifest: Manifest) -> None:
+    def __init__(self, folder: str | Path, max_bytes: float, manifest: Manifest, share: float = 1) -> None:
+        """Create the file. It takes at most the fraction `share` of `max_bytes`, which limits the whole folder."""
         self._slot_bytes = _TAG_BYTES + manifest.epoch_bytes
         if not isinstance(max_bytes, Real) or not max_bytes >= self._slot_bytes:
             raise BidsdlError(
@@ -32,7 +33,7 @@ class DiskCache:
             )
         if "://" in str(folder):
             raise BidsdlError("cache must be a folder on this machine, not a URL. Give a local path.")
-        self._n_slots: int = int(min(manifest.epochs, max_bytes / self._slot_bytes))
+        self._n_slots: int = int(min(manifest.epochs, max(share * max_bytes / self._slot_bytes, 1)))
         self._path: Path = Path(folder).expanduser().absolute() / f"{manifest.index.sha256}-{self._n_slots}.epochs"
         file_bytes = self._n_slots * self._slot_bytes
         try:

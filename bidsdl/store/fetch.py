@@ -4,6 +4,7 @@ import threading
 from collections import deque
 from collections.abc import Generator, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import closing
 from itertools import chain, islice
 
 import numpy as np
@@ -54,43 +55,18 @@ class Fetcher:
             avoid: Row numbers, in ascending order, that must not be read even as a gap between two other rows.
             read_ahead: Maximum number of bytes that have been requested but not yet yielded.
         """
-        requests = (rows for piece in pieces for rows in self._split_into_requests(piece, avoid))
-        first_two = list(islice(requests, 2))
-        if len(first_two) < 2:  # A single request needs no threads.
-            for rows in first_two:
-                yield self._load(rows, np.empty(self._request_bytes(rows), np.uint8))
-            return
+        requests = (request for piece in pieces for request in self.requests(piece, avoid))
+        with closing(run_requests(requests, [self], read_ahead)) as chunks:
+            for _, chunk in chunks:
+                yield chunk
 
-        # The requests share a ring buffer. It has space for one extra request, because a request never wraps
-        # around, which leaves the end of the buffer unused.
-        record_bytes = self.layout.manifest.record_bytes
-        ring_records = read_ahead // record_bytes + self.max_request_epochs
-        ring = scratch(ring_records, record_bytes, "Free some memory.").reshape(-1)
-        offset = pending_bytes = 0
-        pending: deque[tuple[Future[np.ndarray], int]] = deque()
-        closed = threading.Event()
-        n_threads = 2 if self.location.is_local else CONCURRENT_READS
-        pool = ThreadPoolExecutor(n_threads, "bidsdl-fetch", initializer=stop_retrying_on, initargs=(closed,))
-        try:
-            for rows in chain(first_two, requests):
-                size = self._request_bytes(rows)
-                while pending and (pending_bytes + size > read_ahead or len(pending) >= _MAX_PENDING_REQUESTS):
-                    oldest, oldest_size = pending.popleft()
-                    pending_bytes -= oldest_size
-                    yield oldest.result()
-                if offset + size > len(ring):
-                    offset = 0
-                pending.append((pool.submit(self._load, rows, ring[offset : offset + size]), size))
-                pending_bytes += size
-                offset += size
-            while pending:
-                oldest, _ = pending.popleft()
-                yield oldest.result()
-        finally:
-            closed.set()
-            pool.shutdown(wait=False, cancel_futures=True)
+    def decode(self, chunk: np.ndarray) -> np.ndarray:
+        """Return fetched bytes [epoch, byte] as float32 [epoch, channel, time]. Only float16 has to be copied."""
+        manifest = self.layout.manifest
+        samples = chunk.view(manifest.sample_type).astype(np.float32, copy=False)
+        return samples.reshape(len(chunk), len(manifest.channels), manifest.n_times)
 
-    def _split_into_requests(self, rows: np.ndarray, avoid: np.ndarray | None) -> Iterator[np.ndarray]:
+    def requests(self, rows: np.ndarray, avoid: np.ndarray | None) -> Iterator["Request"]:
         """Split ascending rows into groups that one range request can cover."""
         if not len(rows):
             return
@@ -103,7 +79,8 @@ class Fetcher:
             breaks |= np.diff(np.searchsorted(avoid, rows)) != 0
         for run in np.split(rows, np.flatnonzero(breaks) + 1):
             request_numbers = (run - run[0]) // self.max_request_epochs
-            yield from np.split(run, np.flatnonzero(np.diff(request_numbers)) + 1)
+            for group in np.split(run, np.flatnonzero(np.diff(request_numbers)) + 1):
+                yield self, group
 
     def _request_bytes(self, rows: np.ndarray) -> int:
         return int(rows[-1] - rows[0] + 1) * self.layout.manifest.record_bytes
@@ -153,3 +130,50 @@ class Fetcher:
             f"{self.location.url(name)} {problem} row {rows[~intact][0]}. If the store was replaced, open it again. "
             f"Otherwise it is corrupted. {restore_hint()}"
         )
+
+
+Request = tuple[Fetcher, np.ndarray]
+"""A store's fetcher, and the rows that one range request covers."""
+
+
+def run_requests(
+    requests: Iterator[Request], fetchers: list[Fetcher], read_ahead: int
+) -> Generator[tuple[Fetcher, np.ndarray], None, None]:
+    """Make requests to any of `fetchers` on one pool of threads. Yield each one's fetcher and bytes, in order.
+
+    The bytes and `read_ahead` are as in `Fetcher.fetch`.
+    """
+    first_two = list(islice(requests, 2))
+    if len(first_two) < 2:  # A single request needs no threads.
+        for fetcher, rows in first_two:
+            yield fetcher, fetcher._load(rows, np.empty(fetcher._request_bytes(rows), np.uint8))
+        return
+
+    # The requests share a ring buffer. It has space for one extra request, because a request never wraps
+    # around, which leaves the end of the buffer unused.
+    record_bytes = max(fetcher.layout.manifest.record_bytes for fetcher in fetchers)
+    ring_records = -(-(read_ahead + max(_MAX_REQUEST_BYTES, record_bytes)) // record_bytes)
+    ring = scratch(ring_records, record_bytes, "Free some memory.").reshape(-1)
+    offset = pending_bytes = 0
+    pending: deque[tuple[Fetcher, Future[np.ndarray], int]] = deque()
+    closed = threading.Event()
+    n_threads = 2 if all(fetcher.location.is_local for fetcher in fetchers) else CONCURRENT_READS
+    pool = ThreadPoolExecutor(n_threads, "bidsdl-fetch", initializer=stop_retrying_on, initargs=(closed,))
+    try:
+        for fetcher, rows in chain(first_two, requests):
+            size = fetcher._request_bytes(rows)
+            while pending and (pending_bytes + size > read_ahead or len(pending) >= _MAX_PENDING_REQUESTS):
+                oldest_fetcher, oldest, oldest_size = pending.popleft()
+                pending_bytes -= oldest_size
+                yield oldest_fetcher, oldest.result()
+            if offset + size > len(ring):
+                offset = 0
+            pending.append((fetcher, pool.submit(fetcher._load, rows, ring[offset : offset + size]), size))
+            pending_bytes += size
+            offset += size
+        while pending:
+            oldest_fetcher, oldest, _ = pending.popleft()
+            yield oldest_fetcher, oldest.result()
+    finally:
+        closed.set()
+        pool.shutdown(wait=False, cancel_futures=True)

@@ -14,6 +14,7 @@ from bidsdl.core.shared_array import narrowed
 from bidsdl.errors import BidsdlError, CorruptedStoreError
 from bidsdl.fs.location import Location
 from bidsdl.fs.s3_direct import DirectLocation
+from bidsdl.fs.s3_shared import BucketFolder
 from bidsdl.store.cache import DiskCache
 from bidsdl.store.fetch import READ_AHEAD, Fetcher
 from bidsdl.store.index import StoreIndex, as_mask, factorize
@@ -33,7 +34,9 @@ class StoreReader:
     """An open store, for use by bidsdl's other packages. Users get a `Store`, which wraps a reader."""
 
     def __init__(self, location: Location, cache: str | Path | None = None, cache_size: float = CACHE_SIZE) -> None:
-        self.location = location = DirectLocation(location, MANIFEST)
+        if not isinstance(location, BucketFolder):
+            location = DirectLocation(location, MANIFEST)
+        self.location = location
         prefetched, manifest = location.prefetch_during(INDEX, _INDEX_PREFETCH_BYTES, lambda: read_manifest(location))
         try:
             self._index = StoreIndex(location, manifest, prefetched)
@@ -119,11 +122,10 @@ class StoreReader:
     def fetch(
         self, pieces: Iterable[np.ndarray], avoid: np.ndarray | None, read_ahead: int
     ) -> Generator[np.ndarray, None, None]:
-        """Yield the chunks of `Fetcher.fetch` as float32 [epoch, channel, time]. Only float16 has to be copied."""
-        shape = (len(self.channels), self.n_times)
+        """Yield the chunks of `Fetcher.fetch` as float32 [epoch, channel, time]."""
         with closing(self.fetcher.fetch(pieces, avoid, read_ahead)) as chunks:
             for chunk in chunks:
-                yield chunk.view(self.manifest.sample_type).astype(np.float32, copy=False).reshape(len(chunk), *shape)
+                yield self.fetcher.decode(chunk)
 
     def to_mne(self, rows: slice | Iterable[int] | None = None) -> "mne.EpochsArray":
         """Return epochs as an `mne.EpochsArray`. See `Store.to_mne`."""

@@ -1,9 +1,9 @@
 """What `EpochStream` and `EpochDataset` share: which epochs they use, and how those become `(x, y)`."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import closing
 from pathlib import Path
-from typing import Any, TypedDict, Unpack
+from typing import Any, TypedDict, Unpack, cast
 
 import numpy as np
 import pandas as pd
@@ -13,13 +13,17 @@ from bidsdl.core.arguments import as_list, check_keywords
 from bidsdl.core.formatting import suggest_choices
 from bidsdl.core.shared_array import SharedArray, narrowed
 from bidsdl.errors import BidsdlError
-from bidsdl.store.api import Store, get_reader, open_store
-from bidsdl.store.reader import CACHE_SIZE
+from bidsdl.store.api import Store, get_reader, open_store, open_stores
+from bidsdl.store.reader import CACHE_SIZE, StoreReader
 from bidsdl.stream import filtering
 from bidsdl.stream.buffer import iter_buffered_batches
 from bidsdl.stream.normalization import Normalization
+from bidsdl.stream.opening import StoredEpochs, Stores, as_store_list, store_bounds
 from bidsdl.stream.order import WorkerSchedule
+from bidsdl.stream.pool import Pool
 from bidsdl.stream.source import EpochSource
+from bidsdl.stream.weights import Shares, make_shares
+from bidsdl.stream.windows import Windows
 
 Target = torch.Tensor | dict[str, torch.Tensor]
 
@@ -35,6 +39,9 @@ class DatasetOptions(TypedDict, total=False):
     channels: Iterable[str] | None
     normalize: str | None
     transform: Callable[[torch.Tensor], torch.Tensor] | None
+    weights: Sequence[float] | None
+    window: float | None
+    stride: float | None
     seed: int
     storage_options: dict[str, Any] | None
     cache: str | Path | None
@@ -44,10 +51,11 @@ class DatasetOptions(TypedDict, total=False):
 class BaseEpochDataset:
     """The base class of both datasets. The constructor checks the options and selects rows, but reads no epochs."""
 
-    def __init__(self, store: str | Path | Store | EpochSource, **options: Unpack[DatasetOptions]) -> None:
+    def __init__(self, store: Stores | EpochSource, **options: Unpack[DatasetOptions]) -> None:
         check_keywords(options, DatasetOptions.__annotations__)
         self.store = _open(store, options)
-        self._source = source = get_reader(self.store) if isinstance(self.store, Store) else self.store
+        stored = _as_source(self.store)
+        self._source = source = _cut_windows(stored, options.get("window"), options.get("stride"))
         self._seed = check_integer("seed", options.get("seed", 0))
 
         target = options.get("target", "label")
@@ -57,7 +65,12 @@ class BaseEpochDataset:
         if not self._targets:
             raise BidsdlError(f'target must name a column, such as "label". {suggest_choices("", source.columns)}')
 
-        self._shared_rows = SharedArray(self._select_rows(options))
+        self._shared_rows = SharedArray(self._select_rows(self._filter(stored, options.get("where")), options))
+        if (weights := options.get("weights")) is not None:
+            if not isinstance(self.store, list):
+                raise BidsdlError("weights gives each store of a list its share. Give a list, or leave out weights.")
+            urls = [each.url for each in self.store]
+            self._weigh(make_shares(weights, urls, store_bounds(cast(StoredEpochs, source)), self._rows, self._seed))
         self._picks = _channel_indices(source, options.get("channels"))
         self._normalization = Normalization.from_source(source, options.get("normalize") or "none", self._picks)
         self._transform = options.get("transform")
@@ -85,14 +98,20 @@ class BaseEpochDataset:
         """The rows that remain after filtering and balancing, in ascending order."""
         return self._shared_rows.array
 
-    def _select_rows(self, options: DatasetOptions) -> np.ndarray:
+    def _filter(self, stored: EpochSource, where: filtering.Where) -> np.ndarray:
+        """Return a mask of the rows that pass `where`. A window passes if all of its stored epochs do."""
+        passes = filtering.passing(stored, where)
+        return passes if self._source is stored else cast(Windows, self._source).within(passes)
+
+    def _select_rows(self, passes: np.ndarray, options: DatasetOptions) -> np.ndarray:
         source, targets = self._source, list(self._targets)
         split, balance = options.get("split"), options.get("balance", False)
         balance_unit = options.get("balance_unit", "epoch")
-        rows = np.flatnonzero(filtering.in_split(source, split) & filtering.passing(source, options.get("where")))
+        rows = np.flatnonzero(filtering.in_split(source, split) & passes)
         if not len(rows):
             scope = f"the {split} split of {source.url}" if split else source.url
-            raise BidsdlError(f"No epoch of {scope} meets the conditions in where. Loosen them.")
+            unit = "window" if isinstance(source, Windows) else "epoch"
+            raise BidsdlError(f"No {unit} of {scope} meets the conditions in where. Loosen them.")
         if not balance:
             if balance_unit != "epoch":
                 raise BidsdlError(
@@ -108,15 +127,25 @@ class BaseEpochDataset:
     def _balance(self, rows: np.ndarray, column: str, unit: str) -> np.ndarray:
         return filtering.balanced(self._source, rows, column, unit, self._seed)
 
+    def _weigh(self, shares: Shares) -> None:
+        self._shared_rows = SharedArray(np.sort(shares.draw(self._rows, 0) % len(self._source)))
+
+    def _in_pass(self, pass_index: int) -> tuple[EpochSource, dict[str, SharedArray]]:
+        """Return the source and the targets of a pass. They differ between passes only if windows move."""
+        return self._source, self._targets
+
     def _iter_batches(
         self, schedule: WorkerSchedule, batch_size: int, n_workers: int, avoid: np.ndarray | None = None
     ) -> Iterator[tuple[torch.Tensor, Target]]:
         """Yield the epochs of one worker as `(x, y)` batches. The arguments are those of `iter_buffered_batches`."""
-        with closing(iter_buffered_batches(self._source, schedule, batch_size, n_workers, avoid)) as batches:
+        source, targets = self._in_pass(schedule.pass_index)
+        with closing(iter_buffered_batches(source, schedule, batch_size, n_workers, avoid)) as batches:
             for rows, epochs in batches:
-                yield self._make_batch(epochs, rows)
+                yield self._make_batch(epochs, rows, targets)
 
-    def _make_batch(self, epochs: np.ndarray, rows: np.ndarray) -> tuple[torch.Tensor, Target]:
+    def _make_batch(
+        self, epochs: np.ndarray, rows: np.ndarray, targets: dict[str, SharedArray] | None = None
+    ) -> tuple[torch.Tensor, Target]:
         """Pick channels, normalize and transform, and add the targets of the rows. This may overwrite `epochs`."""
         if self._picks != list(range(epochs.shape[1])):
             epochs = epochs.take(self._picks, axis=1)
@@ -125,7 +154,7 @@ class BaseEpochDataset:
         x = torch.from_numpy(epochs)
         if self._transform is not None:
             x = torch.stack([torch.as_tensor(self._transform(epoch)) for epoch in x])
-        y = {name: _as_tensor(values.array[rows]) for name, values in self._targets.items()}
+        y = {name: _as_tensor(values.array[rows]) for name, values in (targets or self._targets).items()}
         if self._has_single_target:
             return x, next(iter(y.values()))
         return x, y
@@ -146,14 +175,32 @@ def unbatch(x: torch.Tensor, y: Target) -> Iterator[tuple[torch.Tensor, Target]]
     return zip(x, targets, strict=True)
 
 
-def _open(store: str | Path | Store | EpochSource, options: DatasetOptions) -> Store | EpochSource:
+def _open(store: Stores | EpochSource, options: DatasetOptions) -> Store | list[Store] | EpochSource:
     storage_options, cache = options.get("storage_options"), options.get("cache")
-    if isinstance(store, Store) or not isinstance(store, EpochSource):
-        cache_size = options.get("cache_size", CACHE_SIZE)
-        return open_store(store, storage_options=storage_options, cache=cache, cache_size=cache_size)
-    if storage_options or cache:
-        raise BidsdlError(f"{store.url} is already open. Give storage_options and cache to open_store instead.")
-    return store
+    cache_size = options.get("cache_size", CACHE_SIZE)
+    if not isinstance(store, Store) and isinstance(store, EpochSource):
+        if storage_options or cache:
+            raise BidsdlError(f"{store.url} is already open. Give storage_options and cache to open_store instead.")
+        return store
+    if (members := as_store_list(store)) is not None:
+        return open_stores(members, storage_options, cache, cache_size)
+    return open_store(cast(str, store), storage_options=storage_options, cache=cache, cache_size=cache_size)
+
+
+def _as_source(store: Store | list[Store] | EpochSource) -> EpochSource:
+    if isinstance(store, list):
+        return Pool([get_reader(each) for each in store])
+    return get_reader(store) if isinstance(store, Store) else store
+
+
+def _cut_windows(source: EpochSource, window: float | None, stride: float | None) -> EpochSource:
+    if window is None:
+        if stride is not None:
+            raise BidsdlError("stride has no effect without window. Add the length of a window, such as window=10.")
+        return source
+    if not isinstance(source, StoreReader | Pool):
+        raise BidsdlError(f"Cannot cut windows from {source.url}, which is not a store. Leave out window.")
+    return Windows(source, window, stride)
 
 
 def _check_not_a_set(name: str, value: Any) -> None:

@@ -9,6 +9,7 @@ from bidsdl.store.fetch import READ_AHEAD
 from bidsdl.store.memory import scratch
 from bidsdl.stream.order import WorkerSchedule
 from bidsdl.stream.source import EpochSource, epoch_bytes
+from bidsdl.stream.weights import without_repeats
 
 
 def iter_buffered_batches(
@@ -43,7 +44,8 @@ def iter_buffered_batches(
     slot_by_arrival = np.empty(len(arrival), int)
     n_arrived = 0
     chunk = slots[:0]  # The part of the latest chunk that has no slots yet.
-    with closing(source.fetch(schedule.pieces, avoid, READ_AHEAD // n_workers)) as chunks:
+    pieces, avoid = without_repeats(schedule.pieces, avoid, len(source))
+    with closing(source.fetch(pieces, avoid, READ_AHEAD // n_workers)) as chunks:
         for start, n_required in zip(batch_starts.tolist(), required.tolist(), strict=True):
             while n_arrived < n_required:
                 if not len(chunk):
@@ -57,4 +59,4 @@ def iter_buffered_batches(
             batch = slice(start, start + batch_size)
             batch_slots = slot_by_arrival[arrival[batch]]
             free_slots += batch_slots.tolist()
-            yield schedule.rows[batch], slots.take(batch_slots, axis=0)
+            yield schedule.rows[batch] % len(source), slots.take(batch_slots, axis=0)

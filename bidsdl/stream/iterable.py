@@ -3,8 +3,7 @@
 import os
 from collections.abc import Iterator
 from numbers import Integral
-from pathlib import Path
-from typing import Any, Unpack
+from typing import Any, Unpack, cast
 
 import numpy as np
 import torch
@@ -13,16 +12,19 @@ from torch.utils.data import IterableDataset, get_worker_info
 
 from bidsdl.core.arguments import check_keywords
 from bidsdl.core.formatting import pluralize
+from bidsdl.core.shared_array import SharedArray
 from bidsdl.errors import BidsdlError, warn
-from bidsdl.store.api import Store
 from bidsdl.store.index import factorize
 from bidsdl.stream.balancing import BalancedDraw
 from bidsdl.stream.base import BaseEpochDataset, DatasetOptions, Target, check_integer, unbatch
-from bidsdl.stream.filtering import balance_units
+from bidsdl.stream.filtering import Where, balance_units, passing
+from bidsdl.stream.opening import Stores
 from bidsdl.stream.order import Order, PassDraw, WorkerLayout, mean_run_length
 from bidsdl.stream.source import EpochSource, epoch_bytes
+from bidsdl.stream.weights import Shares, WeightedDraw
+from bidsdl.stream.windows import Windows
 
-OPTIONS = ("shuffle", "balance_each_pass", "rank", "world_size", *DatasetOptions.__annotations__)
+OPTIONS = ("shuffle", "balance_each_pass", "jitter", "rank", "world_size", *DatasetOptions.__annotations__)
 
 _TORCHRUN_VARIABLES = ("RANK", "WORLD_SIZE")
 _INTERNAL_BATCH_SIZE = 32
@@ -39,7 +41,7 @@ class EpochStream(BaseEpochDataset, IterableDataset[tuple[torch.Tensor, Target]]
     faster, and can resume in the middle of a pass.
 
     Args:
-        store: Path or URL of the store, or an open `Store`.
+        store: Path or URL of the store, or an open `Store`. A list of them is pooled, and adds the column `store`.
         shuffle: Whether to shuffle the epochs. Call `set_epoch` before each pass to get a new order.
         balance_each_pass: Whether `balance` draws anew in each pass, so that in time all epochs are used. Every pass
             has the same length, and `index` lists all the epochs that can be drawn.
@@ -58,13 +60,19 @@ class EpochStream(BaseEpochDataset, IterableDataset[tuple[torch.Tensor, Target]]
             or the `"train"` split. `"global"` divides all channels by one standard deviation of the training split.
             With `"none"`, the default, the values stay in µV.
         transform: Function applied to each epoch, a tensor [channel, time], after channel selection and normalization.
+        weights: For a list of stores, each one's share of a pass, such as `[3, 1]`. The pass keeps its length, so a
+            store's epochs are repeated or sampled to fit its share. The sample is new in each pass.
+        window: Length in seconds of windows to return instead of epochs. They are cut from the neighbouring epochs of
+            a segment, and never across a gap or an epoch that `where` leaves out.
+        stride: Seconds between the starts of neighbouring windows. Defaults to `window`.
+        jitter: Whether to move the windows by a random part of `stride` in each pass. This needs `shuffle`.
         seed: Random seed for shuffling and balancing. It must be the same on every rank. Defaults to 0.
         storage_options: Options passed to the fsspec file system, such as credentials for S3.
         cache: Local folder in which to keep the epochs that are read. Several jobs can share it.
         cache_size: Maximum size of the cache, in bytes. Defaults to 10 GB.
 
     Attributes:
-        store: The open store.
+        store: The open store, or the list of them.
 
     Raises:
         BidsdlError: If the store cannot be opened, an option is invalid, or no epoch passes the filters.
@@ -80,10 +88,11 @@ class EpochStream(BaseEpochDataset, IterableDataset[tuple[torch.Tensor, Target]]
 
     def __init__(
         self,
-        store: str | Path | Store | EpochSource,
+        store: Stores | EpochSource,
         *,
         shuffle: bool = False,
         balance_each_pass: bool = False,
+        jitter: bool = False,
         rank: int | None = None,
         world_size: int | None = None,
         **options: Unpack[DatasetOptions],
@@ -93,7 +102,10 @@ class EpochStream(BaseEpochDataset, IterableDataset[tuple[torch.Tensor, Target]]
             raise BidsdlError(
                 'balance_each_pass has no effect without balance. Add balance=True, or name a column: balance="sex".'
             )
+        if jitter and not (shuffle and options.get("window") is not None):
+            raise BidsdlError("jitter moves the windows of a shuffled stream. Give both window and shuffle=True.")
         self._balance_each_pass = balance_each_pass
+        self._jitter = jitter
         self._draw: PassDraw | None = None
         super().__init__(store, **options)
         if world_size == 1:
@@ -125,6 +137,24 @@ class EpochStream(BaseEpochDataset, IterableDataset[tuple[torch.Tensor, Target]]
             return super()._balance(rows, column, unit)
         self._draw = BalancedDraw(rows, *balance_units(self._source, rows, column, unit), self._seed)
         return rows
+
+    def _weigh(self, shares: Shares) -> None:
+        self._draw = WeightedDraw(shares, self._shared_rows, self._draw)
+
+    def _filter(self, stored: EpochSource, where: Where) -> np.ndarray:
+        if not self._jitter:
+            return super()._filter(stored, where)
+        self._passing_epochs = SharedArray(passing(stored, where))
+        return super()._filter(stored, self._passing_epochs.array)
+
+    def _in_pass(self, pass_index: int) -> tuple[EpochSource, dict[str, SharedArray]]:
+        if not self._jitter:
+            return super()._in_pass(pass_index)
+        fixed, targets = cast(Windows, self._source), dict(self._targets)
+        moved = fixed.jittered(self._passing_epochs.array, self._seed, pass_index)
+        if "onset" in targets:
+            targets["onset"] = SharedArray((targets["onset"].array + moved.shifts_from(fixed)).astype(np.float32))
+        return moved, targets
 
     def set_epoch(self, number: int) -> None:
         """Set the index of the next pass, which decides its order if `shuffle=True`.

@@ -20,7 +20,7 @@ class EpochDataset(BaseEpochDataset, Dataset[tuple[torch.Tensor, Target]]):
     concurrently. For a remote store, set `cache`, or stream with `bidsdl.loader` instead.
 
     Args:
-        store: Path or URL of the store, or an open `Store`.
+        store: Path or URL of the store, or an open `Store`. A list of them is pooled, and adds the column `store`.
         split: The split to use: `"train"`, `"val"` or `"test"`. Defaults to all epochs.
         target: Index column to return as `y`, or a list of columns, which makes `y` a dict. Defaults to `"label"`.
             Epochs without a value are left out, with a warning.
@@ -34,13 +34,18 @@ class EpochDataset(BaseEpochDataset, Dataset[tuple[torch.Tensor, Target]]):
             or the `"train"` split. `"global"` divides all channels by one standard deviation of the training split.
             With `"none"`, the default, the values stay in µV.
         transform: Function applied to each epoch, a tensor [channel, time], after channel selection and normalization.
-        seed: Random seed for balancing. Defaults to 0.
+        weights: For a list of stores, each one's share of a pass, such as `[3, 1]`. The pass keeps its length, so a
+            store's epochs are repeated or sampled to fit its share. The sample is drawn once.
+        window: Length in seconds of windows to return instead of epochs. They are cut from the neighbouring epochs of
+            a segment, and never across a gap or an epoch that `where` leaves out.
+        stride: Seconds between the starts of neighbouring windows. Defaults to `window`.
+        seed: Random seed for balancing and weights. Defaults to 0.
         storage_options: Options passed to the fsspec file system, such as credentials for S3.
         cache: Local folder in which to keep the epochs that are read. Several jobs can share it.
         cache_size: Maximum size of the cache, in bytes. Defaults to 10 GB.
 
     Attributes:
-        store: The open store.
+        store: The open store, or the list of them.
 
     Raises:
         BidsdlError: If the store cannot be opened, an option is invalid, or no epoch passes the filters.

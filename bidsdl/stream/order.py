@@ -10,7 +10,7 @@ are mixed nearly as well as by a full shuffle.
 """
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
@@ -47,6 +47,7 @@ class WorkerSchedule:
     """The rows in the order in which they are yielded."""
     pieces: list[np.ndarray]
     """The same rows in the order in which they are fetched. The rows within a piece ascend."""
+    pass_index: int = 0
 
     def skip(self, count: int) -> "WorkerSchedule":
         """Return the schedule that remains after the first `count` epochs have been yielded."""
@@ -62,7 +63,8 @@ class WorkerSchedule:
         is_remaining = np.isin(np.concatenate(self.pieces), remaining)
         piece_ends = np.cumsum([len(piece) for piece in self.pieces])
         masks = np.split(is_remaining, piece_ends[:-1])
-        return WorkerSchedule(remaining, [piece[mask] for piece, mask in zip(self.pieces, masks, strict=True)])
+        pieces = [piece[mask] for piece, mask in zip(self.pieces, masks, strict=True)]
+        return WorkerSchedule(remaining, pieces, self.pass_index)
 
 
 @dataclass(frozen=True)
@@ -130,7 +132,8 @@ class Order:
     ) -> list[WorkerSchedule]:
         """Return a schedule for each worker of a rank, without the epochs consumed under earlier layouts."""
         rows = self.remaining_rows(pass_index, completed)
-        return self._distribute(rows, (pass_index, len(completed)), layout, [rank])[0]
+        schedules = self._distribute(rows, (pass_index, len(completed)), layout, [rank])[0]
+        return [replace(schedule, pass_index=pass_index) for schedule in schedules]
 
     def remaining_rows(self, pass_index: int, completed: tuple[PassProgress, ...]) -> np.ndarray:
         """Return the rows of a pass that no rank has consumed yet, in ascending order."""

@@ -6,6 +6,9 @@ from typing import Protocol, runtime_checkable
 import numpy as np
 import pandas as pd
 
+from bidsdl.store.fetch import READ_AHEAD
+from bidsdl.store.memory import allocate
+
 
 @runtime_checkable
 class EpochSource(Protocol):
@@ -87,3 +90,17 @@ class EpochSource(Protocol):
 def epoch_bytes(source: EpochSource) -> int:
     """Return the size of one epoch in memory, as float32."""
     return 4 * len(source.channels) * source.n_times
+
+
+def read_rows(source: EpochSource, rows: np.ndarray) -> np.ndarray:
+    """Implement `EpochSource.read` with `fetch`. Each distinct row is fetched once."""
+    shape = (len(rows), len(source.channels), source.n_times)
+    epochs = allocate(shape, np.float32, "Read fewer rows, or stream them with bidsdl.loader().")
+    positions = np.argsort(rows, kind="stable")
+    distinct_rows, origins = np.unique(rows[positions], return_inverse=True)
+    n_fetched = 0
+    for chunk in source.fetch([distinct_rows], None, READ_AHEAD):
+        start, stop = np.searchsorted(origins, [n_fetched, n_fetched + len(chunk)])
+        epochs[positions[start:stop]] = chunk[origins[start:stop] - n_fetched]
+        n_fetched += len(chunk)
+    return epochs

@@ -94,6 +94,33 @@ def make_sharded_store(url, format="zarr", storage_options=None):
         return make_store(url, format=format, storage_options=storage_options)
 
 
+def store_from_arrays(url, epochs, columns, storage_options=None, channels=None, classes=None, **metadata):
+    """Write epochs with these columns, and a `subject`. The other required columns have defaults."""
+    epochs, subjects = epochs.astype(metadata.get("dtype", "float32")), list(columns["subject"])
+    defaults = {"recording": [f"sub-{name}_eeg" for name in subjects], "label": ["rest"] * len(epochs)}
+    columns = {"row": np.arange(len(epochs))} | defaults | {"split": ["train"] * len(epochs)} | columns
+    index = pa.table(columns | {"checksum": np.array([checksum(each.tobytes()) for each in epochs], np.uint32)})
+    recordings = np.array(columns["recording"])
+    statistics = [
+        pa.table(compute_statistics(name, epochs[recordings == name])) for name in dict.fromkeys(columns["recording"])
+    ]
+    texts = [name for name in index.column_names if index[name].type == pa.string()]
+    names = channels or [f"E{i}" for i in range(epochs.shape[1])]
+    defaults = {
+        "format": "zarr",
+        "channels": [{"name": name, "type": "eeg", "position": None} for name in names],
+        "sfreq": 128,
+        "n_times": epochs.shape[2],
+        "tmin": None,
+        "classes": {name: index[name].drop_null().unique().to_pylist() for name in texts} | (classes or {}),
+        "splits": {"by": "subject", "seed": 0, "assigned": dict(zip(subjects, columns["split"], strict=True))},
+    }
+    tables = {INDEX: index, STATISTICS: pa.concat_tables(statistics)}
+    values = (each.tobytes() for each in epochs)
+    write_store(Location(url, storage_options), StoreMetadata(**defaults | metadata), tables, values)
+    return str(url)
+
+
 def edit_manifest(folder, **changes):
     path = Path(folder) / "bidsdl.json"
     path.write_text(json.dumps(json.loads(path.read_text()) | changes))

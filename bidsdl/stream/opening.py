@@ -1,0 +1,59 @@
+"""Opens what a user gives as a store, or as a list of stores."""
+
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from bidsdl.errors import BidsdlError
+from bidsdl.store.api import Store, get_reader, open_reader, open_stores
+from bidsdl.store.reader import StoreReader
+from bidsdl.stream.pool import Pool
+from bidsdl.stream.windows import Windows
+
+Stores: TypeAlias = str | Path | Store | Sequence[str | Path | Store]
+StoredEpochs: TypeAlias = StoreReader | Pool | Windows
+"""The sources that are made of stores. They have a `manifest`, with the channels' positions and the pipeline."""
+
+
+def as_store_list(stores: Any) -> list[str | Path | Store] | None:
+    """Return a list, a tuple or an iterator of stores as a list, or None for a single store."""
+    if isinstance(stores, str | bytes | os.PathLike) or not isinstance(stores, Iterable):
+        return None
+    if isinstance(stores, set | frozenset | Mapping):
+        raise BidsdlError(f"Give several stores as a list, in a fixed order, and not as a {type(stores).__name__}.")
+    members = list(stores)
+    for member in members:
+        if not isinstance(member, str | os.PathLike | Store):
+            raise BidsdlError(f"Each store in a list must be a path, a URL or a Store, not a {type(member).__name__}.")
+    return members
+
+
+def open_epochs(stores: Stores, storage_options: dict[str, Any] | None, window: float | None = None) -> StoredEpochs:
+    """Open one store, or pool several, and cut windows if a length is given. A list of one store is that store."""
+    members = as_store_list(stores)
+    source: StoreReader | Pool
+    if members is None or len(members) == 1:
+        source = open_reader(members[0] if members else stores, storage_options=storage_options)  # type: ignore[arg-type]
+    else:
+        source = Pool([get_reader(store) for store in open_stores(members, storage_options)])
+    return source if window is None else Windows(source, window)
+
+
+def without_windows(source: StoredEpochs) -> StoreReader | Pool:
+    """Return the source whose rows are the stored epochs."""
+    return source.source if isinstance(source, Windows) else source
+
+
+def member_stores(source: StoredEpochs) -> list[StoreReader]:
+    """Return the stores that a source reads from."""
+    epochs = without_windows(source)
+    return epochs.stores if isinstance(epochs, Pool) else [epochs]
+
+
+def store_bounds(source: StoredEpochs) -> np.ndarray:
+    """Return the first row of each of the `member_stores`, followed by the number of rows."""
+    firsts = np.cumsum([0, *map(len, member_stores(source))])[:-1]
+    return np.append(source.first_from(firsts) if isinstance(source, Windows) else firsts, len(source))
