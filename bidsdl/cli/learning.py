@@ -12,9 +12,9 @@ from bidsdl.cli.stdout import reserve_stdout
 from bidsdl.core.formatting import pluralize
 
 Run = Annotated[str, Argument(metavar="RUN", help="Path or URL of a run, which `bidsdl train` wrote.")]
-OptionalStore = Annotated[
-    str | None,
-    Argument(metavar="[STORE]", help="Path or URL of a store. Defaults to the one that the run was trained on."),
+OptionalStores = Annotated[
+    list[str] | None,
+    Argument(metavar="[STORE...]", help="Paths or URLs of stores. Defaults to those that the run was trained on."),
 ]
 OutputTable = Annotated[str, Option("-o", "--output", metavar="FILE", help="Path or URL of a .parquet or .tsv file.")]
 Split = Annotated[str, Option(metavar="test|val|train|all", help="Split whose epochs are used.")]
@@ -39,7 +39,7 @@ def models(as_json: options.Json = False) -> None:
 
 @app.command()
 def train(
-    store: options.Store,
+    store: Annotated[list[str], Argument(metavar="STORE...", help="Path or URL of a store. Several are pooled.")],
     output: Annotated[str, Option("-o", "--output", metavar="RUN", help="Path or URL of the run's folder.")],
     model: Annotated[
         str | None, Option(metavar="NAME", help="A name from `bidsdl models`, or package.module:Class.")
@@ -60,6 +60,9 @@ def train(
     ] = None,
     where: Annotated[
         list[str] | None, Option(metavar="COLUMN=VALUE", help="Filter on a column of the index. Repeatable.")
+    ] = None,
+    window: Annotated[
+        float | None, Option(metavar="S", help="Train on windows of this many seconds, cut from neighbouring epochs.")
     ] = None,
     balance: Annotated[
         str | None,
@@ -108,7 +111,7 @@ def train(
     storage_options: options.StorageOptions = None,
     as_json: options.Json = False,
 ) -> None:
-    """Train a model on a store. Repeat the command to resume. Under torchrun it uses DDP."""
+    """Train a model on one store or several. Repeat the command to resume. Under torchrun it uses DDP."""
     arguments = options.to_keywords(locals())
     arguments["model_options"] = options.parse_model_options(model_options)
     if arguments.pop("input"):
@@ -126,7 +129,7 @@ def train(
 @app.command()
 def evaluate(
     run: Run,
-    store: OptionalStore = None,
+    store: OptionalStores = None,
     split: Split = "test",
     device: Device = None,
     trust_code: options.TrustCode = False,
@@ -146,7 +149,7 @@ def evaluate(
 def predict(
     run: Run,
     output: OutputTable,
-    store: OptionalStore = None,
+    store: OptionalStores = None,
     split: Split = "all",
     device: Device = None,
     trust_code: options.TrustCode = False,
@@ -160,7 +163,7 @@ def predict(
 def embed(
     run: Run,
     output: OutputTable,
-    store: OptionalStore = None,
+    store: OptionalStores = None,
     split: Split = "all",
     fold: Fold = None,
     device: Device = None,
@@ -179,7 +182,7 @@ def _print_written(epochs: int, output: str) -> None:
 def explain(
     run: Run,
     output: Annotated[str, Option("-o", "--output", metavar="DIR", help="Path or URL of the output folder.")],
-    store: OptionalStore = None,
+    store: OptionalStores = None,
     fold: Fold = None,
     seed: Seed = 0,
     device: Device = None,

@@ -62,11 +62,23 @@ def evaluation_summary(result: dict[str, Any]) -> str:
         classes = result["classes"]
         counts = [(name, *map(str, row)) for name, row in zip(classes, result["confusion_matrix"], strict=True)]
         lines += ["", *align_columns([("True \\ predicted", *classes), *counts], "")]
+    if "by_store" in result:
+        lines += ["", *_store_table(result)]
     if result["subjects"] > 1:
         footer = "In brackets: 95 % confidence intervals over subjects."
     else:
         footer = "One subject gives no confidence interval. Train with --cv to score every subject."
     return join_lines([*lines, "", footer])
+
+
+def _store_table(result: dict[str, Any]) -> list[str]:
+    """Format the main score on each store of a pool, next to its baselines."""
+    (metric,) = result["by_store"][0].keys() - {"store", "epochs", "baselines"}
+    rows = [(f"Per store: {display_name(metric)}", result["model"], *map(display_name, result["baselines"]), "")]
+    for scores in result["by_store"]:
+        values = [format_score(metric, value) for value in (scores[metric], *scores["baselines"].values())]
+        rows.append((scores["store"], *values, pluralize(scores["epochs"], "epoch")))
+    return align_columns(rows, "")
 
 
 def _format_size(scores: dict[str, Any]) -> str:

@@ -12,13 +12,13 @@ from bidsdl.core.progress import progress_bar
 from bidsdl.errors import BidsdlError, notify
 from bidsdl.runs.baseline import log_band_power
 from bidsdl.runs.folds import group_of
-from bidsdl.runs.metadata import StoreIdentity
 from bidsdl.runs.objective import Localize
 from bidsdl.runs.predictor import Predictor, get_model_inputs, iter_batches
 from bidsdl.runs.reader import RunReader
 from bidsdl.store.manifest import SPLITS
-from bidsdl.store.reader import StoreReader
 from bidsdl.stream.filtering import in_split
+from bidsdl.stream.opening import StoredEpochs, member_stores, split_by_store, store_prefixes
+from bidsdl.stream.source import plain_column
 
 
 @dataclass(frozen=True)
@@ -29,24 +29,24 @@ class FoldEnsemble:
     """
 
     run: RunReader
-    store: StoreReader
+    store: StoredEpochs
     rows: np.ndarray
     """The store's rows to predict, in ascending order."""
     assigned: np.ndarray
     """Boolean [fold, epoch]. The predictions of all folds that are assigned to an epoch are averaged."""
 
     @classmethod
-    def from_rows(cls, run: RunReader, store: StoreReader, rows: np.ndarray, split: str = "test") -> "FoldEnsemble":
+    def from_rows(cls, run: RunReader, store: StoredEpochs, rows: np.ndarray, split: str = "test") -> "FoldEnsemble":
         """Assign each epoch to the folds that had its subject in `split`, or to all folds if none did."""
         metadata = run.metadata
         subjects = known_subjects(run, store, rows)
         assigned = np.zeros((len(metadata.networks), len(rows)), bool)
-        if is_same_dataset(run, store):
-            for number, fold in enumerate(metadata.folds):
-                if split == "train":
-                    assigned[number] = metadata.trained_on(number, subjects)
-                else:
-                    assigned[number] = subjects.isin(fold.val if split == "val" else fold.test)
+        for number, fold in enumerate(metadata.folds):
+            if split == "train":
+                assigned[number] = metadata.trained_on(number, subjects)
+            else:
+                assigned[number] = subjects.isin(fold.val if split == "val" else fold.test)
+        assigned &= in_training_datasets(run, store, rows)
         assigned[:, ~assigned.any(0)] = True
         if isinstance(run.objective, Localize):
             # Use only the first assigned fold. Networks may list the sources in different orders, so their
@@ -96,15 +96,26 @@ class FoldEnsemble:
         return total / self.assigned.sum(0)[:, None]
 
 
-def known_subjects(run: RunReader, store: StoreReader, rows: np.ndarray) -> pd.Series:
-    """Return the subject of each row. One that is new to the run counts as a member of its group that the run knows."""
-    subjects = store.index["subject"].iloc[rows]
-    known = pd.Series(run.metadata.subjects, dtype=subjects.dtype)
-    stand_ins = group_of(store, subjects).map(dict(zip(group_of(store, known), known, strict=True)))
-    return subjects.where(subjects.isin(known) | stand_ins.isna(), stand_ins)
+def known_subjects(run: RunReader, store: StoredEpochs, rows: np.ndarray) -> pd.Series:
+    """Return the subject of each of the ascending rows, as the run names it.
+
+    A subject that is new to the run counts as a member of its group that the run knows.
+    """
+    parts = []
+    members = zip(member_stores(store), store_prefixes(store), split_by_store(store, rows), strict=True)
+    all_subjects, n_done = plain_column(store, "subject", rows), 0
+    for position, (member, own_prefix, own_rows) in enumerate(members):
+        prefix = run.metadata.store.prefix_for(member, position) or ""
+        subjects = all_subjects.iloc[n_done : n_done + len(own_rows)].str.removeprefix(own_prefix)
+        labels = [name.removeprefix(prefix) for name in run.metadata.subjects if name.startswith(prefix)]
+        known = pd.Series(labels, dtype=subjects.dtype)
+        stand_ins = group_of(member, subjects).map(dict(zip(group_of(member, known), known, strict=True)))
+        parts.append(prefix + subjects.where(subjects.isin(known) | stand_ins.isna(), stand_ins))
+        n_done += len(own_rows)
+    return pd.concat(parts)
 
 
-def rows_in_split(run: RunReader, store: StoreReader, split: str | None, fold: int | None = None) -> np.ndarray:
+def rows_in_split(run: RunReader, store: StoredEpochs, split: str | None, fold: int | None = None) -> np.ndarray:
     """Return the rows of a split. On the store that a run was cross-validated on, its folds define the splits.
 
     Without a `fold`, every subject is tested and trained on by some fold, and `val` is what any fold validated on.
@@ -123,17 +134,17 @@ def rows_in_split(run: RunReader, store: StoreReader, split: str | None, fold: i
     return rows
 
 
-def is_same_dataset(run: RunReader, store: StoreReader) -> bool:
-    """Return whether a subject label in the store may refer to the same subject as in the run's training data."""
-    trained_on = run.metadata.store.dataset
-    given = StoreIdentity.from_store(store, run.metadata.settings, 0).dataset
-    return trained_on is None or given is None or trained_on == given
+def in_training_datasets(run: RunReader, store: StoredEpochs, rows: np.ndarray) -> np.ndarray:
+    """Return for each of the ascending rows whether its subject may be one of the run's training data."""
+    identity = run.metadata.store
+    is_known = [identity.prefix_for(each, position) is not None for position, each in enumerate(member_stores(store))]
+    return np.repeat(is_known, list(map(len, split_by_store(store, rows))))
 
 
 @torch.no_grad()
 def apply_in_batches(
     model: torch.nn.Module,
-    store: StoreReader,
+    store: StoredEpochs,
     rows: np.ndarray,
     function: Callable[..., torch.Tensor],
     advance: Callable[[int], object] | None = None,

@@ -11,16 +11,16 @@ import torch
 from bidsdl.core.formatting import join_truncated, pluralize, suggest_choices
 from bidsdl.core.hints import option
 from bidsdl.errors import BidsdlError, notify, warn
-from bidsdl.inference.ensemble import FoldEnsemble, is_same_dataset, known_subjects, rows_in_split
+from bidsdl.inference.ensemble import FoldEnsemble, in_training_datasets, known_subjects, rows_in_split
 from bidsdl.inference.scores import SubjectBootstrap, epoch_scores, make_metrics
 from bidsdl.runs.api import Run, open_run_reader
 from bidsdl.runs.folds import used_rows
 from bidsdl.runs.objective import Classify, Localize, Objective, class_names
 from bidsdl.runs.reader import RunReader
-from bidsdl.store.api import Store
 from bidsdl.store.manifest import SPLITS
-from bidsdl.store.reader import StoreReader
 from bidsdl.stream import filtering
+from bidsdl.stream.opening import StoredEpochs, Stores, member_stores, split_by_store, store_bounds
+from bidsdl.stream.source import plain_column
 
 Predictions = dict[str, np.ndarray]
 """The predictions, [epoch, output], of each method: of the network under `_NETWORK`, and of each baseline."""
@@ -30,7 +30,7 @@ _NETWORK = "network"
 
 def evaluate(
     run: str | Path | Run,
-    store: str | Path | Store | None = None,
+    store: Stores | None = None,
     *,
     split: str = "test",
     device: str | torch.device | None = None,
@@ -42,8 +42,8 @@ def evaluate(
 
     Args:
         run: Path or URL of the run, or an open Run.
-        store: Path or URL of the store to score, or an open Store. Defaults to the store that the run was trained on.
-            Its classes are matched to the run's by name.
+        store: Path or URL of the store to score, an open Store, or a list of them. Defaults to those that the run was
+            trained on. Classes are matched to the run's by name.
         split: Which epochs to score: "test", "val", "train" or "all". For a cross-validated run, "test" scores every
             subject with the fold that held it out.
         device: Device to run the network on: "cpu", "cuda", "cuda:N" or "mps". Defaults to a CUDA GPU if there is one.
@@ -62,6 +62,7 @@ def evaluate(
         - `per_subject`: All of the above after averaging the predictions for each subject and true value. Source
           positions have `ms_per_epoch` instead.
         - `by_subject`: The main score of the network and of the baselines for each subject.
+        - `by_store`: The same for each store, if there are several.
         - `classes`, `confusion_matrix`: For classes, the counts of epochs as [true class, predicted class].
 
     Raises:
@@ -92,7 +93,10 @@ def evaluate(
 
         method = "music" if objective.sources == 1 else "rap_music"
         start = time.perf_counter()
-        predictions[method] = scan(store_reader, ensemble.rows, progress)
+        firsts, parts = store_bounds(store_reader)[:-1], split_by_store(store_reader, ensemble.rows)
+        members = zip(member_stores(store_reader), firsts, parts, strict=True)
+        positions = [scan(member, rows - first, progress) for member, first, rows in members if len(rows)]
+        predictions[method] = np.concatenate(positions)
         seconds[method] = time.perf_counter() - start
 
     result: dict[str, Any] = {
@@ -114,11 +118,14 @@ def evaluate(
     if isinstance(objective, Classify):
         result["classes"] = list(objective.classes)
         result["confusion_matrix"] = _confusion_matrix(predictions[_NETWORK], truth)
-    result["by_subject"] = _scores_by_subject(objective, predictions, truth, subjects)
+    result["by_subject"] = _scores_by("subject", objective, predictions, truth, subjects)
+    if len(member_stores(store_reader)) > 1:
+        urls = plain_column(store_reader, "store", ensemble.rows).to_numpy(object)
+        result["by_store"] = _scores_by("store", objective, predictions, truth, urls)
     return result
 
 
-def main_scores(run: RunReader, store: StoreReader, split: str) -> dict[str, Any]:
+def main_scores(run: RunReader, store: StoredEpochs, split: str) -> dict[str, Any]:
     """Return the summary of a split that `run.json` stores: the main score of the network and of each baseline."""
     ensemble = _ensemble_for_split(run, store, split)
     truth, subjects = _truth_and_subjects(ensemble)
@@ -135,7 +142,7 @@ def main_scores(run: RunReader, store: StoreReader, split: str) -> dict[str, Any
     }
 
 
-def _ensemble_for_split(run: RunReader, store: StoreReader, split: str) -> FoldEnsemble:
+def _ensemble_for_split(run: RunReader, store: StoredEpochs, split: str) -> FoldEnsemble:
     """Choose the epochs to score, and the fold that predicts each."""
     if split not in (*SPLITS, "all"):
         raise BidsdlError(f'There is no split "{split}". {suggest_choices(str(split), (*SPLITS, "all"))}')
@@ -147,7 +154,7 @@ def _ensemble_for_split(run: RunReader, store: StoreReader, split: str) -> FoldE
     return FoldEnsemble.from_rows(run, store, _drop_unknown_classes(run, store, rows), split)
 
 
-def _rows_to_score(run: RunReader, store: StoreReader, split: str) -> np.ndarray:
+def _rows_to_score(run: RunReader, store: StoredEpochs, split: str) -> np.ndarray:
     """Return the rows of a split that have a target. On the training store, the run's filters and balancing apply."""
     metadata, settings = run.metadata, run.metadata.settings
     is_training_store = metadata.store.is_prefix_of(store, settings)
@@ -158,13 +165,13 @@ def _rows_to_score(run: RunReader, store: StoreReader, split: str) -> np.ndarray
     return np.intersect1d(rows, rows_in_split(run, store, split))
 
 
-def _drop_unknown_classes(run: RunReader, store: StoreReader, rows: np.ndarray) -> np.ndarray:
+def _drop_unknown_classes(run: RunReader, store: StoredEpochs, rows: np.ndarray) -> np.ndarray:
     """Return the rows whose class the run has an output for, and warn about the others."""
     target = run.metadata.settings.target
     truth = run.objective.truth(store, target)[rows]
     unknown = np.isnan(truth.reshape(len(rows), -1)).any(1)
     if unknown.any():
-        names = join_truncated(class_names(store.index[target].iloc[rows[unknown]]).unique())
+        names = join_truncated(class_names(plain_column(store, target, rows[unknown])).unique())
         mismatch = f"The run's classes are {join_truncated(run.classes or ())}, but {store.url} has {names}"
         if unknown.all():
             raise BidsdlError(
@@ -179,25 +186,23 @@ def _truth_and_subjects(ensemble: FoldEnsemble) -> tuple[np.ndarray, np.ndarray]
     """Return the true target and the subject of each epoch that is scored."""
     run, store, rows = ensemble.run, ensemble.store, ensemble.rows
     truth = run.objective.truth(store, run.metadata.settings.target)
-    return truth[rows], store.index["subject"].to_numpy(str)[rows]
+    return truth[rows], plain_column(store, "subject", rows).to_numpy(str)
 
 
 def _warn_about_training_subjects(ensemble: FoldEnsemble) -> None:
     """Warn if a network is about to be scored on a subject that it was trained on."""
     metadata = ensemble.run.metadata
-    subjects = ensemble.store.index["subject"].iloc[ensemble.rows]
+    subjects = ensemble.store.column("subject").iloc[ensemble.rows]
     known = known_subjects(ensemble.run, ensemble.store, ensemble.rows)
     seen = np.any([mask & metadata.trained_on(fold, known) for fold, mask in enumerate(ensemble.assigned)], 0)
-    if not seen.any():
-        return
-    names = subjects[seen].unique()
-    listed = join_truncated(names, 5)
-    if is_same_dataset(ensemble.run, ensemble.store):
+    is_same_dataset = in_training_datasets(ensemble.run, ensemble.store, ensemble.rows)
+    if len(names := subjects[seen & is_same_dataset].unique()):
         warn(
-            f"The run was trained on {pluralize(len(names), 'subject')} of those scored here ({listed}), so these "
-            "scores overstate its performance on new subjects."
+            f"The run was trained on {pluralize(len(names), 'subject')} of those scored here "
+            f"({join_truncated(names, 5)}), so these scores overstate its performance on new subjects."
         )
-    else:
+    if len(names := subjects[seen & ~is_same_dataset].unique()):
+        listed = join_truncated(names, 5)
         notify(f"The run was trained on subjects with the same labels ({listed}), but from another dataset.")
 
 
@@ -273,18 +278,19 @@ def _pool_by_subject(
     return pooled, group_truth, group_subjects
 
 
-def _scores_by_subject(
-    objective: Objective, predictions: Predictions, truth: np.ndarray, subjects: np.ndarray
+def _scores_by(
+    column: str, objective: Objective, predictions: Predictions, truth: np.ndarray, values: np.ndarray
 ) -> list[dict[str, Any]]:
+    """Return the main scores for each distinct value of a column."""
     scores = pd.DataFrame(
         {method: epoch_scores(objective, prediction, truth) for method, prediction in predictions.items()}
     )
     return [
         {
-            "subject": subject,
-            "epochs": len(subject_scores),
-            objective.metric: float(subject_scores[_NETWORK].mean()),
-            "baselines": subject_scores.drop(columns=_NETWORK).mean().to_dict(),
+            column: value,
+            "epochs": len(own_scores),
+            objective.metric: float(own_scores[_NETWORK].mean()),
+            "baselines": own_scores.drop(columns=_NETWORK).mean().to_dict(),
         }
-        for subject, subject_scores in scores.groupby(subjects)
+        for value, own_scores in scores.groupby(values)
     ]

@@ -12,8 +12,7 @@ from bidsdl.errors import BidsdlError
 from bidsdl.fs.location import Location
 from bidsdl.inference.explanation_methods import Arrays, explain_run
 from bidsdl.runs.api import Run, open_run_reader
-from bidsdl.store.api import Store
-from bidsdl.store.reader import StoreReader
+from bidsdl.stream.opening import StoredEpochs, Stores, member_stores
 from bidsdl.viz.run_figures import explanation
 from bidsdl.viz.style import drawing
 
@@ -26,7 +25,7 @@ def explain(
     run: str | Path | Run,
     output: str | Path | None = None,
     *,
-    store: str | Path | Store | None = None,
+    store: Stores | None = None,
     fold: int | None = None,
     seed: int = 0,
     device: str | torch.device | None = None,
@@ -42,7 +41,7 @@ def explain(
     Args:
         run: Path or URL of the run, or an open Run.
         output: Path or URL of a folder to write each method's `.npz` and `.png` to. By default nothing is written.
-        store: Path or URL of the store, or an open Store. Defaults to the store that the run was trained on.
+        store: Path or URL of the store, an open Store, or a list of them. Defaults to the run's training stores.
         fold: For a cross-validated run, the fold whose network to explain, counting from 0. Defaults to 0.
         seed: Seed of the noise that activation maximisation starts from.
         device: Device to run the network on: "cpu", "cuda", "cuda:N" or "mps". Defaults to a CUDA GPU if there is one.
@@ -102,9 +101,9 @@ def _encode_npz(arrays: Arrays) -> bytes:
     return content.getvalue()
 
 
-def _draw_png(method: str, arrays: Arrays, store: StoreReader) -> bytes:
+def _draw_png(method: str, arrays: Arrays, store: StoredEpochs) -> bytes:
     content = io.BytesIO()
     with drawing():
-        figure = explanation(method, arrays, store)
+        figure = explanation(method, arrays, member_stores(store)[0])
         figure.savefig(content, format="png", dpi=150, metadata={"Software": _MARKER})
     return content.getvalue()

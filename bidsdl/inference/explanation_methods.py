@@ -14,7 +14,8 @@ from bidsdl.inference.ensemble import apply_in_batches
 from bidsdl.runs.folds import split_rows, used_rows
 from bidsdl.runs.objective import Localize
 from bidsdl.runs.reader import RunReader
-from bidsdl.store.reader import StoreReader
+from bidsdl.stream.opening import StoredEpochs
+from bidsdl.stream.source import plain_column
 
 Arrays = dict[str, np.ndarray]
 
@@ -25,7 +26,7 @@ _ASCENT_STEP_SIZE = 0.05
 _SMOOTHING_HZ = 8
 
 
-def explain_run(run: RunReader, store: StoreReader, fold: int, seed: int, progress: bool) -> dict[str, Arrays]:
+def explain_run(run: RunReader, store: StoredEpochs, fold: int, seed: int, progress: bool) -> dict[str, Arrays]:
     """Apply the three methods to one fold's network, on subjects that it was not trained on if there are any."""
     if isinstance(run.objective, Localize):
         raise BidsdlError(
@@ -37,7 +38,7 @@ def explain_run(run: RunReader, store: StoreReader, fold: int, seed: int, progre
     return explain_model(model, classes, store, _held_out_rows(run, store, fold), seed, progress)
 
 
-def _held_out_rows(run: RunReader, store: StoreReader, fold: int) -> np.ndarray:
+def _held_out_rows(run: RunReader, store: StoredEpochs, fold: int) -> np.ndarray:
     """Return the rows of the validation split. Fall back on the test split, and then on the training split."""
     metadata = run.metadata
     if metadata.store.is_prefix_of(store, metadata.settings):
@@ -51,11 +52,11 @@ def _held_out_rows(run: RunReader, store: StoreReader, fold: int) -> np.ndarray:
 
 
 def explain_model(
-    model: torch.nn.Module, classes: list[str], store: StoreReader, rows: np.ndarray, seed: int, progress: bool
+    model: torch.nn.Module, classes: list[str], store: StoredEpochs, rows: np.ndarray, seed: int, progress: bool
 ) -> dict[str, Arrays]:
     """Apply the three methods to a model that takes µV, and return the arrays that `explain` documents."""
     activations = apply_in_batches(model, store, rows, _class_activations)
-    best = _best_per_subject(activations, store.index["subject"].to_numpy(str)[rows])
+    best = _best_per_subject(activations, plain_column(store, "subject", rows).to_numpy(str))
     best_epochs = np.stack([store.read(class_rows) for class_rows in rows[best]])
 
     class_gradients, synthesised = [], []

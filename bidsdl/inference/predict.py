@@ -17,8 +17,7 @@ from bidsdl.models.external import last_hidden_layer
 from bidsdl.runs.api import Run, open_run_reader
 from bidsdl.runs.objective import Classify, Objective, Regress
 from bidsdl.runs.predictor import Predictor
-from bidsdl.store.api import Store
-from bidsdl.store.reader import StoreReader
+from bidsdl.stream.opening import StoredEpochs, Stores
 
 _RESULT_COLUMNS = (b"prediction", b"embedding_0")
 """An existing file is replaced only if it has one of these columns, which shows that `predict` or `embed` wrote it."""
@@ -28,7 +27,7 @@ _HEADER_BYTES = 2**22
 
 def predict(
     run: str | Path | Run,
-    store: str | Path | Store | None = None,
+    store: Stores | None = None,
     output: str | Path | None = None,
     *,
     split: str | None = None,
@@ -44,8 +43,8 @@ def predict(
 
     Args:
         run: Path or URL of the run, or an open Run.
-        store: Path or URL of the store, or an open Store. Defaults to the store that the run was trained on. It does
-            not need to have the target column.
+        store: Path or URL of the store, an open Store, or a list of them. Defaults to the run's training stores.
+            They do not need to have the target column.
         output: Path or URL of a `.parquet` or `.tsv` file to write the table to. By default nothing is written.
         split: Which epochs to predict: "train", "val", "test" or "all". Defaults to all. For a cross-validated run,
             the folds define the splits, as in `evaluate`.
@@ -81,7 +80,7 @@ def predict(
 
 def embed(
     run: str | Path | Run,
-    store: str | Path | Store | None = None,
+    store: Stores | None = None,
     output: str | Path | None = None,
     *,
     split: str | None = None,
@@ -95,7 +94,7 @@ def embed(
 
     Args:
         run: Path or URL of the run, or an open Run.
-        store: Path or URL of the store, or an open Store. Defaults to the store that the run was trained on.
+        store: Path or URL of the store, an open Store, or a list of them. Defaults to the run's training stores.
         output: Path or URL of a `.parquet` or `.tsv` file to write the table to. By default nothing is written.
         split: Which epochs to embed: "train", "val", "test" or "all". Defaults to all. For a cross-validated run,
             these are the splits of `fold`.
@@ -147,9 +146,9 @@ def _prediction_columns(objective: Objective, predictions: np.ndarray) -> pd.Dat
     return pd.DataFrame(predictions, columns=names)
 
 
-def _join_with_index(store: StoreReader, rows: np.ndarray, results: pd.DataFrame) -> pd.DataFrame:
+def _join_with_index(store: StoredEpochs, rows: np.ndarray, results: pd.DataFrame) -> pd.DataFrame:
     """Append result columns to rows of the index. An index column with a result's name gets the prefix `index_`."""
-    index = store.index.iloc[rows].drop(columns="checksum").reset_index(drop=True)
+    index = store.frame(rows).drop(columns="checksum").reset_index(drop=True)
     return index.rename(columns={name: f"index_{name}" for name in results}).join(results)
 
 

@@ -13,7 +13,7 @@ from bidsdl.reporting.page import Cell, Table, number, picture, render
 from bidsdl.runs.api import Run
 from bidsdl.runs.objective import Localize
 from bidsdl.runs.reader import RunReader
-from bidsdl.store.reader import StoreReader
+from bidsdl.stream.opening import StoredEpochs, member_stores
 from bidsdl.viz import run_figures
 from bidsdl.viz.style import COLOURS
 
@@ -33,14 +33,14 @@ def run_page(run: RunReader) -> str:
         store = run.open_store(None, None)
         sections |= _evaluation_sections(evaluate(Run(run), split=split, progress=False), metric)
         sections["explanations"] = _explanation_figures(run, store)
-        if "simulation" in store.manifest.source:
+        if all("simulation" in each.manifest.source for each in member_stores(store)):
             notices.append("The data are simulated.")
     except BidsdlError as error:
         notice = f"The report shows only the results that are saved in the run. {error}"
         warn(notice)
         notices.append(notice)
 
-    dataset = metadata.store.dataset or metadata.store.url.rpartition("/")[2]
+    dataset = metadata.store.dataset or ", ".join(url.rpartition("/")[2] for url in metadata.store.urls)
     kept_passes = [network.kept_pass for network in metadata.networks]
     return render(
         "run.html",
@@ -134,10 +134,11 @@ def _subjects_table(result: dict[str, Any], metric: str) -> Table:
     return Table(("Subject", "Epochs", result["model"], *map(_heading, result["baselines"])), rows)
 
 
-def _explanation_figures(run: RunReader, store: StoreReader) -> dict[str, str | None]:
+def _explanation_figures(run: RunReader, store: StoredEpochs) -> dict[str, str | None]:
     """Return each explanation method's figure. There are none for positions, or for more classes than colours."""
     if isinstance(run.objective, Localize) or len(run.classes or ()) > len(COLOURS):
         return {}
     with suppress_messages():
         methods = explain_run(run, store, fold=0, seed=0, progress=False)
-    return {method: picture(run_figures.explanation(method, arrays, store)) for method, arrays in methods.items()}
+    first = member_stores(store)[0]
+    return {method: picture(run_figures.explanation(method, arrays, first)) for method, arrays in methods.items()}

@@ -8,7 +8,7 @@ from scipy import special
 from bidsdl.runs.objective import Classify, Objective
 from bidsdl.runs.predictor import iter_batches
 from bidsdl.runs.settings import Record
-from bidsdl.store.reader import StoreReader
+from bidsdl.stream.opening import StoredEpochs
 
 _BANDS_HZ = ((1, 4), (4, 8), (8, 13), (13, 25))
 _MAX_FIT_EPOCHS = 200_000
@@ -18,7 +18,7 @@ _SEARCH_FOLDS = 5
 _ABSENT_CLASS_LOGIT = -1e4
 
 
-def log_band_power(store: StoreReader, rows: np.ndarray) -> np.ndarray:
+def log_band_power(store: StoredEpochs, rows: np.ndarray) -> np.ndarray:
     """Return the log power of each channel in each band, with shape [row, channel × band].
 
     Bands that contain no frequency bin are skipped. If that applies to all of them, the broadband power is used.

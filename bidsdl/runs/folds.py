@@ -8,9 +8,11 @@ from bidsdl.core.hints import option
 from bidsdl.errors import BidsdlError, notify
 from bidsdl.runs.settings import Record, TrainingConfig
 from bidsdl.store.manifest import SPLITS
-from bidsdl.store.reader import StoreReader
 from bidsdl.stream import filtering
+from bidsdl.stream.opening import StoredEpochs, without_windows
 from bidsdl.stream.rng import StableRNG
+from bidsdl.stream.source import plain_column
+from bidsdl.stream.windows import Windows
 
 _VALIDATION_FRACTION = 0.2
 _MIN_SUBJECTS_FOR_VALIDATION = 10
@@ -24,17 +26,19 @@ class Fold(Record):
     test: tuple[str, ...]
 
 
-def used_rows(store: StoreReader, settings: TrainingConfig, size: int) -> np.ndarray:
+def used_rows(store: StoredEpochs, settings: TrainingConfig, size: int) -> np.ndarray:
     """Return the sorted rows that a run uses, of all splits, among the first `size` rows of the store.
 
     A row is used if it meets the `where` conditions, has a target value, and is kept by balancing.
     """
+    epochs = without_windows(store)
     if settings.where_rows is None:
-        rows = np.flatnonzero(filtering.passing(store, list(settings.where))[:size])
+        passes = filtering.passing(epochs, list(settings.where))
     else:
-        rows = np.concatenate(
-            [np.arange(0), *(np.arange(start, min(stop, size)) for start, stop in settings.where_rows)]
-        )
+        passes = np.zeros(len(epochs), bool)
+        for start, stop in settings.where_rows:
+            passes[start:stop] = True
+    rows = np.flatnonzero((store.within(passes) if isinstance(store, Windows) else passes)[:size])
     if not len(rows):
         raise BidsdlError(f"No epoch of {store.url} meets the conditions in {option('where')}. Loosen them.")
     required_columns = [settings.target]
@@ -51,24 +55,26 @@ def used_rows(store: StoreReader, settings: TrainingConfig, size: int) -> np.nda
     return np.sort(np.concatenate(balanced_groups))
 
 
-def split_rows(store: StoreReader, rows: np.ndarray, fold: Fold | None) -> dict[str, np.ndarray]:
+def split_rows(store: StoredEpochs, rows: np.ndarray, fold: Fold | None) -> dict[str, np.ndarray]:
     """Group rows into the splits of a fold, or into the store's splits if `fold` is None. Empty splits are omitted."""
-    index = store.index.iloc[rows]
-    splits = index["split"]
     if fold:
-        held_out = dict.fromkeys(fold.val, "val") | dict.fromkeys(fold.test, "test")
-        splits = index["subject"].map(held_out).astype(object).fillna("train")
-    rows_by_split = {split: rows[(splits == split).to_numpy(bool)] for split in SPLITS}
+        subjects = store.column("subject").iloc[rows]
+        val, test = (subjects.isin(held_out).to_numpy() for held_out in (fold.val, fold.test))
+        masks = {"train": ~val & ~test, "val": val, "test": test}
+    else:
+        splits = store.column("split").iloc[rows]
+        masks = {split: (splits == split).to_numpy() for split in SPLITS}
+    rows_by_split = {split: rows[mask] for split, mask in masks.items()}
     return {split: members for split, members in rows_by_split.items() if len(members)}
 
 
-def group_of(store: StoreReader, subjects: pd.Series) -> pd.Series:
+def group_of(store: StoredEpochs, subjects: pd.Series) -> pd.Series:
     """Return the group of each subject, which the store's splits keep together. Without groups it is the subject."""
     groups = store.manifest.splits.groups
     return subjects.map(groups).fillna(subjects) if groups else subjects
 
 
-def make_folds(store: StoreReader, rows: np.ndarray, settings: TrainingConfig, require_validation: bool) -> list[Fold]:
+def make_folds(store: StoredEpochs, rows: np.ndarray, settings: TrainingConfig, require_validation: bool) -> list[Fold]:
     """Return the cross-validation folds, or an empty list if the run uses the store's splits.
 
     The folds are stratified by the target if each subject has a single target value. With `require_validation`, they
@@ -76,7 +82,8 @@ def make_folds(store: StoreReader, rows: np.ndarray, settings: TrainingConfig, r
     """
     if settings.cv is None:
         return []
-    index = store.index.iloc[rows]
+    target = store.target_columns(settings.target)[0]
+    index = pd.DataFrame({name: plain_column(store, name, rows) for name in ("subject", target)}).drop_duplicates()
     members = index["subject"].drop_duplicates()
     groups = group_of(store, members)
     noun = "subject" if groups.is_unique else f"{store.manifest.splits.column} group"
@@ -88,7 +95,7 @@ def make_folds(store: StoreReader, rows: np.ndarray, settings: TrainingConfig, r
             f'{option("cv")} must be "subject", or a number of folds from 2 up to the number of {noun}s. {store.url} '
             f"has {pluralize(len(subjects), noun)} with a {settings.target}, and {option('cv')} is {settings.cv}."
         )
-    order = _stratified_order(subjects, index, store.target_columns(settings.target)[0], settings.seed)
+    order = _stratified_order(subjects, index, target, settings.seed)
     if settings.cv == "subject":
         test_sets = [subjects[[i]] for i in range(n_folds)]
     else:

@@ -5,11 +5,12 @@ The file contains no paths to the run's other files, so a run can be moved or co
 
 import hashlib
 import json
+from collections.abc import Iterator
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from pydantic import Field, ValidationError
+from pydantic import Field, SerializerFunctionWrapHandler, ValidationError, model_serializer
 
 from bidsdl.core.hints import option
 from bidsdl.errors import BidsdlError, CorruptedRunError
@@ -20,12 +21,17 @@ from bidsdl.runs.folds import Fold
 from bidsdl.runs.objective import Objective, class_names
 from bidsdl.runs.predictor import Scaling
 from bidsdl.runs.settings import Record, TrainingConfig
+from bidsdl.store.index import factorize
 from bidsdl.store.manifest import RUN, FileDigest
 from bidsdl.store.reader import StoreReader
+from bidsdl.stream.opening import StoredEpochs, member_stores, store_prefixes
+from bidsdl.stream.subjects import Origin
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""The highest version that can be read. Only a run on several stores, or on windows, needs version 2."""
 
 _MAX_BYTES = 2**29
+_HASHED_ROWS = 2**18
 
 
 def restore_hint() -> str:
@@ -33,8 +39,35 @@ def restore_hint() -> str:
     return f"Copy the run again, or train again with {option('overwrite', True)}."
 
 
+class PoolMember(Record):
+    """One of several stores that a run was trained on."""
+
+    url: str
+    epochs: int
+    sha256: str
+    """A hash of the epochs' checksums."""
+    origin: Origin
+    prefix: str
+    """The text before the labels of this store's subjects, in the run's lists of subjects."""
+    pipeline: dict[str, Any]
+
+    @classmethod
+    def from_store(cls, store: StoreReader, prefix: str) -> Self:
+        return cls(
+            url=store.url,
+            epochs=len(store),
+            sha256=_hash_checksums(store, len(store)).hexdigest(),
+            origin=Origin.from_store(store),
+            prefix=prefix,
+            pipeline=store.manifest.pipeline,
+        )
+
+    def is_start_of(self, store: StoreReader) -> bool:
+        return len(store) >= self.epochs and _hash_checksums(store, self.epochs).hexdigest() == self.sha256
+
+
 class StoreIdentity(Record):
-    """Identifies the epochs that a run was trained on."""
+    """Identifies the epochs, or the windows, that a run was trained on."""
 
     url: str
     epochs: int
@@ -42,22 +75,78 @@ class StoreIdentity(Record):
     """A hash of the epochs' checksums and of the index columns that the run depends on."""
     dataset: str | None
     pipeline: dict[str, Any]
+    members: tuple[PoolMember, ...] = ()
+    """The stores of a pool. A single store has none."""
+
+    @model_serializer(mode="wrap")
+    def _without_absent_members(self, serialize: SerializerFunctionWrapHandler) -> dict[str, Any]:
+        return {name: value for name, value in serialize(self).items() if value or name != "members"}
 
     @classmethod
-    def from_store(cls, store: StoreReader, settings: TrainingConfig, epochs: int) -> Self:
+    def from_store(cls, store: StoredEpochs, settings: TrainingConfig, epochs: int) -> Self:
         """Identify the first `epochs` epochs of a store. They do not change when the store grows."""
-        index = store.index.iloc[:epochs]
-        digest = hashlib.sha256(index["checksum"].to_numpy().astype("<u4").tobytes())
-        for column in ("subject", "split", settings.target, *store.manifest.position_columns):
-            values = class_names(index[column]).astype(object).fillna("").tolist() if column in index else None
-            digest.update(json.dumps(values).encode())
-        source, pipeline = store.manifest.source, store.manifest.pipeline
-        dataset = str(source.get("name") or source.get("folder") or "") or None
-        return cls(url=store.url, epochs=len(index), sha256=digest.hexdigest(), dataset=dataset, pipeline=pipeline)
+        stores = member_stores(store)
+        return cls(
+            url=store.url,
+            epochs=min(epochs, len(store)),
+            sha256=_hash_epochs(store, settings.target, epochs),
+            dataset=", ".join(dict.fromkeys(filter(None, map(_dataset_name, stores)))) or None,
+            pipeline=store.manifest.pipeline,
+            members=tuple(map(PoolMember.from_store, stores, store_prefixes(store))) if len(stores) > 1 else (),
+        )
 
-    def is_prefix_of(self, store: StoreReader, settings: TrainingConfig) -> bool:
+    @property
+    def urls(self) -> list[str]:
+        return [each.url for each in self.members] or [self.url]
+
+    @property
+    def pipelines(self) -> list[dict[str, Any]]:
+        return [each.pipeline for each in self.members] or [self.pipeline]
+
+    def prefix_for(self, store: StoreReader, position: int) -> str | None:
+        """Return the text that the run puts before the subjects of a store's dataset, or None for another dataset.
+
+        If in doubt, this assumes the same dataset. `position` is the store's place in its list, which breaks ties.
+        """
+        if not self.members:
+            given = _dataset_name(store)
+            return "" if self.dataset is None or given is None or self.dataset == given else None
+        members, origin = self.members[position:] + self.members[:position], Origin.from_store(store)
+        same = [each for each in members if each.origin.is_same(origin)]
+        doubtful = [each for each in members if each.origin.is_same(origin) is None]
+        candidates = same or [each for each in members if each.is_start_of(store)] or doubtful
+        return candidates[0].prefix if candidates else None
+
+    def is_prefix_of(self, store: StoredEpochs, settings: TrainingConfig) -> bool:
         """Return whether the store starts with these epochs, with the same subjects, splits and targets."""
-        return self.from_store(store, settings, self.epochs).sha256 == self.sha256
+        return _hash_epochs(store, settings.target, self.epochs) == self.sha256
+
+
+def _dataset_name(store: StoreReader) -> str | None:
+    source = store.manifest.source
+    return str(source.get("name") or source.get("folder") or "") or None
+
+
+def _hash_checksums(store: StoredEpochs, epochs: int) -> "hashlib._Hash":
+    return hashlib.sha256(store.column("checksum").to_numpy()[:epochs].astype("<u4").tobytes())
+
+
+def _hash_epochs(store: StoredEpochs, target: str, epochs: int) -> str:
+    digest = _hash_checksums(store, epochs)
+    for name in ("subject", "split", target, *store.manifest.position_columns):
+        for text in _as_json(store.column(name).iloc[:epochs]) if name in store.columns else ["null"]:
+            digest.update(text.encode())
+    return digest.hexdigest()
+
+
+def _as_json(column: pd.Series) -> Iterator[str]:
+    """Yield the JSON list of a column's class names in parts, because the whole text would be large."""
+    codes, values = factorize(column)
+    texts = np.array([*map(json.dumps, class_names(pd.Series(values))), '""'], object)
+    yield "["
+    for start in range(0, len(codes), _HASHED_ROWS):
+        yield (", " if start else "") + ", ".join(texts[codes[start : start + _HASHED_ROWS]])
+    yield "]"
 
 
 class FoldResult(Record):
@@ -75,7 +164,7 @@ class FoldResult(Record):
 class RunMetadata(Record):
     """All of `run.json`. It gains an entry in `networks` after each fold, and `scores` when the run finishes."""
 
-    format_version: int = FORMAT_VERSION
+    format_version: int = 1
     id: str
     settings: TrainingConfig
     store: StoreIdentity

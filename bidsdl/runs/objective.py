@@ -15,7 +15,9 @@ from bidsdl.core.hints import option
 from bidsdl.errors import BidsdlError, warn
 from bidsdl.runs.loss import Batch, BatchLoss
 from bidsdl.runs.settings import Record, TrainingConfig
-from bidsdl.store.reader import StoreReader
+from bidsdl.store.index import factorize
+from bidsdl.stream.opening import StoredEpochs
+from bidsdl.stream.source import plain_column
 
 _MAX_LIKELY_CODES = 12
 
@@ -26,7 +28,7 @@ class Supervised(Record):
     metric: ClassVar[str]
 
     @abstractmethod
-    def truth(self, store: StoreReader, target: str) -> np.ndarray:
+    def truth(self, store: StoredEpochs, target: str) -> np.ndarray:
         """Return the target of every row of a store."""
 
     @abstractmethod
@@ -63,10 +65,12 @@ class Classify(Supervised):
     def n_outputs(self) -> int:
         return len(self.classes)
 
-    def truth(self, store: StoreReader, target: str) -> np.ndarray:
+    def truth(self, store: StoredEpochs, target: str) -> np.ndarray:
         """Return each row's class index, matched by class name. It is NaN where the class is missing or unknown."""
         class_indices = {name: i for i, name in enumerate(self.classes)}
-        return class_names(store.index[target]).map(class_indices).to_numpy(float, na_value=np.nan)
+        codes, values = factorize(store.column(target))
+        # A missing value has the code -1, which selects the last element.
+        return np.array([*(class_indices.get(name, np.nan) for name in class_names(pd.Series(values))), np.nan])[codes]
 
     def losses(self, output: torch.Tensor, y: torch.Tensor) -> torch.Tensor:
         losses = functional.cross_entropy(output, y.long(), reduction="none", label_smoothing=self.smoothing)
@@ -88,7 +92,7 @@ class Regress(Supervised):
     metric: ClassVar[str] = "mae"
     n_outputs: ClassVar[int] = 1
 
-    def truth(self, store: StoreReader, target: str) -> np.ndarray:
+    def truth(self, store: StoredEpochs, target: str) -> np.ndarray:
         return _numeric_targets(store, target)[:, 0]
 
     def losses(self, output: torch.Tensor, y: torch.Tensor) -> torch.Tensor:
@@ -118,7 +122,7 @@ class Localize(Supervised):
     def n_outputs(self) -> int:
         return 3 * self.sources
 
-    def truth(self, store: StoreReader, target: str) -> np.ndarray:
+    def truth(self, store: StoredEpochs, target: str) -> np.ndarray:
         if len(store.manifest.position_columns) != self.n_outputs:
             raise BidsdlError(
                 f"The run predicts {pluralize(self.sources, 'source')} per epoch, but {store.url} has "
@@ -151,10 +155,10 @@ def class_names(values: pd.Series) -> pd.Series:
     return values.map(lambda value: f"{value:.15g}", na_action="ignore")
 
 
-def _numeric_targets(store: StoreReader, target: str) -> np.ndarray:
+def _numeric_targets(store: StoredEpochs, target: str) -> np.ndarray:
     """Return the target of every row, with shape [row, target column]."""
     try:
-        return store.index[store.target_columns(target)].astype(float).to_numpy()
+        return np.stack([store.column(name).astype(float) for name in store.target_columns(target)], axis=1)
     except ValueError:
         raise BidsdlError(
             f"The {target} of {store.url} holds classes, not numbers. Train with {option('task', 'classify')}, "
@@ -162,7 +166,7 @@ def _numeric_targets(store: StoreReader, target: str) -> np.ndarray:
         ) from None
 
 
-def warn_if_codes_are_regressed(store: StoreReader, settings: TrainingConfig, rows: np.ndarray) -> None:
+def warn_if_codes_are_regressed(store: StoredEpochs, settings: TrainingConfig, rows: np.ndarray) -> None:
     """Warn if a target is about to be regressed only by default, although its few whole numbers may be classes."""
     target = settings.target
     if settings.task or target == "age" or store.target_columns(target) != [target] or store.classes_of(target):
@@ -176,7 +180,7 @@ def warn_if_codes_are_regressed(store: StoreReader, settings: TrainingConfig, ro
 
 
 def make_objective(
-    store: StoreReader, settings: TrainingConfig, used_rows: np.ndarray, train_rows: np.ndarray
+    store: StoredEpochs, settings: TrainingConfig, used_rows: np.ndarray, train_rows: np.ndarray
 ) -> Objective:
     """Choose the objective that fits the target.
 
@@ -192,7 +196,7 @@ def make_objective(
             )
         positions = _numeric_targets(store, target)[train_rows].reshape(-1, 3)
         return Localize(sources=len(columns) // 3, centre=positions.mean(0), spread=positions.std(0).mean() or 1)
-    train_values = store.index[target].iloc[train_rows]
+    train_values = store.column(target).iloc[train_rows]
     if train_values.nunique() < 2:
         raise BidsdlError(
             f'Every training epoch has the {target} "{train_values.iloc[0]}", so there is nothing to learn. Choose '
@@ -205,15 +209,14 @@ def make_objective(
 
 
 def _make_classify(
-    store: StoreReader, settings: TrainingConfig, used_rows: np.ndarray, train_rows: np.ndarray
+    store: StoredEpochs, settings: TrainingConfig, used_rows: np.ndarray, train_rows: np.ndarray
 ) -> Classify:
     target = settings.target
-    values = store.index[target]
-    labels = class_names(values)
+    values = store.column(target)
     all_classes = store.classes_of(target) or class_names(values.dropna().drop_duplicates().sort_values())
-    used_classes = set(labels.iloc[used_rows])
+    used_classes = set(class_names(values.iloc[used_rows].drop_duplicates()))
     classes = [name for name in all_classes if name in used_classes]
-    counts = labels.iloc[train_rows].value_counts().reindex(classes, fill_value=0)
+    counts = class_names(plain_column(store, target, train_rows)).value_counts().reindex(classes, fill_value=0)
     in_training = counts > 0
     if absent := counts.index[~in_training].tolist():
         warn(f"No training epoch has the {target} {join_truncated(absent)}, so the network cannot learn to predict it.")

@@ -9,10 +9,9 @@ from torch import nn
 
 from bidsdl.models.base import Inputs
 from bidsdl.runs.settings import Record
-from bidsdl.store.api import Store
-from bidsdl.store.reader import StoreReader
 from bidsdl.stream.loader import Loader, loader
 from bidsdl.stream.normalization import FLAT, pooled_statistics
+from bidsdl.stream.opening import StoredEpochs
 
 _MAX_BATCH_SIZE = 1024
 _MAX_BATCH_BYTES = 2**21
@@ -27,7 +26,7 @@ class Scaling(Record):
     """Whether to z-score each channel of each epoch instead."""
 
     @classmethod
-    def from_store(cls, normalize: str, store: StoreReader, rows: np.ndarray) -> Self:
+    def from_store(cls, normalize: str, store: StoredEpochs, rows: np.ndarray) -> Self:
         """Compute the scaling for one of the `normalize` modes of `train`, from the given rows only."""
         if normalize in ("none", "epoch"):
             return cls(each_epoch=normalize == "epoch")
@@ -64,7 +63,7 @@ class Predictor(nn.Module):
         return self.network(self.scaled(x))
 
 
-def get_model_inputs(store: StoreReader) -> Inputs:
+def get_model_inputs(store: StoredEpochs) -> Inputs:
     """Describe the epochs of a store, so that a model can be built for them."""
     channels = store.manifest.channels
     positions = tuple(channel.position if channel.type == "eeg" else None for channel in channels)
@@ -77,14 +76,14 @@ def get_model_inputs(store: StoreReader) -> Inputs:
     )
 
 
-def make_row_loader(store: StoreReader, rows: np.ndarray, **options: object) -> Loader:
+def make_row_loader(store: StoredEpochs, rows: np.ndarray, **options: object) -> Loader:
     """Return a loader that yields `(epochs, rows)` batches of the given rows."""
     mask = np.zeros(len(store), bool)
     mask[rows] = True
-    return loader(Store(store), where=mask, target="row", **options)  # type: ignore[arg-type]
+    return loader(store, where=mask, target="row", **options)  # type: ignore[arg-type]
 
 
-def iter_batches(store: StoreReader, rows: np.ndarray) -> Iterator[tuple[torch.Tensor, torch.Tensor]]:
+def iter_batches(store: StoredEpochs, rows: np.ndarray) -> Iterator[tuple[torch.Tensor, torch.Tensor]]:
     """Yield `(epochs, rows)` batches of sorted rows, in order. The batches are small enough for any network."""
     if len(rows):
         batch_size = min(max(_MAX_BATCH_BYTES // store.manifest.epoch_bytes, 1), _MAX_BATCH_SIZE)

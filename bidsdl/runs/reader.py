@@ -1,7 +1,6 @@
 """Reads a finished run: loads its trained networks, and opens the stores that they are applied to."""
 
 import copy
-from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -19,9 +18,8 @@ from bidsdl.runs.device import default_device
 from bidsdl.runs.metadata import RunMetadata, restore_hint
 from bidsdl.runs.objective import Classify, Objective
 from bidsdl.runs.predictor import Predictor, get_model_inputs
-from bidsdl.store.api import Store, open_reader
 from bidsdl.store.manifest import RUN, FileDigest
-from bidsdl.store.reader import StoreReader
+from bidsdl.stream.opening import StoredEpochs, Stores, member_stores, open_epochs
 
 
 class RunReader:
@@ -35,7 +33,7 @@ class RunReader:
     """
 
     def __init__(
-        self, location: Location, metadata: RunMetadata, trusted: bool, store: StoreReader | None = None
+        self, location: Location, metadata: RunMetadata, trusted: bool, store: StoredEpochs | None = None
     ) -> None:
         self.location = location
         self.metadata = metadata
@@ -132,30 +130,38 @@ class RunReader:
                 f"Loading it runs that code. If you trust the run, add {option('trust_code', True)}."
             )
 
-    def open_store(self, store: str | Path | Store | None, storage_options: dict[str, Any] | None) -> StoreReader:
-        """Open a store, by default the one that the run was trained on, and check that the run can be applied to it."""
-        if store is None:
-            reader = self._open_training_store(storage_options)
-        else:
-            reader = open_reader(store, storage_options=storage_options)
-        self.inputs_for(reader)  # This raises an error if the epochs do not fit.
-        manifest = reader.manifest
-        if manifest.tmin != self.metadata.inputs.tmin or manifest.pipeline != self.metadata.store.pipeline:
-            warn(f"{reader.url} was made with another pipeline than the store that the run was trained on.")
-        return reader
+    def open_store(self, store: Stores | None, storage_options: dict[str, Any] | None) -> StoredEpochs:
+        """Open stores, by default those that the run was trained on, and check that the run can be applied to them.
 
-    def _open_training_store(self, storage_options: dict[str, Any] | None) -> StoreReader:
-        url = self.metadata.store.url
+        If the run was trained on windows, the rows of the result are windows too.
+        """
+        if store is None:
+            source = self._open_training_store(storage_options)
+        else:
+            source = open_epochs(store, storage_options, self.metadata.settings.window)
+        self.inputs_for(source)  # This raises an error if the epochs do not fit.
+        is_aligned, pipelines = source.manifest.tmin == self.metadata.inputs.tmin, self.metadata.store.pipelines
+        others = [
+            each.url for each in member_stores(source) if not (is_aligned and each.manifest.pipeline in pipelines)
+        ]
+        for url in others:
+            warn(f"{url} was made with another pipeline than the store that the run was trained on.")
+        return source
+
+    def _open_training_store(self, storage_options: dict[str, Any] | None) -> StoredEpochs:
+        urls, window = self.metadata.store.urls, self.metadata.settings.window
         try:
-            return self._training_store or open_reader(
-                url, storage_options=storage_options or self.location.storage_options
-            )
-        except MissingObjectError:
+            return self._training_store or open_epochs(urls, storage_options or self.location.storage_options, window)
+        except MissingObjectError as error:
+            if len(urls) > 1:
+                raise MissingObjectError(
+                    f"A store that {self.url} was trained on has moved. Pass the current locations of all. {error}"
+                ) from None
             raise MissingObjectError(
-                f"The store that {self.url} was trained on is no longer at {url}. Pass its current location."
+                f"The store that {self.url} was trained on is no longer at {urls[0]}. Pass its current location."
             ) from None
 
-    def inputs_for(self, store: StoreReader) -> Inputs:
+    def inputs_for(self, store: StoredEpochs) -> Inputs:
         """Return the inputs to build the run's model with, in order to apply it to a store.
 
         Raises:

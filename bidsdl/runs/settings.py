@@ -13,8 +13,8 @@ from bidsdl.models.augmentations import AUGMENTATIONS
 from bidsdl.models.recipe import Recipe
 from bidsdl.models.registry import DEFAULT, DEFAULT_LOCALIZER, get_recipe
 from bidsdl.store.manifest import POSITION
-from bidsdl.store.reader import StoreReader
 from bidsdl.stream.filtering import Where, as_conditions, passing
+from bidsdl.stream.opening import StoredEpochs, without_windows
 
 _KEYWORDS = {"passes": "epochs"}
 """The settings whose keyword argument in `train` has a different name."""
@@ -35,7 +35,7 @@ class TrainingConfig(Record):
     task: Literal["classify", "regress"] | None
     where: tuple[str, ...]
     where_rows: tuple[tuple[int, int], ...] | None = None
-    """If `where` was a mask or a function, the rows that it kept, as ranges of (first row, last row + 1)."""
+    """If `where` was a mask or a function, the stored epochs that it kept, as ranges of (first row, last row + 1)."""
     balance: str | None
     balance_unit: Literal["epoch", "subject"]
     class_weights: bool
@@ -43,14 +43,16 @@ class TrainingConfig(Record):
     cv: int | Literal["subject"] | None
     seed: int = Field(ge=0, lt=2**63)
     recipe: Recipe
+    window: float | None = None
 
     @model_serializer(mode="wrap")
-    def _without_absent_mask(self, serialize: SerializerFunctionWrapHandler) -> dict[str, Any]:
-        return {name: value for name, value in serialize(self).items() if name != "where_rows" or value is not None}
+    def _without_absent_fields(self, serialize: SerializerFunctionWrapHandler) -> dict[str, Any]:
+        fields = serialize(self).items()
+        return {name: value for name, value in fields if value is not None or name not in ("where_rows", "window")}
 
     def keywords(self) -> dict[str, Any]:
         """Return all settings, including the recipe's, in one flat dictionary with the names that `train` uses."""
-        fields = self.model_dump(mode="json", exclude={"where_rows"})
+        fields = self.model_dump(mode="json", exclude={"where_rows"}) | {"window": self.window}
         if self.where_rows is not None:
             digest = zlib.crc32(repr(self.where_rows).encode())
             fields["where"] = [
@@ -65,7 +67,7 @@ class TrainingConfig(Record):
             return {option(name): value for name, value in self.keywords().items()}
 
 
-def make_config(store: StoreReader, arguments: dict[str, Any], recipe_overrides: dict[str, Any]) -> TrainingConfig:
+def make_config(store: StoredEpochs, arguments: dict[str, Any], recipe_overrides: dict[str, Any]) -> TrainingConfig:
     """Validate the arguments of `train`, and choose the default target and model for the store."""
     target = arguments["target"] or (POSITION if store.manifest.position_columns else "label")
     model = arguments["model"] or (DEFAULT if store.target_columns(target) == [target] else DEFAULT_LOCALIZER)
@@ -76,12 +78,12 @@ def make_config(store: StoreReader, arguments: dict[str, Any], recipe_overrides:
         raise _invalid_setting_error(error) from None
 
 
-def where_settings(store: StoreReader, where: Where) -> dict[str, Any]:
+def where_settings(store: StoredEpochs, where: Where) -> dict[str, Any]:
     """Return the settings that record the `where` argument of `train`: its conditions, or the rows of its mask."""
     conditions = as_conditions(where)
     if conditions is not None:
         return {"where": [str(condition) for condition in conditions]}
-    edges = np.flatnonzero(np.diff(passing(store, where), prepend=False, append=False))
+    edges = np.flatnonzero(np.diff(passing(without_windows(store), where), prepend=False, append=False))
     return {"where": [], "where_rows": edges.reshape(-1, 2).tolist()}
 
 

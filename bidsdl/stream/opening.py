@@ -57,3 +57,14 @@ def store_bounds(source: StoredEpochs) -> np.ndarray:
     """Return the first row of each of the `member_stores`, followed by the number of rows."""
     firsts = np.cumsum([0, *map(len, member_stores(source))])[:-1]
     return np.append(source.first_from(firsts) if isinstance(source, Windows) else firsts, len(source))
+
+
+def split_by_store(source: StoredEpochs, rows: np.ndarray) -> list[np.ndarray]:
+    """Divide ascending rows of a source among its `member_stores`. The rows keep their numbers."""
+    return np.split(rows, np.searchsorted(rows, store_bounds(source)[1:-1]))
+
+
+def store_prefixes(source: StoredEpochs) -> list[str]:
+    """Return for each of the `member_stores` the text that the source puts before the labels of its subjects."""
+    epochs = without_windows(source)
+    return epochs.prefixes if isinstance(epochs, Pool) else [""]

@@ -12,12 +12,12 @@ from bidsdl.core import cells
 from bidsdl.core.formatting import join_truncated, pluralize, suggest_choices
 from bidsdl.core.hints import option
 from bidsdl.core.shared_array import narrowed
-from bidsdl.errors import BidsdlError, warn
+from bidsdl.errors import BidsdlError, notify, warn
 from bidsdl.store.fetch import Request, run_requests
 from bidsdl.store.index import factorize
 from bidsdl.store.manifest import POSITION, Splits, StoreMetadata, class_name
 from bidsdl.store.reader import StoreReader
-from bidsdl.stream.source import read_rows
+from bidsdl.stream.source import plain_column, read_rows
 from bidsdl.stream.subjects import subject_prefixes
 
 STORE = "store"
@@ -95,12 +95,9 @@ class Pool:
 
     def frame(self, rows: np.ndarray | None = None) -> pd.DataFrame:
         """Return a new data frame with all columns of the index, for the given rows or for all of them."""
-        columns = {}
-        for name in self.columns:
-            column = self.column(name) if rows is None else self.column(name).iloc[rows]
-            is_text = isinstance(column.dtype, pd.CategoricalDtype)
-            columns[name] = column.astype(column.cat.categories.dtype) if is_text else column
-        return pd.DataFrame(columns)
+        if rows is None:
+            return self.frame(np.arange(len(self))).reset_index(drop=True)
+        return pd.DataFrame({name: plain_column(self, name, rows) for name in self.columns})
 
     def target_columns(self, target: str) -> list[str]:
         if target == POSITION and self.manifest.position_columns:
@@ -262,3 +259,5 @@ def _check_shapes(stores: list[StoreReader]) -> None:
             f"The epochs of {first.url} and {other.url} are not aligned to their events in the same way. Convert "
             f"both with one {option('tmin')}, if the time after the event matters."
         )
+    elif other := next((store for store in stores if store.manifest.pipeline != first.manifest.pipeline), None):
+        notify(f"{first.url} and {other.url} were made with different pipelines, which a model may learn to detect.")

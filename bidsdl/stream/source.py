@@ -92,6 +92,12 @@ def epoch_bytes(source: EpochSource) -> int:
     return 4 * len(source.channels) * source.n_times
 
 
+def plain_column(source: EpochSource, name: str, rows: np.ndarray) -> pd.Series:
+    """Return a column's values in some rows, with plain text, as `frame(rows)[name]` would."""
+    values = source.column(name).iloc[rows]
+    return values.astype(values.cat.categories.dtype) if isinstance(values.dtype, pd.CategoricalDtype) else values
+
+
 def read_rows(source: EpochSource, rows: np.ndarray) -> np.ndarray:
     """Implement `EpochSource.read` with `fetch`. Each distinct row is fetched once."""
     shape = (len(rows), len(source.channels), source.n_times)

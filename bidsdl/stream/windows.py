@@ -22,6 +22,7 @@ from bidsdl.core.hints import option
 from bidsdl.core.shared_array import SharedArray
 from bidsdl.errors import BidsdlError, warn
 from bidsdl.store.index import factorize
+from bidsdl.store.manifest import StoreMetadata
 from bidsdl.store.reader import StoreReader
 from bidsdl.stream.pool import Pool
 from bidsdl.stream.rng import StableRNG
@@ -48,7 +49,7 @@ class Windows:
         self.channels, self.sfreq, self.columns = source.channels, source.sfreq, source.columns
         self.n_times = _in_samples("window", length, source.sfreq)
         self.stride = self.n_times if stride is None else _in_samples("stride", stride, source.sfreq)
-        self.manifest = source.manifest.model_copy(update={"n_times": self.n_times})
+        self.manifest: StoreMetadata = source.manifest.model_copy(update={"n_times": self.n_times})
 
         positions, starts_stretch = _lay_out(source)
         begins, ends = _spans(positions, starts_stretch, source.n_times)

@@ -11,16 +11,16 @@ from bidsdl.core.hints import option
 from bidsdl.fs.location import Location
 from bidsdl.runs.api import Run
 from bidsdl.runs.settings import make_config, where_settings
-from bidsdl.store.api import Store, open_reader
 from bidsdl.stream.base import check_integer
 from bidsdl.stream.filtering import Where
+from bidsdl.stream.opening import Stores, open_epochs
 from bidsdl.training.directory import RunDirectory
 from bidsdl.training.distributed import process_group
 from bidsdl.training.job import TrainingJob
 
 
 def train(
-    store: str | Path | Store,
+    store: Stores,
     output: str | Path,
     *,
     model: str | None = None,
@@ -28,6 +28,7 @@ def train(
     target: str | None = None,
     task: str | None = None,
     where: Where = None,
+    window: float | None = None,
     balance: str | None = None,
     balance_unit: str = "epoch",
     class_weights: bool = True,
@@ -48,13 +49,13 @@ def train(
     storage_options: dict[str, Any] | None = None,
     progress: bool = True,
 ) -> Run:
-    """Train a network on a store, score it, and save it as a run.
+    """Train a network on a store or on several, score it, and save it as a run.
 
     Calling this again with the same arguments resumes an interrupted run, or returns a finished one. Under `torchrun`,
     it trains with DistributedDataParallel.
 
     Args:
-        store: Path or URL of the store, or an open Store.
+        store: Path or URL of the store, or an open Store. A list of them is pooled, as in `loader`.
         output: Path or URL of the folder that the run is written to.
         model: Name of a model in `bidsdl.models.catalogue()`, or `"package.module:Class"`. Defaults to
             `"spectrum-net"`, or to `"source-rnn"` if the target is the position of simulated sources.
@@ -63,6 +64,8 @@ def train(
         task: `"classify"` or `"regress"`. By default, text and codes are classified, and other numbers regressed.
         where: Filter on the store's index: a condition such as `"age>10"`, a list or dict of conditions, a boolean
             mask, or a function that takes the index and returns a mask. The run records the rows that a mask keeps.
+        window: Length in seconds of windows to train on, which are cut from neighbouring epochs. The run is then
+            always applied to windows of that length. By default it takes the stored epochs.
         balance: Column whose classes are made equally frequent, by undersampling within each split.
         balance_unit: What `balance` counts and drops: single epochs (`"epoch"`) or whole subjects (`"subject"`).
         class_weights: Whether to weight the loss by inverse class frequency, so that all classes count equally.
@@ -107,7 +110,7 @@ def train(
         [1, 2]
     """
     directory = RunDirectory(Location(output, storage_options), checkpoint_every, tensorboard)
-    reader = open_reader(store, storage_options=storage_options)
+    reader = open_epochs(store, storage_options, window)
     arguments = {
         "model": model,
         "model_options": model_options or {},
@@ -120,6 +123,7 @@ def train(
         "shuffle_labels": shuffle_labels,
         "cv": cv,
         "seed": seed,
+        "window": window,
     }
     if augment is not None:
         augment = [name for names in as_list(augment) for name in names.split(",")]

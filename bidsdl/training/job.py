@@ -23,7 +23,9 @@ from bidsdl.runs.reader import RunReader
 from bidsdl.runs.settings import TrainingConfig
 from bidsdl.store.reader import StoreReader
 from bidsdl.stream.filtering import in_split
+from bidsdl.stream.opening import StoredEpochs, member_stores
 from bidsdl.stream.rng import StableRNG
+from bidsdl.stream.source import plain_column
 from bidsdl.training.checkpoint import Progress
 from bidsdl.training.directory import RunDirectory
 from bidsdl.training.distributed import DistributedContext
@@ -46,7 +48,7 @@ class TrainingJob:
 
     def __init__(
         self,
-        store: StoreReader,
+        store: StoredEpochs,
         settings: TrainingConfig,
         directory: RunDirectory,
         distributed: DistributedContext,
@@ -76,7 +78,10 @@ class TrainingJob:
         if changes:
             raise BidsdlError(f"{location} holds a run with different settings: {'; '.join(changes[:4])}. {hint}")
         has_grown = len(store) > existing.store.epochs
-        if not existing.store.is_prefix_of(store, self._settings) or (has_grown and existing.is_finished):
+        is_same = len(existing.store.urls) == len(member_stores(store)) and existing.store.is_prefix_of(
+            store, self._settings
+        )
+        if not is_same or (has_grown and existing.is_finished):
             raise BidsdlError(f"{location} holds a run on different epochs than {store.url} has now. {hint}")
         if has_grown:
             notify(f"The store has grown. The run continues with its original {existing.store.epochs:,} epochs.")
@@ -91,12 +96,13 @@ class TrainingJob:
             )
         warn_if_codes_are_regressed(store, settings, self._rows)
         return RunMetadata(
+            format_version=1 if isinstance(store, StoreReader) else 2,
             id=self._distributed.run_on_main(lambda: uuid.uuid4().hex),
             settings=settings,
             store=StoreIdentity.from_store(store, settings, len(store)),
             inputs=get_model_inputs(store),
             versions={"bidsdl": __version__} | {name: version(name) for name in ("torch", "numpy", "scipy")},
-            subjects=tuple(sorted(store.index["subject"].iloc[train_rows].unique())),
+            subjects=tuple(sorted(store.column("subject").iloc[train_rows].unique())),
             folds=tuple(make_folds(store, self._rows, settings, require_validation)),
         )
 
@@ -202,7 +208,7 @@ class TrainingJob:
         if isinstance(objective, Localize):
             return None
         features = self._band_power[np.searchsorted(self._rows, rows)]
-        groups = group_of(self._store, self._store.index["subject"].iloc[rows]).to_numpy()
+        groups = group_of(self._store, plain_column(self._store, "subject", rows)).to_numpy()
         return BandPowerBaseline.fit(features, targets[rows], groups, objective)
 
     @cached_property

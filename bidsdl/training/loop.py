@@ -20,7 +20,7 @@ from bidsdl.models.recipe import Recipe
 from bidsdl.runs.device import is_fast_in_bfloat16
 from bidsdl.runs.loss import Batch, TrainingObjective
 from bidsdl.runs.predictor import Predictor, get_model_inputs, iter_batches, make_row_loader
-from bidsdl.store.reader import StoreReader
+from bidsdl.stream.opening import StoredEpochs
 from bidsdl.training.checkpoint import Checkpoint, Progress, Tensors, copy_to_cpu
 from bidsdl.training.distributed import DistributedContext
 from bidsdl.training.interruption import Interruption
@@ -68,7 +68,7 @@ class Trainer:
         self,
         predictor: Predictor,
         objective: TrainingObjective,
-        store: StoreReader,
+        store: StoredEpochs,
         rows: dict[str, np.ndarray],
         *,
         recipe: Recipe,

@@ -185,5 +185,5 @@ def test_a_corrupted_or_newer_run_gives_a_clear_error(alpha, out):
     train(alpha, out)
     (out / "model.safetensors").write_bytes((out / "model.safetensors").read_bytes()[:-1] + b"!")
     assert_refused(bidsdl_command("evaluate", out), out / "model.safetensors", "checksum")
-    (out / "run.json").write_text('{"format_version": 2}')
+    (out / "run.json").write_text('{"format_version": 3}')
     assert_refused(bidsdl_command("evaluate", out), "Upgrade bidsdl")
