@@ -10,6 +10,7 @@ validation:
   omitted_files: warn
 nav:
   - A first conversion: index.md
+  - Public datasets: datasets.md
   - Selecting: selecting.md
   - Inferred HED: inferred-hed.md
   - Files as they come: reading.md

@@ -1,5 +1,6 @@
 from . import models as models
 from . import preprocess as preprocess
+from .catalogue.search import datasets
 from .conversion.api import convert
 from .dipoles.simulate import simulate_sources
 from .errors import BidsdlError, BidsdlWarning
@@ -27,6 +28,7 @@ __all__ = [
     "Run",
     "Store",
     "convert",
+    "datasets",
     "embed",
     "evaluate",
     "explain",

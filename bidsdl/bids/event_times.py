@@ -19,6 +19,8 @@ MAX_OVERRUN_SECONDS = 10.0
 _UNITS = {"samples": r"samples?\b", "ms": r"(ms|msecs?|mill?i[ -]?sec\w*)\b", "s": r"(s|secs?|seconds?)\b"}
 _COMMON_RATES = (100, 125, 128, 200, 250, 256, 500, 512, 1000, 1024, 2000, 2048, 2500, 4096, 5000)
 _MIN_MATCHING_MARKERS = 5
+_MAX_UNCHECKED_SECONDS = 2 * 86_400
+"""In a recording of unknown length, later onsets are far more often samples or milliseconds than seconds."""
 
 
 @dataclass(frozen=True)
@@ -78,6 +80,12 @@ class _TimeReader:
             return from_samples
         if unit == "samples" and not self._length.rate:
             return self._unsettled("gives onsets in samples, but no SamplingFrequency. Add that to eeg.json.")
+        if math.isinf(self._length.seconds) and self._last > _MAX_UNCHECKED_SECONDS and unit != "s":
+            return self._unsettled(
+                f"has onsets up to {self._last:g}, which as seconds are {self._last / 86_400:.0f} days. Fetch the "
+                "signal file, which shows their unit, or give "
+                f'{{"onset": {{"Units": "ms"}}}}, "samples" or "s" with {option("annotate", "FILE")}.'
+            )
         if not self._overrun(self._times):
             duration_unit = _stated_unit(self._duration_entry)
             if duration_unit not in self._factors or not any(self._durations):

@@ -10,6 +10,7 @@ from typer import Option
 import bidsdl
 from bidsdl.cli import options, text
 from bidsdl.cli.app import app
+from bidsdl.cli.catalogue_text import catalogue_summary
 from bidsdl.cli.dataset_text import dataset_summary
 from bidsdl.cli.learning_text import run_summary
 from bidsdl.cli.stdout import reserve_stdout
@@ -32,6 +33,28 @@ def demo(folder: Annotated[Path, typer.Argument(metavar="DIR")] = Path("bidsdl-d
     print(run_summary(steps.train()))
     print("The data are simulated, so these scores say nothing about real EEG.\n", flush=True)
     print(text.join_lines(["To see the store and the run, open:", *(f"  {page}" for page in steps.report())]))
+
+
+@app.command()
+def datasets(
+    words: Annotated[
+        list[str] | None, typer.Argument(metavar="[WORD ...]", help="Words to find in titles, tasks, targets and tags.")
+    ] = None,
+    hed: Annotated[
+        list[str] | None, Option(metavar="QUERY", help="HED query on a dataset's own and inferred tags. Repeatable.")
+    ] = None,
+    where: Annotated[
+        list[str] | None,
+        Option(metavar="COLUMN=VALUE", help="Filter such as 'subjects>50', 'channels>=64' or license=CC0. Repeatable."),
+    ] = None,
+    as_json: options.Json = False,
+) -> None:
+    """Search the bundled catalogue of OpenNeuro's EEG datasets, offline."""
+    entries = bidsdl.datasets(**options.to_keywords(locals()))
+    if as_json:
+        text.print_json(entries)
+    else:
+        print(catalogue_summary(entries))
 
 
 @app.command()

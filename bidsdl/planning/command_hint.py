@@ -90,6 +90,7 @@ def _candidates(metadata: DatasetMetadata, report: dict[str, Any]) -> Iterator[S
     """Yield selections in order of preference. The last ones take whole recordings, and fit any dataset."""
     durations_look_wrong = any(events.durations_look_wrong for events in metadata.events.values())
     extent: SelectionOptions = {"extent": "next"} if durations_look_wrong else {}
+    has_durations = any((event.duration or 0) >= 1 for events in metadata.events.values() for event in events.events)
     tags = report["tags"].keys() | report["inferred_tags"].keys()
     eye_tags = [tag for tag in ("Eyes-open", "Eyes-closed") if tag in tags]
     if sum(tag.startswith("Sleep-stage-") for tag in tags) >= 2:
@@ -100,7 +101,7 @@ def _candidates(metadata: DatasetMetadata, report: dict[str, Any]) -> Iterator[S
     columns = rank_event_columns(metadata, report["event_values"])[:_MAX_LABEL_COLUMNS]
     for column in columns:
         if column.evidence != Evidence.ITEMS:
-            yield from _label_by_events(column, extent)
+            yield from _label_by_events(column, extent, has_durations)
 
     whole: SelectionOptions = {"label": "subject"} if "n/a" in report["tasks"] else {}
     if len(report["tasks"]) == 1:
@@ -110,25 +111,28 @@ def _candidates(metadata: DatasetMetadata, report: dict[str, Any]) -> Iterator[S
         else:
             for column in columns:
                 if column.evidence == Evidence.ITEMS:
-                    yield from _label_by_events(column, extent)
+                    yield from _label_by_events(column, extent, has_durations)
         if len(eye_tags) == 1:
             yield {"hed": eye_tags, **whole, **extent}
     yield whole
     yield {**whole, "set": ["epochs.trim=0", "epochs.length=1"]}
 
 
-def _label_by_events(column: LabelColumn, extent: SelectionOptions) -> Iterator[SelectionOptions]:
+def _label_by_events(column: LabelColumn, extent: SelectionOptions, has_durations: bool) -> Iterator[SelectionOptions]:
     """Yield consecutive epochs if the column's events are long blocks, and locked epochs if there are many trials."""
     label: SelectionOptions = {"where": list(column.where)} if column.where else {}
     label["label"] = column.name
     entries = column.values.values()
     n_events = sum(entry["events"] for entry in entries)
+    n_recordings = max(entry["recordings"] for entry in entries)
     if column.holds_sleep_stages:
         yield {**label, "pipeline": "sleep"}
     blocks = [entry["events"] for entry in entries if entry["seconds"] >= _MIN_BLOCK_SECONDS * entry["events"]]
-    if len(blocks) >= 2 and 3 * sum(blocks) >= 2 * n_events:
+    # A code that comes once and has no duration is more often the start of the recording than a condition.
+    may_be_blocks = has_durations or column.evidence < Evidence.CODES or n_events >= 2 * len(entries) * n_recordings
+    if may_be_blocks and len(blocks) >= 2 and 3 * sum(blocks) >= 2 * n_events:
         yield {**label, **extent}
-    if n_events >= _MIN_TRIALS_PER_RECORDING * max(entry["recordings"] for entry in entries):
+    if n_events >= _MIN_TRIALS_PER_RECORDING * n_recordings:
         yield {**label, "tmin": 0, "tmax": 1}
 
 

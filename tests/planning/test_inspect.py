@@ -182,5 +182,5 @@ def test_a_bipolar_cap_is_named_and_needs_no_flag(tmp_path):
     ds = Bids(tmp_path / "ds", None).add(names=["Fp1-F7", "F7-T7", "T7-P7", "P7-O1", "Fz-Cz", "Cz-Pz"])
     text = bidsdl_command("inspect", ds).stdout
     assert "bipolar" in rows_under(text, "Caps")[0].casefold()
-    assert "cannot be re-referenced" in text
+    assert "the reference as recorded" in text
     assert text.splitlines()[-1] == f"  bidsdl convert {ds}"

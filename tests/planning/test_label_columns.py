@@ -68,6 +68,17 @@ def test_tasks_are_preferred_to_trigger_names_that_only_one_task_has(ds):
     assert flags(ds) == ""
 
 
+def test_codes_that_mark_only_the_start_are_no_conditions(ds):
+    assert flags(ds.add([(0, 0, 65536), (15, 0, 1)])) == ""
+
+
+def test_onsets_of_many_days_are_not_trusted_while_the_length_is_unknown(ds):
+    ds.add([(i * 30_000, 50, "ab"[i % 2] * 4) for i in range(1, 30)], seconds=0)
+    (problem,) = bidsdl.inspect(ds)["mistimed"].values()
+    assert "10 days" in problem
+    assert flags(ds) == ""
+
+
 def test_stages_get_the_sleep_preset_and_a_scorer_is_preferred_to_a_program(ds):
     add_trials(ds, step=30, stage_ai=[0, 1, 2], stage_hum=[0, 2, 3])
     assert flags(ds) == "--label stage_hum --pipeline sleep"
