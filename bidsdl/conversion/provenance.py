@@ -7,6 +7,7 @@ from typing import Any
 from bidsdl._version import __version__
 from bidsdl.bids.dataset import Dataset
 from bidsdl.core.text import get_entry
+from bidsdl.preprocess.algorithms import ica
 from bidsdl.preprocess.pipeline import Pipeline
 from bidsdl.selection.metadata import DatasetMetadata
 from bidsdl.store.manifest import RecordingOutcome
@@ -45,7 +46,8 @@ def with_relative_paths(outcome: RecordingOutcome, dataset: Dataset) -> Recordin
 def versions(pipeline: Pipeline) -> dict[str, str]:
     """Return the versions of bidsdl, its libraries, and the packages that provide plug-in steps."""
     plugins = {f"step {name}": package for name, package in pipeline.packages().items()}
-    return {"bidsdl": __version__} | _library_versions() | plugins
+    optional = {name: version(name) for name in ica.LIBRARIES.values()} if "ica" in pipeline.steps else {}
+    return {"bidsdl": __version__} | _library_versions() | optional | plugins
 
 
 @cache

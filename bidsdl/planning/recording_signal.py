@@ -46,6 +46,7 @@ def read_signal(plan: RecordingPlan, pipeline: Pipeline) -> tuple[Timeline, Sign
         rate=file.rate,
         channels=channels,
         gaps=timeline.gaps,
+        bad_segments=timeline.bad_segments,
         recorded_reference=str(plan.recording.metadata().get("eegreference", "")),
         recorded_against=montage.reference,
         notes=tuple(dict.fromkeys(filter(None, notes))),

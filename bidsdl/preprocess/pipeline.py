@@ -25,6 +25,7 @@ from bidsdl.preprocess.steps.asr import Asr
 from bidsdl.preprocess.steps.bad_channels import BadChannels
 from bidsdl.preprocess.steps.channels import Channels
 from bidsdl.preprocess.steps.epochs import Epochs
+from bidsdl.preprocess.steps.ica import Ica
 from bidsdl.preprocess.steps.reference import Reference
 from bidsdl.preprocess.steps.scale import Scale
 from bidsdl.preprocess.unrecorded_reference import add_reference_channel, reference_channel
@@ -145,9 +146,13 @@ class Pipeline:
             signal = screening.correct_units(signal)
         if on_screened:
             on_screened(signal)
+        if ica := self.find(Ica):
+            signal = ica.with_training_copy(signal)
         step_seconds["screening"] = time.perf_counter() - started
         steps = self._fused_steps()
-        first_to_combine = next(step for _, step in steps if isinstance(step, BadChannels | Reference | Asr | Channels))
+        first_to_combine = next(
+            step for _, step in steps if isinstance(step, BadChannels | Reference | Asr | Ica | Channels)
+        )
         first_to_pick = next(step for _, step in steps if isinstance(step, Reference | Channels))
         for name, step in steps:
             started = time.perf_counter()

@@ -12,6 +12,7 @@ from bidsdl.core import bundled, cells, hints, limits, plugins
 from bidsdl.core.formatting import join_truncated, suggest_choices
 from bidsdl.core.text import normalize_name, read_text
 from bidsdl.errors import BidsdlError, warn
+from bidsdl.preprocess.algorithms import ica
 from bidsdl.preprocess.pipeline import FORMAT_VERSION, Adaptable, Pipeline
 from bidsdl.preprocess.registry import STEPS, plugin_steps, step_class
 from bidsdl.preprocess.step import StepConfig
@@ -70,6 +71,8 @@ def load_pipeline(
         fixed |= {setting for setting in _ADAPTED_SETTINGS if setting.startswith(f"{name}.")}
     steps = _with_step(_with_step(steps, "epochs"), "channels")
     _check_order(list(steps), path)
+    if "ica" in steps:
+        ica.check_installed()
 
     origins = {name: f"The settings of {name}" if name in changed_steps else str(path) for name in steps}
     built = {name: _build_step(name, options, origins[name]) for name, options in steps.items()}
@@ -103,6 +106,8 @@ def _check_order(names: list[str], path: Path) -> None:
         raise BidsdlError(
             f"{path}: bad_channels must come before channels, which interpolates the bad ones. Reorder the steps."
         )
+    if "ica" in names and "asr" in names[names.index("ica") :]:
+        raise BidsdlError(f"{path}: asr must come before ica, which lowers the rank of the signal. Reorder the steps.")
 
 
 def _warn_of_tiling_settings(settings: Iterable[str]) -> None:
@@ -161,6 +166,10 @@ def _with_step(steps: dict[str, Options], name: str) -> dict[str, Options]:
     usual_order = [*bundled_steps[:split], *plugin_steps(), *bundled_steps[split:]]
     usually_later = usual_order[usual_order.index(name) + 1 :]
     position = next((i for i, other in enumerate(steps) if other in usually_later), len(steps))
+    if name in bundled_steps[bundled_steps.index("asr") + 1 : split]:
+        # These steps lower the rank, so they follow `reference` and `asr` even where `channels` precedes those.
+        usually_earlier = bundled_steps[: bundled_steps.index(name)]
+        position = max([position, *(i + 1 for i, other in enumerate(steps) if other in usually_earlier)])
     items = list(steps.items())
     items.insert(position, (name, {}))
     return dict(items)

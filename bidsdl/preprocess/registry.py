@@ -8,6 +8,7 @@ from bidsdl.preprocess.steps.baseline import RemoveMean
 from bidsdl.preprocess.steps.channels import Channels
 from bidsdl.preprocess.steps.epochs import Epochs
 from bidsdl.preprocess.steps.filter import Filter
+from bidsdl.preprocess.steps.ica import Ica
 from bidsdl.preprocess.steps.notch import Notch
 from bidsdl.preprocess.steps.reference import Reference
 from bidsdl.preprocess.steps.reject import Reject
@@ -23,6 +24,7 @@ STEPS: dict[str, type[StepConfig]] = {
     "bad_channels": BadChannels,
     "reference": Reference,
     "asr": Asr,
+    "ica": Ica,
     "channels": Channels,
     "epochs": Epochs,
     "reject": Reject,

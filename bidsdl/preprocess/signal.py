@@ -42,6 +42,10 @@ class Signal:
     """Discontinuities, in seconds. No step computes across one."""
     lost: tuple[Span, ...] = ()
     """Spans, in seconds, in which the recording ran but has no signal. They divide the recording as gaps do."""
+    bad_segments: tuple[Span, ...] = ()
+    """Spans, in seconds, that the dataset marks as bad. No epoch overlaps one."""
+    broadband: "Signal | None" = None
+    """Parts of the recording from 1 to 100 Hz, joined together. `Pipeline.run` sets it for `ica`, which removes it."""
     recorded_rate: float | None = None
     """The sampling rate before any step changed it, in Hz. `Pipeline.run` sets it."""
     recorded_reference: str = ""
