@@ -14,6 +14,8 @@ import numpy as np
 from bidsdl.bids.recording import Recording
 from bidsdl.bids.tables import read_table
 from bidsdl.core.formatting import join_truncated
+from bidsdl.core.hints import option
+from bidsdl.errors import RecordingError
 from bidsdl.montage.channel import Channel
 
 MICROVOLTS = {"µV": 1.0, "mV": 1e3, "V": 1e6, "nV": 1e-3}
@@ -78,6 +80,9 @@ def settle_units(
     """Rescale, in place, the channels whose unit is not the one in which they were read. Return notes for the user.
 
     EEG channels about which the same is said are judged together, so that a dead or noisy one keeps its scale.
+
+    Raises:
+        RecordingError: If the header and the table give different units, and the amplitude fits neither.
     """
     windows = _sample_windows(data, rate)
     amplitudes = _amplitudes(windows)
@@ -93,9 +98,9 @@ def settle_units(
         has_electrodes = any(_is_electrode(row, channels, windows) for row in rows)
         if is_minority and not has_electrodes and (units.header or not units.table):
             continue
-        chosen[units], note = _choose(units, _median(amplitudes[rows]) / MICROVOLTS[units.as_read])
         names = "its EEG" if len(rows) == n_eeg else join_truncated(channels[row].name for row in rows)
-        notes += [note.format(names)] if note else []
+        chosen[units], note = _choose(units, _median(amplitudes[rows]) / MICROVOLTS[units.as_read], names)
+        notes += [note] if note else []
 
     settled = []
     for row, (channel, units) in enumerate(zip(channels, stated, strict=True)):
@@ -124,26 +129,29 @@ def undo_units_for_scale(data: np.ndarray, rate: float, stated: Sequence[StatedU
         data[rows] *= factors[:, None].astype(np.float32)
 
 
-def _choose(units: StatedUnits, amplitude: float) -> tuple[str, str | None]:
-    """Return the unit of EEG whose stored values have this amplitude, and a note with a place for the channels."""
+def _choose(units: StatedUnits, amplitude: float, names: str) -> tuple[str, str | None]:
+    """Return the unit of the EEG channels `names`, whose stored values have this amplitude, and a note or None."""
     candidates = units.candidates
     if not candidates:
         unit = _first_within(["µV", "mV", "V"], amplitude, _USUAL) or _first_within(MICROVOLTS, amplitude, _POSSIBLE)
         if unit in (None, "µV"):
             return "µV", None
-        return unit, f"no unit is stated for {{}}; by the amplitude it is {unit}"
+        return unit, f"no unit is stated for {names}; by the amplitude it is {unit}"
     if len(candidates) == 1 or not amplitude:
         return candidates[0], None
 
-    conflict = f"the unit of {{}} is {candidates[0]} by its signal file and {units.table} by channels.tsv"
+    conflict = f"the unit of {names} is {candidates[0]} by its signal file and {units.table} by channels.tsv"
     if unit := _first_within(candidates, amplitude, _USUAL) or _first_within(candidates, amplitude, _POSSIBLE):
         is_expected = units.is_fixed and unit == units.header
         return unit, None if is_expected else f"{conflict}; the amplitude shows that it is {unit}"
     as_read = amplitude * MICROVOLTS[units.as_read]
-    if any(_USUAL[0] <= as_read * factor <= _USUAL[1] for factor in (1e6, 1e-6)):
-        return units.as_read, None  # Screening corrects and reports a mix-up of V and µV.
-    unit = min(candidates, key=lambda each: abs(math.log(amplitude * MICROVOLTS[each] / math.sqrt(math.prod(_USUAL)))))
-    return unit, f"{conflict}, but the amplitude fits neither; {unit} was used"
+    if units.is_fixed or any(_USUAL[0] <= as_read * factor <= _USUAL[1] for factor in (1e6, 1e-6)):
+        return units.as_read, None  # Screening corrects a mix-up of V and µV, and reports any other odd amplitude.
+    first, second = (f"{amplitude * MICROVOLTS[unit]:.2g} µV" for unit in candidates)
+    raise RecordingError(
+        f"{conflict[0].upper()}{conflict[1:]}, but neither gives the amplitude of EEG ({first} or {second}). Correct "
+        f"channels.tsv, or multiply the values in {units.as_read} with {option('set', 'scale.factor=F')}."
+    )
 
 
 def _first_within(units: Iterable[str], amplitude: float, limits: tuple[float, float]) -> str | None:

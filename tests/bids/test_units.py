@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from bidsdl.bids.units import settle_units, voltage_unit
+from bidsdl.errors import BidsdlError
 from bidsdl.montage.channel import Channel
 from tests.support.datasets import eeg
 from tests.support.signal_files import (
@@ -145,3 +146,10 @@ def test_a_scale_factor_is_not_applied_on_top_of_a_correction(ds, out, format, t
     """The last two are the factors that were needed while an unknown unit in an EDF header counted as volts."""
     write(ds, format, X * PER_MICROVOLT[true], in_header, true)
     np.testing.assert_allclose(joined(convert_unprocessed(ds, out, [f"scale.factor={factor}"])[0]), X, atol=0.02)
+
+
+def test_two_units_of_which_neither_fits_the_amplitude_are_an_error_that_names_both(ds, out):
+    write(ds, "vhdr", X * 1000, "µV", "mV")
+    with pytest.raises(BidsdlError, match=r"µV by its signal file and mV by channels\.tsv, but neither"):
+        convert_unprocessed(ds, out)
+    np.testing.assert_allclose(joined(convert_unprocessed(ds, out, ["scale.factor=0.001"])[0]), X, atol=1e-3)
