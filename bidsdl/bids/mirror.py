@@ -2,8 +2,10 @@
 
 import shutil
 import weakref
+from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -30,6 +32,13 @@ class Mirror:
         self.files = {self.root / name: stat for name, stat in listing.items() if _is_safe_name(name)}
         self.headers: dict[str, Any] = {}
         """A cache of the signal file headers that were downloaded, by recording name."""
+
+    @cached_property
+    def files_by_folder(self) -> dict[Path, list[Path]]:
+        grouped = defaultdict(list)
+        for path in self.files:
+            grouped[path.parent].append(path)
+        return dict(grouped)
 
     def name_of(self, path: Path) -> str:
         """Return the name of a local path relative to the dataset's URL."""

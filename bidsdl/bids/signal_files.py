@@ -52,6 +52,26 @@ def signal_files(recording: Recording) -> dict[Path, Stat]:
     return files
 
 
+def unclaimed_files(recording: Recording) -> dict[Path, Stat]:
+    """Return the data and marker files that a header may name in place of its own, if it lacks one of those.
+
+    They are the files beside it that no other header has its name on. Headers are not read, since a .set can be large.
+    """
+    main, *companions = signal_files(recording)
+    extensions = _COMPANION_EXTENSIONS.get(main.suffix.lower(), ())
+    if len(companions) >= len(extensions) - 1:  # A .dat file takes the place of the .eeg or .fdt.
+        return {}
+    mirror = recording.mirror
+    beside = mirror.files_by_folder[main.parent] if mirror else list(main.parent.iterdir())
+    claimed = {path.stem for path in beside if path != main and path.suffix.lower() in HEADER_EXTENSIONS}
+    return {
+        path: stat
+        for path in beside
+        if path.suffix.lower() in extensions and path.stem not in claimed and path not in companions
+        if (stat := mirror.files[path] if mirror else path.is_file() and _stat(path))
+    }
+
+
 def _stat(path: Path) -> Stat | None:
     try:
         result = path.stat()

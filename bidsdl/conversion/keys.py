@@ -8,11 +8,13 @@ is therefore listed here explicitly, under a name that must never change, even i
 import hashlib
 import json
 import math
+from pathlib import Path
 from typing import Any
 
-from bidsdl.bids.signal_files import signal_files
+from bidsdl.bids.signal_files import signal_files, unclaimed_files
 from bidsdl.bids.units import unusual_table_units
 from bidsdl.core.timeline import Timeline
+from bidsdl.fs.location import Stat
 from bidsdl.montage.channel import Channel
 from bidsdl.planning.output_spec import OutputSpec
 from bidsdl.planning.plan import RecordingPlan
@@ -50,12 +52,17 @@ def compute_keys(recordings: list[RecordingPlan], spec: OutputSpec, dtype: str) 
 def _recording_digests(planned: RecordingPlan, cap_digest: str) -> str:
     """Return the first three parts of a key, which depend on the recording."""
     recording = planned.recording
-    files = {path.name: {"size": stat.size, "version": stat.version} for path, stat in signal_files(recording).items()}
+    files = _file_fields(signal_files(recording))
     events = _digest(_match_fields(planned.matches, planned.timeline.length), _timeline_fields(planned.timeline))
     # Files of one name in two folders can agree in size and time too. Only then does the recording's name count.
     name = [] if recording.name == f"{recording.stem}_eeg" else [recording.name]
-    units = unusual_table_units(recording)
-    return _digest(files, *name) + _digest(recording.metadata(), cap_digest, *([units] if units else [])) + events
+    # These are no part of the first digest, because a store of the first reader cannot grow if that one differs.
+    unusual = filter(None, [unusual_table_units(recording), _file_fields(unclaimed_files(recording))])
+    return _digest(files, *name) + _digest(recording.metadata(), cap_digest, *unusual) + events
+
+
+def _file_fields(files: dict[Path, Stat]) -> dict[str, Any]:
+    return {path.name: {"size": stat.size, "version": stat.version} for path, stat in files.items()}
 
 
 def _channel_fields(channel: Channel) -> dict[str, Any]:

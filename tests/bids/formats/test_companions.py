@@ -22,12 +22,12 @@ X, OTHER = eeg(8, names=NAMES), eeg(8, names=NAMES, seed=1)
 
 @pytest.fixture(params=["folder", "url"])
 def convert(request, ds, out, tmp_path):
-    def run():
+    def run(**options):
         source = ds
         if request.param == "url":
             source = f"memory://{tmp_path.name}/ds"
             fsspec.filesystem("memory").put(f"{ds}/", f"/{tmp_path.name}/ds/", recursive=True)
-        store, said = convert_unprocessed(source, out, where="task=rest")
+        store, said = convert_unprocessed(source, out, where="task=rest", **options)
         return joined(store), said
 
     yield run
@@ -63,6 +63,14 @@ def test_a_data_file_that_was_not_renamed_is_found(write, convert):
     path = write("rest", X, "pilot7")
     path.rename(path.with_stem("pilot7"))
     np.testing.assert_allclose(convert()[0], X, atol=1e-4)
+
+
+def test_overwriting_notices_a_change_in_a_data_file_that_was_not_renamed(write, convert):
+    path = write("rest", X, "pilot7")
+    path = path.rename(path.with_stem("pilot7"))
+    convert()
+    (2 * np.fromfile(path, "<f4")).tofile(path)
+    np.testing.assert_allclose(convert(overwrite=True)[0], 2 * X, atol=1e-4)
 
 
 @pytest.mark.parametrize("named", ["sub-01_task-other_eeg", "pilot7"])
