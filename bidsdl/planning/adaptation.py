@@ -80,7 +80,7 @@ def choose_cap(pipeline: Pipeline, groups: list[Montages], montages: Montages) -
     def count_misfits(group: Montages) -> int:
         try:
             with suppress_messages():
-                names = resolve_channel_names(pipeline.channels, group)
+                names = resolve_channel_names(pipeline, group)
         except BidsdlError:
             return count_recordings(montages)
         return len(find_misfits(keep_channels(pipeline.with_reference(None), names, group), montages))

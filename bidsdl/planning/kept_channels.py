@@ -2,6 +2,7 @@
 
 from collections import Counter
 
+from bidsdl.bids.channels import Montage
 from bidsdl.core.formatting import join_truncated
 from bidsdl.core.hints import option
 from bidsdl.errors import BidsdlError, notify
@@ -10,14 +11,15 @@ from bidsdl.montage.channel import Channel
 from bidsdl.planning.cap_groups import Montages, channel_key, count_recordings
 from bidsdl.preprocess.pipeline import Pipeline
 from bidsdl.preprocess.shared_layout import merge_layouts
-from bidsdl.preprocess.steps.channels import Channels
+from bidsdl.preprocess.steps.bad_channels import BadChannels
 
 
-def resolve_channel_names(step: Channels, montages: Montages) -> list[str]:
-    """Return the names of the channels that the step keeps.
+def resolve_channel_names(pipeline: Pipeline, montages: Montages) -> list[str]:
+    """Return the names of the channels that the `channels` step keeps.
 
     Channels that are selected by type or with `own` are kept if at least half of the recordings have them.
     """
+    step = pipeline.channels
     n_recordings: Counter[str] = Counter()
     first_seen: dict[str, Channel] = {}
     for montage, recordings in montages.items():
@@ -39,6 +41,10 @@ def resolve_channel_names(step: Channels, montages: Montages) -> list[str]:
             rare.append(channel.name)
     if rare:
         notify(f"Leaving out the channels that most recordings lack: {join_truncated(rare)}.")
+    if pipeline.find(BadChannels) and (keys := {key for montage in montages for key in _bad_and_unplaced(montage)}):
+        if lost := [channel.name for channel in common if channel_key(channel) in keys]:
+            notify(f"Leaving out {join_truncated(lost)}: marked bad in some recordings, and without a position.")
+        common = [channel for channel in common if channel.name not in lost]
     if montages and (missing_types := sorted(types - {channel.type for channel in common})):
         available = join_truncated(sorted({channel.type for channel in first_seen.values()}))
         raise BidsdlError(
@@ -51,6 +57,13 @@ def resolve_channel_names(step: Channels, montages: Montages) -> list[str]:
     named_keys = set(map(standard.name_key, named))
     eeg_first = sorted(common, key=lambda channel: channel.type != "eeg")
     return named + [channel.name for channel in eeg_first if standard.name_key(channel.name) not in named_keys]
+
+
+def _bad_and_unplaced(montage: Montage) -> list[str]:
+    """Return the keys of the bad channels that are among the few of a cap that can never be interpolated."""
+    eeg = [channel for channel in montage.channels if channel.type == "eeg"]
+    unplaced = [channel for channel in eeg if not (channel.position or channel.approximate_position)]
+    return [channel_key(channel) for channel in unplaced if channel.marked_bad and len(unplaced) < len(eeg) / 2]
 
 
 def keep_channels(pipeline: Pipeline, names: list[str], cap: Montages) -> Pipeline:

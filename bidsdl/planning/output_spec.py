@@ -155,7 +155,7 @@ def _resolve_channels(
     step = pipeline.channels
     cap = _cap_with(stored or list(step.names), groups)
     if len(groups) < 2 or not step.keeps_own:
-        return keep_channels(pipeline, stored or resolve_channel_names(step, montages), cap), {}
+        return keep_channels(pipeline, stored or resolve_channel_names(pipeline, montages), cap), {}
 
     source = montages
     may_choose = Adaptable.OWN_CHANNELS in pipeline.adaptable
@@ -164,7 +164,7 @@ def _resolve_channels(
             cap = source = choose_cap(pipeline, groups, montages)
         elif 2 * count_recordings(cap) <= count_recordings(montages):
             raise _several_caps_error(groups, narrowed_command)
-    pipeline = keep_channels(pipeline, stored or resolve_channel_names(step, source), cap)
+    pipeline = keep_channels(pipeline, stored or resolve_channel_names(pipeline, source), cap)
 
     misfits: dict[str, str] = {}
     for group in groups:
@@ -193,7 +193,7 @@ def _one_list_suits_all(pipeline: Pipeline, groups: list[Montages]) -> bool:
     montages = {montage: recordings for group in groups for montage, recordings in group.items()}
     try:
         with suppress_messages():
-            names = resolve_channel_names(pipeline.channels, montages)
+            names = resolve_channel_names(pipeline, montages)
     except BidsdlError:
         return False
     return not find_misfits(keep_channels(pipeline.with_reference(None), names, groups[0]), montages)

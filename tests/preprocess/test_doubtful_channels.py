@@ -72,9 +72,15 @@ def test_channels_with_a_far_too_high_gain_are_bad_and_their_neighbours_are_not(
     assert np.linalg.norm(continuous(store) - expected) < 0.1 * np.linalg.norm(expected)
 
 
-@pytest.mark.parametrize("names", [[*CAP[:7], "Q7"], NUMBERED], ids=["standard", "numbered"])
-def test_a_bad_channel_without_a_position_is_zero_and_does_not_fail_the_recording(ds, out, names):
-    x = eeg(12)[:8]
+def test_a_bad_channel_that_alone_has_no_position_is_left_out_of_the_own_channels(ds, out):
+    x, names = eeg(12)[:8], [*CAP[:7], "Q7"]
+    ds.add(data=x, names=names, channels=with_status(names, "Q7"))
+    store = bidsdl.convert(ds, out, pipeline="own-channels", **only_cut(keep=["bad_channels"]))
+    np.testing.assert_allclose(continuous(store), x[:7] - x[:7].mean(0), atol=1e-3)
+
+
+def test_a_bad_channel_of_a_cap_without_positions_is_zero_and_does_not_fail_the_recording(ds, out):
+    x, names = eeg(12)[:8], NUMBERED
     ds.add(data=x, names=names, channels=with_status(names, names[-1]))
     with pytest.warns(BidsdlWarning, match=f"cannot be interpolated.*stored as zeros: {names[-1]}"):
         store = bidsdl.convert(ds, out, pipeline="own-channels", **only_cut(keep=["bad_channels"]))
@@ -120,3 +126,15 @@ def test_ransac_alone_fails_a_recording_of_a_dense_cap_but_not_of_a_sparse_one(d
     assert "on this sparse cap too many" in str(outcome(store)["notes"])
     with pytest.raises(bidsdl.BidsdlError, match="No recording converts"):
         bidsdl.convert(ds.add(data=x), tmp_path / "b", **options)
+
+
+def test_a_scalp_site_with_another_type_is_interpolated_unless_that_type_is_kept(ds, tmp_path):
+    x, row = eeg(12), CAP.index("Fp2")
+    expected = x[row] - x[-2:].mean(0)
+    x[row] = 100 * np.sin(np.arange(x.shape[1]) / 20)
+    ds.add(data=x, channels=[(name, "EOG" if name == "Fp2" else "EEG", "good") for name in CAP])
+    store = bidsdl.convert(ds, tmp_path / "a", **only_cut())
+    assert outcome(store)["filled_channels"] == ["Fp2"]
+    assert np.linalg.norm(continuous(store)[store.channels.index("Fp2")] - expected) < 0.3 * np.linalg.norm(expected)
+    store = bidsdl.convert(ds, tmp_path / "b", **only_cut({"channels.types": "eeg,eog"}))
+    np.testing.assert_allclose(continuous(store)[store.channels.index("Fp2")], x[row], atol=1e-3)

@@ -13,7 +13,8 @@ from bidsdl.core.hints import option
 from bidsdl.errors import RecordingError
 from bidsdl.montage import standard
 from bidsdl.montage.channel import Channel
-from bidsdl.montage.lookup import find_channels, standard_channel
+from bidsdl.montage.lookup import find_channels, find_site, standard_channel
+from bidsdl.montage.names import EARS
 from bidsdl.preprocess.interpolation import interpolation_matrix, interpolation_obstacle
 from bidsdl.preprocess.metrics import RecordingSummary, count_with_note
 from bidsdl.preprocess.set_aside import note_set_aside
@@ -87,7 +88,7 @@ class Channels(Step):
         return [channel for _, channel in self._match(channels)]
 
     def _match(self, channels: tuple[Channel, ...]) -> tuple[tuple[int | None, Channel], ...]:
-        return _match_channels(self.names, channels, self._layout)
+        return _match_channels(self.names, self.types, channels, self._layout)
 
     def _not_in_layout(self, names: list[str]) -> list[str]:
         keys = {standard.name_key(channel.name) for channel in self._layout}
@@ -201,15 +202,19 @@ class Channels(Step):
 
 @lru_cache(_MAX_CACHED_CAPS)
 def _match_channels(
-    names: tuple[str, ...], channels: tuple[Channel, ...], layout: tuple[Channel, ...]
+    names: tuple[str, ...], types: tuple[str, ...], channels: tuple[Channel, ...], layout: tuple[Channel, ...]
 ) -> tuple[tuple[int | None, Channel], ...]:
     """Return, for each name, its index in `channels` or None if it is absent, and the channel that it stands for."""
     lacking = absent_channels(channels, layout) if layout else {}
     matches: list[tuple[int | None, Channel]] = []
     for name, row in zip(names, find_channels(names, channels), strict=True):
+        # An Fp2 with the type EOG is not re-referenced, and may lie below the eye, so it cannot serve as that site.
+        site = standard.standard_site(name)
+        if site and site not in EARS and row is not None and channels[row].type not in ("eeg", *types):
+            row = find_site(site, channels)
         known = lacking.get(standard.name_key(name))
         # The C3 that is missing from a BioSemi cap is that cap's electrode, and not the standard site.
-        if known and not (known.site and known.site == standard.standard_site(name)):
+        if known and not (known.site and known.site == site):
             matches.append((None, replace(known, name=name)))
         else:
             matches.append((row, standard_channel(name) if row is None else replace(channels[row], name=name)))
