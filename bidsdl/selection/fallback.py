@@ -59,7 +59,7 @@ def match_with_inference(
 def _concerns(hed: DatasetHed, query: str, inferred: InferredTag) -> bool:
     """Return whether a query asks for one of the inferred tags."""
     terms = hed.query(query).terms.values()
-    return any(term.matches(hed.vocabulary.resolve(name)) for term in terms for name in inferred.tags)
+    return any(term.matches(hed.vocabulary.resolve(name)) for term in terms for name in inferred.tag_names)
 
 
 def _report(tags: list[InferredTag]) -> None:

@@ -37,6 +37,8 @@ _MAX_EVIDENCE = 80
 _Key = tuple[str, str | None]
 """A column, and the task within which its values have one meaning. An entity has the same meaning in all tasks."""
 _Readings = dict[str, dict[Label, Reading]]
+_SIDE_RELATIONS = {"Left": "To-left-of", "Right": "To-right-of"}
+"""Datasets with HED of their own often give a side in this way. It is added, so that one query serves both kinds."""
 
 
 @dataclass(frozen=True)
@@ -61,10 +63,17 @@ class InferredTag:
 
     @property
     def hed(self) -> str:
-        # A side and a limb form a group, as in `(Left, Hand)`.
-        if self.tags[0] in ("Left", "Right") and self.tags[1:2] in (("Hand",), ("Foot",)):
-            return ", ".join([f"({self.tags[0]}, {self.tags[1]})", *self.tags[2:]])
-        return ", ".join(self.tags)
+        side, *others = self.tags
+        if side not in _SIDE_RELATIONS:
+            return ", ".join(self.tags)
+        limb = [others.pop(0)] if others[:1] in (["Hand"], ["Foot"]) else []
+        group = ", ".join([side, *limb, f"({_SIDE_RELATIONS[side]}, Torso)"])
+        return ", ".join([f"({group})", *others])
+
+    @property
+    def tag_names(self) -> set[str]:
+        """The names of the tags that a query can find it by."""
+        return {*self.tags, *(_SIDE_RELATIONS[tag] for tag in self.tags if tag in _SIDE_RELATIONS)}
 
     @property
     def evidence(self) -> str:

@@ -166,6 +166,8 @@ def test_a_sleep_stage_ends_at_the_next_score_and_not_at_an_arousal(plain, spans
 def test_a_side_and_a_limb_form_a_group(plain, spans):
     plain.add(markers((10, "left_hand"), (20, "right_hand"), (30, "feet"), duration=4), stem="sub-01_task-MI")
     assert spans(plain, "Imagined-action && {Left, Hand}") == [(10, 14)]
+    assert spans(plain, "To-left-of") == [(10, 14)]
+    assert spans(plain, "Imagined-action && To-right-of") == [(20, 24)]
     assert spans(plain, "Imagined-action && Foot") == [(30, 34)]
 
 
