@@ -88,7 +88,7 @@ def test_the_last_marker_of_a_run_lasts_for_the_median_period(ds, spans, annotat
         ({"value": {"HED": {"open": ["Red"]}}}, "must be text"),
         ({"value": {"open": "Red"}}, 'has no "HED" entry'),
         ({"open": "Red"}, "must describe a column"),
-        ({"value": {"HED": "Red"}, "VALUE": {"HED": "Blue"}}, "one column twice"),
+        ({"Value": {"HED": "Red"}, "VALUE": {"HED": "Blue"}}, "one column twice"),
         ({"value": {"Join": {"open": "often"}}}, "longest pause"),
         ({"bidsdl": {"format_version": 3}}, "Upgrade bidsdl"),
         ({}, "is empty"),
@@ -105,6 +105,7 @@ def test_an_invalid_file_is_an_error_with_its_path_and_the_cause(ds, annotation,
     ("content", "message"),
     [
         ({"valu": {"HED": {"open": "Red"}}}, '"valu", which is neither an event column nor an entity'),
+        ({"value": {"HED": {"open": "Eyes-open"}}, "VALUE": {"HED": "Red"}}, '"VALUE", which is neither an event'),
         ({"value": {"HED": {"opn": "Red"}}}, "do not occur in value: opn. Did you mean open"),
         ({"task": {"HED": {"task-rest": "Red"}}}, "do not occur in task: task-rest"),
     ],
@@ -191,3 +192,9 @@ def test_a_bundled_annotation_is_valid_hed_and_says_where_it_came_from(path):
         schema = hed.load_schema(f"{hed.__path__[0]}/schema/schema_data/HED_score_2.0.0.xml")
     for text in (text for entry in content.values() for text in entry["HED"].values()):
         assert hed.HedString(text, schema).validate() == []
+
+
+def test_columns_that_differ_only_in_case_are_annotated_apart(ds, spans, annotation):
+    ds.add([(0, 5, "a", "b"), (10, 5, "b", "a")], columns=("onset", "duration", "value", "VALUE"))
+    path = annotation({"value": {"HED": {"a": "Red"}}, "VALUE": {"HED": {"a": "Blue"}}})
+    assert [spans(ds, colour, annotate=path) for colour in ("Red", "Blue")] == [[(0, 5)], [(10, 15)]]
