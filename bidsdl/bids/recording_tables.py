@@ -19,7 +19,7 @@ from bidsdl.bids.table_sidecars import (
 from bidsdl.bids.tables import Row, Table, first_ambiguous_number, read_table
 from bidsdl.core import cells
 from bidsdl.core.formatting import join_truncated
-from bidsdl.core.text import normalize_name, read_json
+from bidsdl.core.text import normalize_name, peek, read_json
 from bidsdl.errors import BidsdlError, warn
 
 PARTICIPANT = "participant"
@@ -33,6 +33,8 @@ _DATE = re.compile(
     r"|[0-9]{1,2}\W(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\W[0-9]{2,4})([t ].*)?",
     re.IGNORECASE,
 )
+_AGE_NOT_IN_YEARS = re.compile(rb'"age[^"]*"[^}]*\b(month|week|day)s?\b', re.IGNORECASE)
+"""Matches the text of a sidecar whose entry for the age speaks of another unit."""
 _TIME_OF_DAY = re.compile(r"[0-9]{1,2}:[0-9]{2}:[0-9]{2}([.,][0-9]+)?")
 
 
@@ -77,12 +79,17 @@ class DescribedTable:
 
 
 def read_described(path: Path, sidecars: Iterable[Path], required: Sequence[str], notes: list[str]) -> DescribedTable:
-    """Read a table and its sidecars, of which later ones win. A sidecar that cannot be read only adds a note."""
+    """Read a table and its sidecars, of which later ones win.
+
+    A sidecar that cannot be read only adds a note, unless it may say that the ages are not in years.
+    """
     content: dict[str, Any] = {}
     for sidecar_path in sidecars:
         try:
             content |= read_json(sidecar_path)
         except BidsdlError as error:
+            if _AGE_NOT_IN_YEARS.search(peek(sidecar_path) or b""):
+                raise
             notes.append(f"{error} Its Levels and Units are not used")
     table = read_table(path, required, notes, normalize_sidecar(content))
     for key, name in table.columns.items():

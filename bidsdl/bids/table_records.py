@@ -166,6 +166,7 @@ def _fit_rows(path: Path, body: list[_Record], width: int, separator: str, notes
         unlike = [cell for cell, kind in zip(row, kinds, strict=False) if _cell_kind(cell) not in (*kind, "missing")]
         return sum(1 if cell.strip() else 0.4 for cell in unlike)
 
+    words = [{cell for cell in {row[i] for row in regular} if _cell_kind(cell) == "text"} for i in range(width)]
     fitted = []
     name = path.name.rpartition("_")[2]
     for line, row in body:
@@ -181,8 +182,25 @@ def _fit_rows(path: Path, body: list[_Record], width: int, separator: str, notes
                 notes.append(note)
         elif len(row) == 1 < width:
             row = next((split for split in _other_splits(row[0]) if len(split) == width), row)
+        if (len(row) < width or any(cell.strip() for cell in row[width:])) and (word := _find_shifted_word(row, words)):
+            raise BidsdlError(
+                f'{path}, line {line}: it has {len(row)} cells where the header has {width}, and "{word}" is not in '
+                "its usual column. Give the row one cell for each column, with n/a for a missing value."
+            )
         fitted.append(row[:width] + [""] * (width - len(row)))
     return fitted
+
+
+def _find_shifted_word(row: list[str], words: list[set[str]]) -> str | None:
+    """Return a cell that shows that a row lacks or has extra cells in its middle. `words` has those of each column."""
+
+    def fits(position: int, column: int) -> bool:
+        return 0 <= position < len(row) and 0 <= column < len(words) and row[position] in words[column]
+
+    shift = len(words) - len(row)
+    # The word belongs where it would be if the row were aligned at its end, and nothing else fits there.
+    shifted = (i for i in range(len(row)) if fits(i, i + shift) and not fits(i, i) and not fits(i + shift, i + shift))
+    return next((row[i] for i in shifted), None)
 
 
 def _cell_kind(cell: str) -> str:

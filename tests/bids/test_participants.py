@@ -165,3 +165,13 @@ def test_a_missing_score_is_no_label_but_a_dose_of_none_is(visits):
     visits.write("participants.tsv", tsv(rows, ("participant_id", "score", "iq", "dose")))
     visits.write("participants.json", {"iq": {"Levels": {"999": "Missing"}}})
     assert [labels(visits, name)[::2] for name in ("score", "iq", "dose")] == [[None, "4"], [None, "5"], ["none", "10"]]
+
+
+def test_a_broken_sidecar_stops_the_use_of_ages_only_if_it_may_give_them_another_unit(visits):
+    visits.write("participants.tsv", tsv([("sub-01", 6), ("sub-02", 30)], ("participant_id", "age")))
+    visits.write("participants.json", '{"age": {"Units": "years"} "sex": {}}')
+    with pytest.warns(BidsdlWarning, match="participants.json is not valid JSON"):
+        assert labels(visits, "age") == ["6", "6", "30", "30"]
+    visits.write("participants.json", '{"age": {"Units": "months"} "sex": {}}')
+    with pytest.warns(BidsdlWarning), pytest.raises(BidsdlError, match=r"participants\.json is not valid JSON"):
+        labels(visits, "age")

@@ -159,6 +159,8 @@ def test_stray_quotes_do_not_merge_rows(tmp_path):
         ("onset duration value\n1 2 a\n2 b\n", "line 3: split at spaces, it has 2 cells where the header has 3"),
         ("onset,duration,value\n1,5,2,a\n", "line 2.*4 cells where the header has 3"),
         ("onset\tvalue\n1\ta\n2 b c\n", "line 3"),
+        ("onset\trt\tkind\tvalue\n1\t0.3\tgo\t1\n2\tgo\t1\n", 'line 3.*3 cells.*"go" is not in its usual column'),
+        ("onset\tnote\tkind\n1\tok\tgo\n2\tvery\tlate\tgo\n", 'line 3.*4 cells.*"go" is not in its usual column'),
         ("onset\tvalue\n1\ta\ntotal\t1\n", 'line 3: the onset "total" is not a number'),
         ("onset\tvalue\n1,234\ta\n", "decimal comma or a thousands separator"),
         ("onset\tvalue\n2,5\ta\n1.234\ta\n", "line 3.*decimal comma or a thousands separator"),
