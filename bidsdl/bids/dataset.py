@@ -7,12 +7,12 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias, Union
 
-from bidsdl.bids import openneuro, path_objects
-from bidsdl.bids.file_names import SIGNAL_EXTENSIONS
-from bidsdl.bids.identity import build_recordings
-from bidsdl.bids.inheritance import find_recordings
-from bidsdl.bids.listing import list_local_files, list_remote_files
-from bidsdl.bids.mirror import DESCRIPTION, Mirror
+from bidsdl.bids.layout import openneuro, path_objects
+from bidsdl.bids.layout.file_names import SIGNAL_EXTENSIONS
+from bidsdl.bids.layout.identity import build_recordings
+from bidsdl.bids.layout.inheritance import find_recordings
+from bidsdl.bids.layout.listing import list_local_files, list_remote_files
+from bidsdl.bids.layout.mirror import DESCRIPTION, Mirror
 from bidsdl.bids.recording import Recording as Recording
 from bidsdl.core import cells, limits
 from bidsdl.core.formatting import suggest_choices

@@ -6,7 +6,7 @@ from functools import cached_property, reduce
 from pathlib import Path
 from typing import Any
 
-from bidsdl.bids.mirror import Mirror
+from bidsdl.bids.layout.mirror import Mirror
 from bidsdl.core import cells
 from bidsdl.core.text import normalize_name, peek, read_json
 

@@ -3,7 +3,7 @@
 import json
 from typing import Any
 
-from bidsdl.bids.mirror import DESCRIPTION
+from bidsdl.bids.layout.mirror import DESCRIPTION
 from bidsdl.errors import BidsdlError, MissingObjectError
 from bidsdl.fs.location import Location
 from bidsdl.store.manifest import read_manifest

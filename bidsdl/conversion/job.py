@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import pyarrow as pa
 
-from bidsdl.bids.signal_files import PortableRecording, signal_files
+from bidsdl.bids.signals.files import PortableRecording, signal_files
 from bidsdl.conversion import earlier_reader, growth, provenance
 from bidsdl.conversion.column_choice import choose_columns
 from bidsdl.conversion.executors.base import Executor, WorkerCrash, run_all

@@ -11,8 +11,8 @@ import math
 from pathlib import Path
 from typing import Any
 
-from bidsdl.bids.signal_files import signal_files, unclaimed_files
-from bidsdl.bids.units import unusual_table_units
+from bidsdl.bids.signals.files import signal_files, unclaimed_files
+from bidsdl.bids.signals.units import unusual_table_units
 from bidsdl.core.timeline import Timeline
 from bidsdl.fs.location import Stat
 from bidsdl.montage.channel import Channel

@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from bidsdl.bids.dataset import Dataset, Recording
-from bidsdl.bids.participants import read_participants
-from bidsdl.bids.recording_tables import RecordingTable, group_rows
-from bidsdl.bids.tables import read_table
+from bidsdl.bids.tables.participants import read_participants
+from bidsdl.bids.tables.recording_tables import RecordingTable, group_rows
+from bidsdl.bids.tables.table import read_table
 from bidsdl.conversion.subject_groups import find_group_column, group_subjects
 from bidsdl.core.formatting import join_truncated
 from bidsdl.core.hints import option

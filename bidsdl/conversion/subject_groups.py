@@ -7,8 +7,8 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from bidsdl.bids.dataset import Dataset
-from bidsdl.bids.participants import read_further_tables
-from bidsdl.bids.recording_tables import RecordingTable
+from bidsdl.bids.tables.participants import read_further_tables
+from bidsdl.bids.tables.recording_tables import RecordingTable
 from bidsdl.core import cells
 from bidsdl.core.formatting import join_truncated, pluralize
 from bidsdl.core.hints import option

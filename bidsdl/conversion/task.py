@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from bidsdl.bids.signal_files import PortableRecording
+from bidsdl.bids.signals.files import PortableRecording
 from bidsdl.conversion.lease import Lease
 from bidsdl.conversion.results import Block, Result, scratch_name
 from bidsdl.core.hints import option

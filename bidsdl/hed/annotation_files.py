@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from bidsdl.bids.dataset import Dataset
-from bidsdl.bids.table_sidecars import Sidecar, normalize_sidecar
+from bidsdl.bids.tables.sidecars import Sidecar, normalize_sidecar
 from bidsdl.core import bundled, cells, plugins
 from bidsdl.core.formatting import suggest_choices
 from bidsdl.core.hints import command

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
-from bidsdl.bids.events import Events
-from bidsdl.bids.tables import Row
+from bidsdl.bids.events.recording_events import Events
+from bidsdl.bids.tables.table import Row
 from bidsdl.core import cells, limits
 from bidsdl.core.text import normalize_name
 from bidsdl.errors import BidsdlError, RecordingError

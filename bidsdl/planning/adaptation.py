@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from bidsdl.bids.channels import Montage
+from bidsdl.bids.channels.montage import Montage
 from bidsdl.core.formatting import join_with_and
 from bidsdl.errors import BidsdlError, suppress_messages
 from bidsdl.planning.cap_groups import Montages, count_recordings, eeg_channels

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 
-from bidsdl.bids.channels import Montage
+from bidsdl.bids.channels.montage import Montage
 from bidsdl.bids.dataset import Recording
 from bidsdl.core.formatting import join_truncated, pluralize
 from bidsdl.montage import standard

@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from bidsdl.bids.dataset import Recording
-from bidsdl.bids.signal_files import signal_files
-from bidsdl.bids.signals import read_header
+from bidsdl.bids.signals.files import signal_files
+from bidsdl.bids.signals.signal_file import read_header
 from bidsdl.core import hints
 from bidsdl.core.arguments import as_list
 from bidsdl.core.formatting import pluralize

@@ -8,7 +8,7 @@ from functools import cache
 from typing import Any
 
 from bidsdl.bids.dataset import Recording
-from bidsdl.bids.events import Events
+from bidsdl.bids.events.recording_events import Events
 from bidsdl.core.timeline import Timeline, union
 from bidsdl.hed.annotator import HedElement
 from bidsdl.selection.columns import Column

@@ -2,7 +2,7 @@
 
 from collections import Counter
 
-from bidsdl.bids.channels import Montage
+from bidsdl.bids.channels.montage import Montage
 from bidsdl.core.formatting import join_truncated
 from bidsdl.core.hints import option
 from bidsdl.errors import BidsdlError, notify

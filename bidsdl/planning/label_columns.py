@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from enum import IntEnum
 from typing import Any
 
-from bidsdl.bids.events import MARKER_COLUMNS
+from bidsdl.bids.events.recording_events import MARKER_COLUMNS
 from bidsdl.selection.columns import Column
 from bidsdl.selection.metadata import DatasetMetadata
 

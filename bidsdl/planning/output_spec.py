@@ -3,9 +3,9 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
-from bidsdl.bids.channels import Montage, read_montage
+from bidsdl.bids.channels.montage import Montage, read_montage
 from bidsdl.bids.dataset import Recording
-from bidsdl.bids.signal_files import signal_files
+from bidsdl.bids.signals.files import signal_files
 from bidsdl.core import limits
 from bidsdl.core.formatting import join_truncated, pluralize
 from bidsdl.core.hints import option

@@ -6,9 +6,9 @@ from contextlib import suppress
 from functools import cache
 from typing import Any
 
-from bidsdl.bids.channels import Montage, read_montage
+from bidsdl.bids.channels.montage import Montage, read_montage
 from bidsdl.bids.dataset import Recording
-from bidsdl.bids.signals import read_header
+from bidsdl.bids.signals.signal_file import read_header
 from bidsdl.core import cells
 from bidsdl.core.text import get_entry
 from bidsdl.errors import BidsdlError, RecordingError, suppress_messages

@@ -8,7 +8,7 @@ from statistics import median
 from typing import Any, cast
 
 from bidsdl.bids.dataset import Dataset, Recording
-from bidsdl.bids.signals import read_header
+from bidsdl.bids.signals.signal_file import read_header
 from bidsdl.core import cells
 from bidsdl.core.conditions import Condition
 from bidsdl.core.formatting import format_drop_counts, join_truncated, pluralize

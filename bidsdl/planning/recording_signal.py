@@ -2,11 +2,11 @@
 
 from dataclasses import replace
 
-from bidsdl.bids.channels import channel_rows, read_montage
-from bidsdl.bids.pauses import events_tables
-from bidsdl.bids.signals import SignalFile, open_signal
-from bidsdl.bids.tables import Row
-from bidsdl.bids.units import settle_units, undo_units_for_scale
+from bidsdl.bids.channels.montage import channel_rows, read_montage
+from bidsdl.bids.signals.pauses import events_tables
+from bidsdl.bids.signals.signal_file import SignalFile, open_signal
+from bidsdl.bids.signals.units import settle_units, undo_units_for_scale
+from bidsdl.bids.tables.table import Row
 from bidsdl.core.formatting import join_truncated
 from bidsdl.core.text import normalize_name
 from bidsdl.core.timeline import Timeline

@@ -6,7 +6,7 @@ from itertools import pairwise
 from statistics import median
 from typing import TypeVar
 
-from bidsdl.bids.events import Event
+from bidsdl.bids.events.recording_events import Event
 from bidsdl.core.hints import option
 from bidsdl.errors import notify, warn
 from bidsdl.hed.inference import sleep

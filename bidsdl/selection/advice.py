@@ -2,7 +2,7 @@
 
 from collections import Counter, defaultdict
 
-from bidsdl.bids.events import MARKER_COLUMNS
+from bidsdl.bids.events.recording_events import MARKER_COLUMNS
 from bidsdl.core import cells
 from bidsdl.core.formatting import join_truncated
 from bidsdl.selection.metadata import DatasetMetadata

@@ -4,8 +4,8 @@ from collections.abc import Callable, Iterator
 from itertools import islice
 from typing import Any
 
-from bidsdl.bids.event_markers import is_status
-from bidsdl.bids.events import MARKER_COLUMNS
+from bidsdl.bids.events.markers import is_status
+from bidsdl.bids.events.recording_events import MARKER_COLUMNS
 from bidsdl.core.formatting import join_truncated
 from bidsdl.core.hints import command, option
 from bidsdl.hed.inference import eyes

@@ -4,8 +4,8 @@ import re
 from dataclasses import replace
 from typing import Literal
 
-from bidsdl.bids.events import Events
-from bidsdl.bids.table_sidecars import get_units, listed_values
+from bidsdl.bids.events.recording_events import Events
+from bidsdl.bids.tables.sidecars import get_units, listed_values
 from bidsdl.core import cells
 from bidsdl.core.formatting import join_with_and
 from bidsdl.errors import warn

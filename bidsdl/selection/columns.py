@@ -9,10 +9,10 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from bidsdl.bids.dataset import Recording
-from bidsdl.bids.demographics import STANDARD_COLUMNS
-from bidsdl.bids.events import Events
-from bidsdl.bids.recording_tables import PARTICIPANT, RecordingTable
-from bidsdl.bids.table_sidecars import Description, get_levels, lists_codes
+from bidsdl.bids.events.recording_events import Events
+from bidsdl.bids.tables.demographics import STANDARD_COLUMNS
+from bidsdl.bids.tables.recording_tables import PARTICIPANT, RecordingTable
+from bidsdl.bids.tables.sidecars import Description, get_levels, lists_codes
 from bidsdl.core.formatting import suggest_choices
 from bidsdl.core.text import normalize_name
 from bidsdl.errors import BidsdlError

@@ -5,7 +5,7 @@ from bisect import bisect_right
 from collections import defaultdict
 from typing import TYPE_CHECKING
 
-from bidsdl.bids.events import Events
+from bidsdl.bids.events.recording_events import Events
 from bidsdl.core.timeline import INSTANT
 from bidsdl.selection.segments import Extent
 

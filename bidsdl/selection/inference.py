@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from bidsdl.bids.dataset import Recording
-from bidsdl.bids.events import MARKER_COLUMNS, Events, Sidecar
+from bidsdl.bids.events.recording_events import MARKER_COLUMNS, Events, Sidecar
 from bidsdl.core import cells
 from bidsdl.core.text import get_entry
 from bidsdl.hed.annotation_files import AnnotationFile, get_hed

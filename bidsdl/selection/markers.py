@@ -7,7 +7,7 @@ from itertools import pairwise
 from statistics import median
 from typing import Any
 
-from bidsdl.bids.events import Event, Events
+from bidsdl.bids.events.recording_events import Event, Events
 from bidsdl.core import cells
 from bidsdl.core.timeline import INSTANT, Timeline
 from bidsdl.hed.annotation_files import get_hed

@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 from bidsdl.bids.dataset import Recording
-from bidsdl.bids.event_markers import MARKER_COLUMNS, is_status
-from bidsdl.bids.events import Event, Events
+from bidsdl.bids.events.markers import MARKER_COLUMNS, is_status
+from bidsdl.bids.events.recording_events import Event, Events
 from bidsdl.core.formatting import GroupedWarnings, join_truncated, pluralize
 from bidsdl.core.hints import option
 from bidsdl.core.text import normalize_name

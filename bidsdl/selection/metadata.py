@@ -6,14 +6,14 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from bidsdl.bids.conflicts import check_identity
 from bidsdl.bids.dataset import Dataset, Recording
-from bidsdl.bids.events import Events
-from bidsdl.bids.other_events import read_all_events
-from bidsdl.bids.participants import read_further_tables, read_participants
-from bidsdl.bids.recording_tables import RecordingTable
-from bidsdl.bids.table_sidecars import Sidecar
-from bidsdl.bids.tables import Row
+from bidsdl.bids.events.other_tables import read_all_events
+from bidsdl.bids.events.recording_events import Events
+from bidsdl.bids.layout.conflicts import check_identity
+from bidsdl.bids.tables.participants import read_further_tables, read_participants
+from bidsdl.bids.tables.recording_tables import RecordingTable
+from bidsdl.bids.tables.sidecars import Sidecar
+from bidsdl.bids.tables.table import Row
 from bidsdl.core import cells
 from bidsdl.core.conditions import Condition, Test, compile_test
 from bidsdl.core.formatting import GroupedWarnings, join_truncated, pluralize, suggest_choices

@@ -7,7 +7,7 @@ from collections import defaultdict
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from bidsdl.bids.events import Event
+from bidsdl.bids.events.recording_events import Event
 from bidsdl.hed.annotator import HedElement, RecordingAnnotations
 
 

@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Iterable
 from functools import partial
 
-from bidsdl.bids.events import Events
+from bidsdl.bids.events.recording_events import Events
 from bidsdl.core.timeline import complement
 from bidsdl.hed.annotator import HedElement, RecordingAnnotations
 from bidsdl.selection.extents import Extents

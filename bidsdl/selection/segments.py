@@ -10,7 +10,7 @@ from collections import Counter, defaultdict
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-from bidsdl.bids.tables import Row
+from bidsdl.bids.tables.table import Row
 from bidsdl.core.timeline import INSTANT, Span, Timeline, clip, complement, union
 
 # Stores save these reasons, so their text must not change.

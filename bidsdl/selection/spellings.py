@@ -10,7 +10,7 @@ import unicodedata
 from collections import Counter, defaultdict
 from dataclasses import replace
 
-from bidsdl.bids.events import Events
+from bidsdl.bids.events.recording_events import Events
 from bidsdl.core import cells
 from bidsdl.core.text import normalize_name
 

@@ -4,7 +4,7 @@ import os
 import pytest
 from bids.layout import BIDSLayout
 
-from bidsdl.bids.channels import read_montage
+from bidsdl.bids.channels.montage import read_montage
 from bidsdl.bids.dataset import open_dataset
 from bidsdl.errors import BidsdlWarning
 from bidsdl.montage.standard import standard_positions

@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 import bidsdl
-from bidsdl.bids.signals import SignalFile
+from bidsdl.bids.signals.signal_file import SignalFile
 from tests.compatibility.growing import OPTIONS, add_subject, fix_times
 from tests.support.conversions import snapshot
 from tests.support.datasets import Bids

@@ -13,7 +13,7 @@ import zarr
 
 import bidsdl
 from bidsdl import BidsdlError, BidsdlWarning
-from bidsdl.bids.signals import SignalFile
+from bidsdl.bids.signals.signal_file import SignalFile
 from bidsdl.fs.location import Location
 from bidsdl.store import writer
 from tests.support.conversions import assert_same, quick, scratch, snapshot

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from bidsdl.bids.dataset import Dataset, Recording
-from bidsdl.bids.recording_tables import RecordingTable
+from bidsdl.bids.tables.recording_tables import RecordingTable
 from bidsdl.conversion.splits import draw_splits, extend_splits
 from bidsdl.store.manifest import Splits
 from tests.support.conversions import quick

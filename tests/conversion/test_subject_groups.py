@@ -6,7 +6,7 @@ import torch
 import bidsdl
 from bidsdl import BidsdlError, BidsdlWarning
 from bidsdl.bids.dataset import open_dataset
-from bidsdl.bids.participants import read_participants
+from bidsdl.bids.tables.participants import read_participants
 from bidsdl.conversion.subject_groups import find_group_column, group_subjects
 from bidsdl.store.api import get_reader
 from tests.support.conversions import quick

@@ -1,6 +1,6 @@
 """Reads the channels of a simulated dataset's first recording."""
 
-from bidsdl.bids.channels import read_montage
+from bidsdl.bids.channels.montage import read_montage
 from bidsdl.bids.dataset import open_dataset
 
 

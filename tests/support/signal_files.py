@@ -8,7 +8,7 @@ import scipy.io
 
 import bidsdl
 from bidsdl.bids.dataset import open_dataset
-from bidsdl.bids.signals import open_signal
+from bidsdl.bids.signals.signal_file import open_signal
 from tests.support.datasets import tsv
 
 NAMES = ["Fp1", "Fp2", "C3", "C4", "Pz", "O1"]

@@ -5,7 +5,7 @@ from itertools import pairwise
 from statistics import median
 from typing import NamedTuple
 
-from bidsdl.bids.events import Event
+from bidsdl.bids.events.recording_events import Event
 from bidsdl.hed.inference import eyes, rest, sleep
 from bidsdl.hed.inference.labels import EYES, REST, SLEEP, Label, first_clause
 from bidsdl.hed.inference.words import END, NEGATION, SPAN, START, Words, has_any, split_words, word_set

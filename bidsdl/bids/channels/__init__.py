@@ -1,0 +1,1 @@
+"""Works out the types, sites and positions of a recording's channels."""

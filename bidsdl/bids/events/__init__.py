@@ -1,0 +1,1 @@
+"""Reads the events of a recording, and places them in time."""

@@ -1,0 +1,1 @@
+"""Lists the files of a dataset, local or remote, and groups them into recordings."""

@@ -1,0 +1,1 @@
+"""Finds, opens and reads the signal files of a recording."""
