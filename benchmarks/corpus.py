@@ -1,7 +1,8 @@
 """Measures the memory and the start-up of a training and a validation loader on a store of millions of epochs.
 
-    python -m benchmarks.corpus [--store FOLDER] [--subjects N] [--against CHECKOUT]
+    python -m benchmarks.corpus [--store FOLDER] [--subjects N] [--pool N] [--against CHECKOUT]
 
+`--pool 100 --subjects 30000` measures 30 million epochs, as a pool of 100 stores of different datasets.
 The store is simulated: its index has the 39 columns of a large cohort, and its shards are sparse files of zeros.
 `--against` names a checkout of another version of bidsdl, which is measured in turns on the same store.
 """
@@ -46,19 +47,20 @@ def watch():
 
 threading.Thread(target=watch).start()
 store = sys.argv[1] if len(sys.argv) == 2 else sys.argv[1:]
-start = time.perf_counter()
+start, cpu_start = time.perf_counter(), time.process_time()
 train = bidsdl.loader(store, split="train", target="sex", shuffle=True)
 val = bidsdl.loader(store, split="val", target="sex")
 built = process.memory_info().rss
 iterators = [iter(train), iter(val)]
 batches = [next(each) for each in iterators]
-seconds = time.perf_counter() - start
+seconds, cpu_seconds = time.perf_counter() - start, time.process_time() - cpu_start
 done.set()
 print(json.dumps({
     "MB, once made": (built - imports) / 1e6,
     "MB, at the peak": (peak - imports) / 1e6,
     "MB in a pickle": len(pickle.dumps(train.stream)) / 1e6,
     "s to both first batches": seconds,
+    "s of CPU for that": cpu_seconds,
 }))
 """
 
@@ -134,15 +136,18 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--store", type=Path, help="a store to measure, which is written there if it is absent")
     parser.add_argument("--subjects", type=int, default=3000)
+    parser.add_argument("--pool", type=int, help="divide the subjects among this many stores, inside the folder")
     parser.add_argument("--against", type=Path)
     parser.add_argument("--rounds", type=int, default=3)
     arguments = parser.parse_args()
     checkouts = {"this version": ROOT} | ({"the other": arguments.against} if arguments.against else {})
     with tempfile.TemporaryDirectory() as temporary:
         store = (arguments.store or Path(temporary, "store")).resolve()
-        if not store.exists():
-            write_cohort(store, arguments.subjects)
-        report(checkouts, [store], arguments.rounds)
+        stores = [store / f"{number:03d}" for number in range(arguments.pool)] if arguments.pool else [store]
+        for number, folder in enumerate(stores):
+            if not folder.exists():
+                write_cohort(folder, arguments.subjects // len(stores), f"D{number}P" if arguments.pool else "P")
+        report(checkouts, stores, arguments.rounds)
 
 
 if __name__ == "__main__":

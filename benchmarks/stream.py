@@ -1,6 +1,6 @@
 """Streams simulated epochs from a local S3 server with added latency: bidsdl, LitData, webdataset and bare reads.
 
-    python -m benchmarks.stream [--folder DIR] [--part small|capped|large|memory] [--repeats N]
+    python -m benchmarks.stream [--folder DIR] [--part small|pool|capped|large|memory] [--repeats N]
 
 docs/benchmarks.md gives the method, and how to install LitData. The exit status is 1 if a target is missed.
 """
@@ -43,7 +43,8 @@ READERS = {
     BARE: (readers.bare_reads, (4, 8, 16, 32)),
 }
 HALF = "bidsdl.loader, Zarr in float16"
-OTHER_READERS = {HALF: (readers.bidsdl_float16, (0,))}
+POOL = f"bidsdl.loader, a pool of {readers.POOL_STORES}"
+OTHER_READERS = {HALF: (readers.bidsdl_float16, (0,)), POOL: (readers.bidsdl_pool, (0, 1, 2))}
 LINK = 100e6
 _IMPORTS = ["benchmarks.stream_readers", "bidsdl.stream.loader", "boto3", "obstore.store"]
 
@@ -80,6 +81,18 @@ def write_copies(server, name, n_epochs, formats):
                 server.fs.pipe_file(f"{root}/litdata/{path.name}", path.read_bytes())
     store = bidsdl.open_store(f"s3://{root}/zarr", storage_options=server.options)
     return StoredCopies(root, SUBJECTS, n_epochs, get_reader(store).manifest.shard_epochs)
+
+
+def write_pool(server, copies):
+    """Write any missing stores of a pool that has the same epochs, in the same order, as the single store."""
+    n_subjects = copies.subjects // readers.POOL_STORES
+    for number, url in enumerate(readers.pool_urls(copies)):
+        if not server.fs.exists(f"{url}/bidsdl.json"):
+
+            def epochs_of(subject, count, shape, first=number * n_subjects):
+                return subject_epochs(first + subject, count, shape)
+
+            make_store(url, n_subjects, copies.epochs_per_subject, SHAPE, "zarr", server.options, epochs_of)
 
 
 def _run_timed_pass(name, copies, workers, endpoint, pipe):
@@ -172,6 +185,19 @@ def small_part(small, large, proxy, repeats):
     ]
 
 
+def pool_part(small, large, proxy, repeats):
+    results = compare_readers([ZARR, POOL], small, proxy, repeats)
+    return [
+        ("A pool over one store", results[POOL].rate / results[ZARR].rate, 0.85, np.inf),
+        (
+            "A pool's subjects in a batch over one store's",
+            results[POOL].subjects / results[ZARR].subjects,
+            0.95,
+            np.inf,
+        ),
+    ]
+
+
 def capped_part(small, large, proxy, repeats):
     proxy.bytes_per_second = LINK
     rounds = [[one_pass(name, small, 0, proxy).rate for name in (ZARR, HALF)] for _ in range(repeats)]
@@ -216,7 +242,7 @@ def memory_part(small, large, proxy, repeats):
     return checks
 
 
-PARTS = {"small": small_part, "capped": capped_part, "large": large_part, "memory": memory_part}
+PARTS = {"small": small_part, "pool": pool_part, "capped": capped_part, "large": large_part, "memory": memory_part}
 
 
 def main():
@@ -234,6 +260,8 @@ def main():
     try:
         with seaweed.Seaweed(folder) as server, Proxy(server.port, LATENCY) as proxy:
             small = write_copies(server, "small", EPOCHS_PER_SUBJECT, ("zarr", "webdataset", "float16"))
+            if not arguments.part or "pool" in arguments.part:
+                write_pool(server, small)
             large = None
             if not arguments.part or {"large", "memory"} & set(arguments.part):
                 large = write_copies(server, "large", 10 * EPOCHS_PER_SUBJECT, ("zarr",))

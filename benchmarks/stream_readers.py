@@ -23,6 +23,7 @@ BATCH = 70
 SHAPE = (24, 256)
 EPOCH_BYTES = 4 * SHAPE[0] * SHAPE[1]
 RANGE_EPOCHS = 256
+POOL_STORES = 20
 
 
 @dataclass(frozen=True)
@@ -61,6 +62,14 @@ def bidsdl_webdataset(copies, workers):
 
 def bidsdl_float16(copies, workers):
     return _bidsdl_loader(f"s3://{copies.root}/float16", workers)
+
+
+def pool_urls(copies):
+    return [f"s3://{copies.root}/pool/{number:02d}" for number in range(POOL_STORES)]
+
+
+def bidsdl_pool(copies, workers):
+    return _bidsdl_loader(pool_urls(copies), workers)
 
 
 def bidsdl_in_dataloader(copies, workers):

@@ -52,7 +52,7 @@ class TrainingConfig(Record):
 
     def keywords(self) -> dict[str, Any]:
         """Return all settings, including the recipe's, in one flat dictionary with the names that `train` uses."""
-        fields = self.model_dump(mode="json", exclude={"where_rows"}) | {"window": self.window}
+        fields: dict[str, Any] = self.model_dump(mode="json", exclude={"where_rows"}) | {"window": self.window}
         if self.where_rows is not None:
             digest = zlib.crc32(repr(self.where_rows).encode())
             fields["where"] = [

@@ -29,10 +29,7 @@ def iter_buffered_batches(
     """
     if not len(schedule.rows):
         return
-    # `arrival[i]` is the position in the fetch order of the i-th epoch to be yielded.
-    fetch_order = np.concatenate(schedule.pieces)
-    by_row = np.argsort(fetch_order)
-    arrival = by_row[np.searchsorted(fetch_order[by_row], schedule.rows)]
+    arrival = schedule.arrival
     # `required[b]` is the number of epochs that must have arrived before batch b is complete.
     batch_starts = np.arange(0, len(arrival), batch_size)
     required = np.maximum.accumulate(np.maximum.reduceat(arrival, batch_starts)) + 1
@@ -41,12 +38,12 @@ def iter_buffered_batches(
     memory = scratch(capacity, epoch_bytes(source), "Lower batch_size.")
     slots = memory.view(np.float32).reshape(capacity, len(source.channels), source.n_times)
     free_slots = list(reversed(range(capacity)))
-    slot_by_arrival = np.empty(len(arrival), int)
+    slot_by_arrival = np.empty(len(arrival), np.min_scalar_type(capacity))
     n_arrived = 0
     chunk = slots[:0]  # The part of the latest chunk that has no slots yet.
     pieces, avoid = without_repeats(schedule.pieces, avoid, len(source))
     with closing(source.fetch(pieces, avoid, READ_AHEAD // n_workers)) as chunks:
-        for start, n_required in zip(batch_starts.tolist(), required.tolist(), strict=True):
+        for start, n_required in zip(range(0, len(arrival), batch_size), map(int, required), strict=True):
             while n_arrived < n_required:
                 if not len(chunk):
                     chunk = next(chunks)

@@ -11,6 +11,7 @@ are mixed nearly as well as by a full shuffle.
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Protocol
 
 import numpy as np
@@ -26,6 +27,8 @@ If subjects have few epochs, their boundaries supply many of the blocks, so piec
 """
 _MIN_PIECES_PER_WINDOW = 50
 _MIN_PIECE_SIZE = 8
+_SORT_ROWS = 2**17
+"""Rows are sorted in blocks of about this many, which saves time and memory. The order does not depend on it."""
 
 
 @dataclass(frozen=True)
@@ -47,24 +50,28 @@ class WorkerSchedule:
     """The rows in the order in which they are yielded."""
     pieces: list[np.ndarray]
     """The same rows in the order in which they are fetched. The rows within a piece ascend."""
+    arrival: np.ndarray
+    """For each of `rows`, its position in the order of fetching."""
     pass_index: int = 0
 
     def skip(self, count: int) -> "WorkerSchedule":
         """Return the schedule that remains after the first `count` epochs have been yielded."""
-        return self._only(self.rows[count:])
+        return self._only(slice(count, None))
 
     def take(self, count: int) -> "WorkerSchedule":
         """Return the schedule of the first `count` epochs."""
-        return self._only(self.rows[:count])
+        return self._only(slice(count))
 
-    def _only(self, remaining: np.ndarray) -> "WorkerSchedule":
-        if len(remaining) == len(self.rows):
+    def _only(self, part: slice) -> "WorkerSchedule":
+        rows, arrival = self.rows[part], self.arrival[part]
+        if len(rows) == len(self.rows):
             return self
-        is_remaining = np.isin(np.concatenate(self.pieces), remaining)
-        piece_ends = np.cumsum([len(piece) for piece in self.pieces])
-        masks = np.split(is_remaining, piece_ends[:-1])
-        pieces = [piece[mask] for piece, mask in zip(self.pieces, masks, strict=True)]
-        return WorkerSchedule(remaining, pieces, self.pass_index)
+        is_kept = np.zeros(len(self.rows), bool)
+        is_kept[arrival] = True
+        bounds = np.cumsum([0, *map(len, self.pieces)]).tolist()
+        masks = (is_kept[start:stop] for start, stop in pairwise(bounds))
+        pieces = [piece if mask.all() else piece[mask] for piece, mask in zip(self.pieces, masks, strict=True)]
+        return WorkerSchedule(rows, pieces, np.cumsum(is_kept, dtype=arrival.dtype)[arrival] - 1, self.pass_index)
 
 
 @dataclass(frozen=True)
@@ -159,14 +166,17 @@ class Order:
         if not self.shuffle:
             rows_by_rank = np.array_split(rows, layout.world_size)
             return [
-                [WorkerSchedule(part, [part]) for part in _split_among_workers(rows_by_rank[rank], layout)]
+                [
+                    WorkerSchedule(part, [part], _positions(len(part)))
+                    for part in _split_among_workers(rows_by_rank[rank], layout)
+                ]
                 for rank in ranks
             ]
 
         rng = StableRNG(self.seed, *rng_key)
         # Every rank must get the same number of batches, or DDP would wait for the missing one forever.
         if n_dropped := len(rows) % layout.world_size:
-            rows = np.delete(rows, rng.permutation(len(rows))[:n_dropped])
+            rows = np.delete(rows, rng.sample(len(rows), n_dropped))
         rank_size = len(rows) // layout.world_size
 
         # An epoch waits for half a window on average, so the window is twice as long as the buffer.
@@ -174,18 +184,22 @@ class Order:
         piece_size = self._piece_size(window, rank_size / layout.n_workers)
         # A random offset moves the boundaries between pieces in each pass.
         offset = int(piece_size * rng.uniform(1)[0])
-        piece_numbers = (np.arange(len(rows)) + offset) // piece_size
-        piece_positions = rng.permutation(len(rows) // piece_size + 2)[piece_numbers]
-        fetch_order = np.argsort(piece_positions, kind="stable")
+        piece_numbers = np.argsort(rng.permutation(len(rows) // piece_size + 2))
+        piece_starts = np.clip(piece_numbers * piece_size - offset, 0, len(rows))
+        piece_sizes = np.clip((piece_numbers + 1) * piece_size - offset, 0, len(rows)) - piece_starts
+        # The shuffled pieces are laid end to end, and each worker of each rank takes the next part of that sequence.
+        sequence_starts = np.cumsum(piece_sizes) - piece_sizes
 
-        worker_ends = np.cumsum([len(part) for part in _split_among_workers(np.arange(rank_size), layout)])
+        worker_bounds = np.cumsum([0, *_worker_sizes(rank_size, layout)])
         schedules_by_rank = []
         for rank in ranks:
-            rank_part = fetch_order[rank * rank_size : (rank + 1) * rank_size]
             schedules = []
-            for worker, part in enumerate(np.split(rank_part, worker_ends[:-1])):
+            for worker, (start, stop) in enumerate(pairwise((rank * rank_size + worker_bounds).tolist())):
+                firsts = np.clip(start - sequence_starts, 0, piece_sizes) + piece_starts
+                stops = np.clip(stop - sequence_starts, 0, piece_sizes) + piece_starts
+                spans = np.stack([firsts, stops], axis=1)[firsts < stops].tolist()
                 worker_rng = StableRNG(self.seed, *rng_key, rank + 1, worker)
-                schedules.append(_shuffle_within_window(rows[part], piece_positions[part], window, worker_rng))
+                schedules.append(_shuffle_within_window([rows[a:b] for a, b in spans], window, worker_rng))
             schedules_by_rank.append(schedules)
         return schedules_by_rank
 
@@ -208,15 +222,53 @@ def _split_among_workers(rows: np.ndarray, layout: WorkerLayout) -> list[np.ndar
     """Give batches to the workers in turn, so that only the last batch of a rank can be short."""
     if layout.batch_size is None:
         return np.array_split(rows, layout.n_workers)
+    if layout.n_workers == 1:
+        return [rows]
     workers = np.arange(len(rows)) // layout.batch_size % layout.n_workers
     return [rows[workers == worker] for worker in range(layout.n_workers)]
 
 
-def _shuffle_within_window(rows: np.ndarray, piece_ids: np.ndarray, window: float, rng: StableRNG) -> WorkerSchedule:
-    """Schedule rows, given in fetch order, by delaying each by up to `window` epochs from the start of its piece."""
-    piece_starts = np.flatnonzero(np.diff(piece_ids, prepend=-1))
-    piece_sizes = np.diff(piece_starts, append=len(rows))
-    due = np.repeat(piece_starts, piece_sizes) + window * rng.uniform(len(rows))
+def _worker_sizes(n_rows: int, layout: WorkerLayout) -> list[int]:
+    """Return the lengths of the parts that `_split_among_workers` would make."""
+    size = layout.batch_size or 1
+    n_rounds, n_left = divmod(n_rows, size * layout.n_workers)
+    return [n_rounds * size + min(max(n_left - worker * size, 0), size) for worker in range(layout.n_workers)]
+
+
+def _positions(count: int) -> np.ndarray:
+    return np.arange(count, dtype=np.int32 if count < 2**31 else np.int64)
+
+
+def _shuffle_within_window(pieces: list[np.ndarray], window: float, rng: StableRNG) -> WorkerSchedule:
+    """Schedule the rows of pieces by delaying each by up to `window` epochs from the start of its piece."""
+    bounds = np.cumsum([0, *map(len, pieces)])
+    n_rows = int(bounds[-1])
+    rows, arrival = np.empty(n_rows, np.int64), _positions(n_rows)
+    # These are the epochs that have arrived but are not scheduled yet: when each is due, its position and its row.
+    due, positions, waiting = np.empty(0), np.arange(0), np.arange(0)
+    n_scheduled = 0
+    blocks = np.searchsorted(bounds, [*range(0, n_rows, max(_SORT_ROWS, 4 * int(window))), n_rows])
+    for first, stop in pairwise(np.unique(blocks).tolist()):
+        starts = np.repeat(bounds[first:stop], np.diff(bounds[first : stop + 1]))
+        due = np.concatenate([due, starts + window * rng.uniform(len(starts))])
+        positions = np.concatenate([positions, np.arange(bounds[first], bounds[stop])])
+        waiting = np.concatenate([waiting, *pieces[first:stop]])
+        # No epoch of a later block is due before that block starts.
+        is_due = due < bounds[stop]
+        ready = np.flatnonzero(is_due)[_stable_argsort(due[is_due])]
+        scheduled = slice(n_scheduled, n_scheduled + len(ready))
+        rows[scheduled], arrival[scheduled], n_scheduled = waiting[ready], positions[ready], scheduled.stop
+        due, positions, waiting = due[~is_due], positions[~is_due], waiting[~is_due]
     # Once the last piece has arrived, the epochs that are still in the buffer can be shuffled freely.
-    due = np.where(due < len(rows), due, len(rows) + rng.uniform(len(rows)))
-    return WorkerSchedule(rows[np.argsort(due, kind="stable")], np.split(rows, piece_starts[1:]))
+    if len(waiting):
+        first = int(positions[0])
+        rng.skip(first)
+        last = _stable_argsort(n_rows + rng.uniform(n_rows - first)[positions - first])
+        rows[n_scheduled:], arrival[n_scheduled:] = waiting[last], positions[last]
+    return WorkerSchedule(rows, pieces, arrival)
+
+
+def _stable_argsort(values: np.ndarray) -> np.ndarray:
+    """Sort stably. The default sort is several times faster, and gives the same result unless values are equal."""
+    order = np.argsort(values)
+    return order if np.diff(values[order]).all() else np.argsort(values, kind="stable")

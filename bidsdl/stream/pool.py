@@ -79,7 +79,7 @@ class Pool:
 
     def _join_text(self, name: str, parts: list[pd.Series | None]) -> pd.Categorical:
         """Join the parts of a column as text. In a part that holds numbers, 1.0 becomes "1"."""
-        coded = []
+        coded: list[tuple[np.ndarray, list[str]]] = []
         for store, prefix, part in zip(self.stores, self._prefixes_of(name), parts, strict=True):
             if part is None:
                 coded.append((np.full(len(store), -1, np.int8), []))

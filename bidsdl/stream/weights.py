@@ -8,7 +8,6 @@ import math
 from collections.abc import Mapping, Set
 from dataclasses import dataclass, replace
 from fractions import Fraction
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -102,7 +101,7 @@ def make_shares(weights: Any, urls: list[str], bounds: np.ndarray, rows: np.ndar
     """Check the `weights` of the stores at `urls`. A pass is as long as the `rows` of those whose weight is not 0."""
     values = [] if isinstance(weights, Mapping | Set) else as_list(weights)
     values = [value.item() if hasattr(value, "item") and not np.ndim(value) else value for value in values]
-    are_valid = all(isinstance(value, Real) and 0 <= value < math.inf for value in values)
+    are_valid = all(isinstance(value, int | float) and 0 <= value < math.inf for value in values)
     if len(values) != len(urls) or not are_valid or not any(values):
         raise BidsdlError(
             f"weights must be a list of {pluralize(len(urls), 'number')}, one for each store, that are not negative "

@@ -1,6 +1,7 @@
 """The order needs no store, so these tests can use the sizes of real stores."""
 
 import hashlib
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -119,3 +120,15 @@ def test_the_order_is_the_one_that_saved_states_rely_on():
     for schedule in order.worker_schedules(2, WorkerLayout(3, 4, 70), 1, (PassProgress(WorkerLayout(2, 1, 32), 50),)):
         digest.update(schedule.rows.astype("<i8").tobytes())
     assert digest.hexdigest()[:16] == "834666212029dfa3"
+
+
+@given(orders(), layouts, st.integers(0, 30))
+def test_the_order_does_not_depend_on_the_blocks_in_which_it_is_sorted(order, layout, count):
+    whole = order.worker_schedules(0, layout, 0)
+    with mock.patch("bidsdl.stream.order._SORT_ROWS", 5):
+        in_blocks = order.worker_schedules(0, layout, 0)
+    for expected, schedule in zip(whole, in_blocks, strict=True):
+        assert schedule.rows.tolist() == expected.rows.tolist()
+        for part in (schedule, schedule.skip(count), schedule.take(count)):
+            fetched = [row for piece in part.pieces for row in piece]
+            assert [fetched[position] for position in part.arrival] == part.rows.tolist()
