@@ -8,5 +8,5 @@ import lazy_loader
 from bidsdl._version import __version__ as __version__
 
 __getattr__, __dir__, _names = lazy_loader.attach_stub(__name__, __file__)
-# `from bidsdl import *` must not replace a variable with such a common name as `models`.
-__all__ = [name for name in _names if name not in ("models", "preprocess")]
+# `from bidsdl import *` must not replace a variable with such a common name as `models`, or load Lightning.
+__all__ = [name for name in _names if name not in ("models", "preprocess", "EpochDataModule")]

@@ -14,6 +14,7 @@ from .runs.api import Run, open_run
 from .store.api import Store, open_store
 from .store.summary import info
 from .store.verification import verify
+from .stream.data_module import EpochDataModule as EpochDataModule
 from .stream.iterable import EpochStream
 from .stream.loader import loader
 from .stream.map_style import EpochDataset

@@ -17,6 +17,7 @@ from bidsdl.store.api import Store, get_reader, open_store, open_stores
 from bidsdl.store.reader import CACHE_SIZE, StoreReader
 from bidsdl.stream import filtering
 from bidsdl.stream.buffer import iter_buffered_batches
+from bidsdl.stream.collation import as_tensors, stack
 from bidsdl.stream.normalization import Normalization
 from bidsdl.stream.opening import StoredEpochs, Stores, as_store_list, store_bounds
 from bidsdl.stream.order import WorkerSchedule
@@ -38,7 +39,7 @@ class DatasetOptions(TypedDict, total=False):
     balance_unit: str
     channels: Iterable[str] | None
     normalize: str | None
-    transform: Callable[[torch.Tensor], torch.Tensor] | None
+    transform: Callable[[torch.Tensor], Any] | None
     weights: Sequence[float] | None
     window: float | None
     stride: float | None
@@ -135,29 +136,49 @@ class BaseEpochDataset:
         return self._source, self._targets
 
     def _iter_batches(
-        self, schedule: WorkerSchedule, batch_size: int, n_workers: int, avoid: np.ndarray | None = None
-    ) -> Iterator[tuple[torch.Tensor, Target]]:
-        """Yield the epochs of one worker as `(x, y)` batches. The arguments are those of `iter_buffered_batches`."""
+        self,
+        schedule: WorkerSchedule,
+        batch_size: int,
+        n_workers: int,
+        avoid: np.ndarray | None = None,
+        *,
+        as_pairs: bool = False,
+    ) -> Iterator[Any]:
+        """Yield the batches of one worker, each as `(x, y)` or as a list of pairs. See `iter_buffered_batches`."""
+        make = self._make_pairs if as_pairs else self._make_batch
         source, targets = self._in_pass(schedule.pass_index)
         with closing(iter_buffered_batches(source, schedule, batch_size, n_workers, avoid)) as batches:
             for rows, epochs in batches:
-                yield self._make_batch(epochs, rows, targets)
+                yield make(epochs, rows, targets)
 
     def _make_batch(
         self, epochs: np.ndarray, rows: np.ndarray, targets: dict[str, SharedArray] | None = None
     ) -> tuple[torch.Tensor, Target]:
         """Pick channels, normalize and transform, and add the targets of the rows. This may overwrite `epochs`."""
+        x = self._inputs(epochs, rows)
+        if self._transform is not None:
+            x = stack([as_tensors(self._transform(epoch)) for epoch in x])
+        return x, self._targets_of(rows, targets)
+
+    def _make_pairs(
+        self, epochs: np.ndarray, rows: np.ndarray, targets: dict[str, SharedArray] | None = None
+    ) -> list[tuple[torch.Tensor, Target]]:
+        """Do as `_make_batch` does, but return one `(x, y)` pair per epoch, so that their shapes may differ."""
+        pairs = unbatch(self._inputs(epochs, rows), self._targets_of(rows, targets))
+        if self._transform is None:
+            return list(pairs)
+        return [(as_tensors(self._transform(x)), y) for x, y in pairs]
+
+    def _inputs(self, epochs: np.ndarray, rows: np.ndarray) -> torch.Tensor:
         if self._picks != list(range(epochs.shape[1])):
             epochs = epochs.take(self._picks, axis=1)
         if self._normalization:
             self._normalization.apply(epochs, rows)
-        x = torch.from_numpy(epochs)
-        if self._transform is not None:
-            x = torch.stack([torch.as_tensor(self._transform(epoch)) for epoch in x])
+        return torch.from_numpy(epochs)
+
+    def _targets_of(self, rows: np.ndarray, targets: dict[str, SharedArray] | None = None) -> Target:
         y = {name: _as_tensor(values.array[rows]) for name, values in (targets or self._targets).items()}
-        if self._has_single_target:
-            return x, next(iter(y.values()))
-        return x, y
+        return next(iter(y.values())) if self._has_single_target else y
 
 
 def check_integer(name: str, value: Any, minimum: int = 0) -> int:

@@ -8,7 +8,8 @@ import numpy as np
 import torch
 from torch.utils.data import Dataset
 
-from bidsdl.stream.base import BaseEpochDataset, Target, unbatch
+from bidsdl.stream.base import BaseEpochDataset, Target
+from bidsdl.stream.collation import as_arrays, as_tensors, stack
 
 
 class EpochDataset(BaseEpochDataset, Dataset[tuple[torch.Tensor, Target]]):
@@ -34,6 +35,7 @@ class EpochDataset(BaseEpochDataset, Dataset[tuple[torch.Tensor, Target]]):
             or the `"train"` split. `"global"` divides all channels by one standard deviation of the training split.
             With `"none"`, the default, the values stay in µV.
         transform: Function applied to each epoch, a tensor [channel, time], after channel selection and normalization.
+            It may return a tensor, an array, or a tuple or dict of them.
         weights: For a list of stores, each one's share of a pass, such as `[3, 1]`. The pass keeps its length, so a
             store's epochs are repeated or sampled to fit its share. The sample is drawn once.
         window: Length in seconds of windows to return instead of epochs. They are cut from the neighbouring epochs of
@@ -63,13 +65,30 @@ class EpochDataset(BaseEpochDataset, Dataset[tuple[torch.Tensor, Target]]):
 
     def __getitem__(self, position: int) -> tuple[torch.Tensor, Target]:
         """Return the epoch at a position in `index`, and its target."""
-        return self.__getitems__([position])[0]
+        return self._read([position])[0]
 
     def __getitems__(self, positions: Sequence[int]) -> list[tuple[torch.Tensor, Target]]:
         """Return several `(x, y)` pairs with one read. `DataLoader` calls this for each batch."""
+        if self._has_own_getitem:
+            return [self[position] for position in positions]
+        return self._read(positions)
+
+    @property
+    def targets(self) -> Any:
+        """The targets of all epochs as an array, in the order of `index`. No signal is read.
+
+        With a list of targets, this is a dict of such arrays. The values come from the index, so a subclass that
+        changes them in `__getitem__` should override this too. With skorch, write `net.fit(data, data.targets)`.
+        """
+        return as_arrays(self._targets_of(self._rows))
+
+    @property
+    def _has_own_getitem(self) -> bool:
+        return type(self).__getitem__ is not EpochDataset.__getitem__
+
+    def _read(self, positions: Sequence[int]) -> list[tuple[torch.Tensor, Target]]:
         rows = self._rows[[operator.index(position) for position in positions]]
-        x, y = self._make_batch(self._source.read(rows), rows)
-        return list(unbatch(x, y))
+        return self._make_pairs(self._source.read(rows), rows)
 
     def arrays(self) -> tuple[np.ndarray, Any]:
         """Load the whole dataset into NumPy arrays, in the order of `index`.
@@ -86,7 +105,6 @@ class EpochDataset(BaseEpochDataset, Dataset[tuple[torch.Tensor, Target]]):
             >>> len(x), y.shape
             (27, (27,))
         """
-        x, y = self._make_batch(self._source.read(self._rows), self._rows)
-        if isinstance(y, dict):
-            return x.numpy(), {name: values.numpy() for name, values in y.items()}
-        return x.numpy(), y.numpy()
+        if self._has_own_getitem:
+            return as_arrays(stack([as_tensors(self[position]) for position in range(len(self))]))
+        return as_arrays(self._make_batch(self._source.read(self._rows), self._rows))
