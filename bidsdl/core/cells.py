@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Iterable, Mapping
+from functools import lru_cache
 from typing import TypeVar
 
 T = TypeVar("T")
@@ -32,7 +33,12 @@ def clean(cell: str) -> str | None:
 
 def number(value: object) -> float | None:
     """Parse a finite number with a decimal point or comma. Return None for anything else."""
-    text = str(value).strip()
+    return _parse_number(str(value))
+
+
+@lru_cache(maxsize=4096)  # The same few texts fill the tables and sidecars of thousands of recordings.
+def _parse_number(text: str) -> float | None:
+    text = text.strip()
     if not text.isascii():
         text = text.translate(_ASCII_FORMS)
     if not _NUMBER.fullmatch(text):

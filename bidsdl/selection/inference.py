@@ -8,6 +8,7 @@ import re
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -145,7 +146,7 @@ def with_inferred_tags(metadata: DatasetMetadata, tags: Sequence[InferredTag]) -
         if sidecar := make_sidecar((tag, tag.recordings[name]) for tag in tags if name in tag.recordings):
             annotation = AnnotationFile(Path("inferred"), {"keep_existing": True}, sidecar)
             # The states of the dataset's annotation files have been joined already.
-            joined = join_markers(replace(events, sidecar=sidecar))
+            joined = join_markers(replace(events, sidecar=sidecar)) if events.events else events
             tables[name] = replace(joined, sidecar=annotation.apply_to(events.sidecar))
     return replace(metadata, events=tables, inferred=tuple(tags))
 
@@ -304,7 +305,8 @@ def _without_own_tags(tags: list[InferredTag], recording: Recording, events: Eve
     return [tag for tag in tags if not {name.casefold() for name in tag.tags} <= own and not is_contradicted(tag)]
 
 
-def _tag_names(hed: str) -> set[str]:
+@lru_cache(maxsize=256)
+def _tag_names(hed: str) -> frozenset[str]:
     """Return the names of the tags in an annotation, in lower case. This is much quicker than loading a schema."""
     names = set()
     for tag in re.split(r"[(),'\"]", hed.casefold()):
@@ -313,4 +315,4 @@ def _tag_names(hed: str) -> set[str]:
             if name in _TAGS_WITH_FREE_TEXT:
                 break
             names.add(name)
-    return names
+    return frozenset(names)

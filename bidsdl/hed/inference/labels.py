@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Collection
 from dataclasses import replace
+from functools import lru_cache
 from typing import NamedTuple
 
 from bidsdl.hed.inference import eyes, movement, rest, sleep, stimuli
@@ -47,8 +48,12 @@ class Reading(NamedTuple):
 
 def contradicts(tags: Collection[str], others: Collection[str]) -> bool:
     """Return whether two sets of tags cannot both be true of one event."""
-    pairs = [{a.casefold(), b.casefold()} for a in tags for b in others]
-    return any(len(pair) == 2 and pair <= set(map(str.casefold, group)) for group in _EXCLUSIVE for pair in pairs)
+    return any(_exclude_each_other(a.casefold(), b.casefold()) for a in tags for b in others)
+
+
+@lru_cache(maxsize=4096)
+def _exclude_each_other(a: str, b: str) -> bool:
+    return a != b and any({a, b} <= set(map(str.casefold, group)) for group in _EXCLUSIVE)
 
 
 def first_clause(description: str) -> Words:
