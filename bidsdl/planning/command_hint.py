@@ -14,7 +14,7 @@ from bidsdl.core.formatting import pluralize
 from bidsdl.errors import BidsdlError, StorageError, suppress_messages
 from bidsdl.planning.label_columns import Evidence, LabelColumn, find_group_column, rank_event_columns
 from bidsdl.planning.output_spec import resolve_output_spec
-from bidsdl.planning.plan import make_plan, plan_from_metadata
+from bidsdl.planning.plan import Plan, make_plan, plan_from_metadata
 from bidsdl.planning.request import Request, SelectionOptions
 from bidsdl.selection.columns import entity_cells
 from bidsdl.selection.criteria import Selection
@@ -96,7 +96,9 @@ def _candidates(metadata: DatasetMetadata, report: dict[str, Any]) -> Iterator[S
     if sum(tag.startswith("Sleep-stage-") for tag in tags) >= 2:
         yield {"pipeline": "sleep"}
     if len(eye_tags) == 2:
-        yield {"hed": ["open=Eyes-open", "closed=Eyes-closed"], **extent}
+        eyes: SelectionOptions = {"hed": ["open=Eyes-open", "closed=Eyes-closed"], **extent}
+        yield eyes
+        yield {**eyes, "set": ["epochs.trim=0"]}
 
     columns = rank_event_columns(metadata, report["event_values"])[:_MAX_LABEL_COLUMNS]
     for column in columns:
@@ -179,6 +181,8 @@ def _predict(metadata: DatasetMetadata, options: SelectionOptions) -> _Outcome:
     ]
     if not with_epochs:
         raise BidsdlError(plan.why_no_epochs())
+    if "hed" in options and (empty := _find_empty_label(plan)):
+        raise BidsdlError(f"No epoch is left for {empty}.")
 
     failures, adaptation, left_out = dict(plan.failures), "", set()
     # Without channels.tsv, only the signal file tells the cap. A missing signal file is reported as such.
@@ -189,6 +193,17 @@ def _predict(metadata: DatasetMetadata, options: SelectionOptions) -> _Outcome:
     recordings = (planned.recording for planned in with_epochs)
     converted = [each for each in recordings if each.name not in failures and each.name not in left_out]
     return _Outcome(converted, failures, len(plan.failures) > len(plan.metadata.failures), adaptation)
+
+
+def _find_empty_label(plan: Plan) -> str | None:
+    """Return a class that gets no epochs, or None. A segment of unknown length counts as having some."""
+    empty = set(plan.labels)
+    for positions in (planned.epoch_positions for planned in plan.recordings):
+        pairs = zip(positions.segments, positions.starts, strict=True)
+        empty -= {segment.label for segment, starts in pairs if starts is None or len(starts)}
+        if not empty:
+            return None
+    return min(empty)
 
 
 def _has_known_cap(recording: Recording) -> bool:

@@ -69,7 +69,7 @@ def _describe_inferred_tags(metadata: DatasetMetadata, selection: Selection, own
     inferred = infer_tags(metadata)
     sources: dict[str, list[str]] = defaultdict(list)
     for each in inferred:
-        for name in each.tags:
+        for name in each.tag_names:
             if name not in own_tags:
                 sources[name].append(each.describe())
     if not sources:

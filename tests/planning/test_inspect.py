@@ -53,6 +53,11 @@ def _eyes(ds):
     ds.add([(0, None, "open"), (10, None, "closed")], data=True, seconds=20)
 
 
+def _brief_open_eyes(ds):
+    ds.write("events.json", EYES)
+    ds.add([(0, None, "open"), (4, None, "closed")], data=True, seconds=20)
+
+
 def _one_broken(ds):
     _eyes(ds)
     ds.add([("soon", None, "open")], stem="sub-02_task-rest", data=True, seconds=20)
@@ -84,6 +89,7 @@ def _short_and_without_a_task(ds):
     ("build", "labels"),
     [
         (_eyes, ["open", "closed"]),
+        (_brief_open_eyes, ["open", "closed"]),
         (_one_broken, ["open", "closed"]),
         (_blocks_in_samples, ["a", "b"]),
         (_trials, ["0", "1"]),
