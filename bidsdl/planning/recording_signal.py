@@ -28,6 +28,7 @@ def read_signal(plan: RecordingPlan, pipeline: Pipeline) -> tuple[Timeline, Sign
     montage = read_montage(plan.recording, file.names, file.reader.types)
     channels, bad_note = _with_bad_channels_of_file(montage.channels, file, table)
     pipeline.check(channels, montage.reference)
+    unlisted_note = _note_unlisted_eeg(channels, table, pipeline)
     rows = pipeline.needed_rows(channels)
     channels = tuple(channels[row] for row in rows)
 
@@ -36,7 +37,8 @@ def read_signal(plan: RecordingPlan, pipeline: Pipeline) -> tuple[Timeline, Sign
     timeline = plan.timeline.with_file(file_timeline, file.rate)
     data = file.read(rows)
     units = [file.stated_units(row, table[row].get("units", "")) for row in rows]
-    notes = [*file.reader.notes, *montage.notes, bad_note, _sidecar_mismatch(plan, file, file_timeline.length)]
+    mismatch_note = _sidecar_mismatch(plan, file, file_timeline.length)
+    notes = [*file.reader.notes, *montage.notes, bad_note, unlisted_note, mismatch_note]
     if scale := pipeline.find(Scale):
         undo_units_for_scale(data, file.rate, units, scale.factor)
     else:
@@ -85,6 +87,17 @@ def _with_bad_channels_of_file(
         marked,
         f"its signal file lists {names} as bad, but channels.tsv as good, which was used" if cleared else None,
     )
+
+
+def _note_unlisted_eeg(channels: tuple[Channel, ...], table: list[Row], pipeline: Pipeline) -> str | None:
+    """Name the EEG that is not kept, and that planning could not know of because channels.tsv leaves it out."""
+    kept = pipeline.channels.find(channels)
+    names = [
+        each.name for row, each in enumerate(channels) if each.type == "eeg" and not table[row] and row not in kept
+    ]
+    if not (names and any(table)):
+        return None
+    return f"its signal file has EEG that channels.tsv does not list, and that is not kept: {join_truncated(names)}"
 
 
 def _choose_rate(plan: RecordingPlan, file: SignalFile, rows: list[int]) -> float:

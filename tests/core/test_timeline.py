@@ -45,9 +45,10 @@ def test_the_signal_file_adds_its_markers_but_does_not_repeat_those_of_the_table
 
 MARKERS = {
     "break": "boundary|Boundary|EDGE boundary|BAD_boundary|EDGE|-99|-99.0|New Segment/|New Segment/LostSamples: 3"
-    "|DC Correction/|break cnt|discontinuity|Comment/Buffer Overflow",
+    "|DC Correction/|break cnt|discontinuity|Comment/Buffer Overflow|Stimulus/boundary|9002, Amplifier reconnected",
     "skip": "BAD_ACQ_SKIP",
-    "bad": "BAD|bad|Bad|BAD-muscle|BADblink|badblink|BadSegment|BAD_jump|bad 2|Bad Interval/UserDefined|Comment/BAD_x",
+    "bad": "BAD|bad|Bad|BAD-muscle|BADblink|badblink|BadSegment|BAD_jump|bad 2|Bad Interval/UserDefined|Comment/BAD_x"
+    "|Badmove|badjump2|UserDefined/Bad Interval",
     "status": "STATUS|Sync On|SyncStatus/Sync Off|CMS out of range|CM_in_range|Battery low|Comment/actiCAP Data On",
     "check": "0, Impedance|Impedance_test|Impedances Begin|impedance check|Net Disconnected|CAL mode|PAT 2  CAL",
     None: "badger|BADGE|badminton|bad_01.png|ledge|edge_left|99|-9|boundary_word|Stimulus/S  1|Sync(1)|break|artefact",

@@ -106,6 +106,9 @@ def _axes_in_text(text: str) -> list[str]:
     # Left-handed axes are not believed. Many datasets say ARS and have ALS, and no check of shape finds a mirror image.
     codes = [code.upper() for code in _AXES_CODE.findall(text)] or [_axes_in_words(text.casefold())]
     stated = [code for code in dict.fromkeys(codes) if head.is_right_handed(code)]
+    # Other mirrored axes than ARS are meant as stated, so a program's name beside them says nothing.
+    if not stated and any(code != "ARS" and head.is_right_handed(code[::-1]) for code in codes):
+        return []
     return stated or [axes for axes, pattern in _SYSTEMS.items() if re.search(pattern, text, re.IGNORECASE)]
 
 

@@ -5,13 +5,14 @@ from dataclasses import dataclass
 
 from bidsdl.bids.recording import Recording
 from bidsdl.bids.signals.signal_file import SignalHeader, read_header
-from bidsdl.core import cells, limits
+from bidsdl.core import limits
 from bidsdl.core.text import normalize_name
 from bidsdl.core.timeline import Span
 from bidsdl.errors import RecordingError
 
 _UNREMARKABLE_SECONDS = 1.0
 """Sidecars round the length, or leave out the last sample. A difference up to this is corrected without a note."""
+_MIN_TRIAL_SAMPLES = 100
 
 
 @dataclass(frozen=True)
@@ -67,19 +68,23 @@ class Length:
 
 def find_length(recording: Recording, trust_sidecar: bool) -> Length:
     """Read a recording's length. With `trust_sidecar`, the signal file is opened only if eeg.json does not give it."""
-    metadata = recording.metadata()
-
-    def positive(name: str) -> float | None:
-        value = cells.number(metadata.get(name))
-        return value if value and value > 0 else None
-
-    is_epoched = normalize_name(str(metadata.get("recordingtype"))) == "epoched"
-    stated, trial_seconds = positive("recordingduration"), positive("epochlength") if is_epoched else None
+    is_epoched = normalize_name(str(recording.metadata().get("recordingtype"))) == "epoched"
+    stated = recording.stated("RecordingDuration")
+    trial_seconds = recording.stated("EpochLength") if is_epoched else None
     # EEGLAB's exporter gives the length of one trial as the duration.
-    if stated and trial_seconds and math.isclose(stated, trial_seconds, rel_tol=0.05):
+    is_one_trial = stated and trial_seconds and math.isclose(stated, trial_seconds, rel_tol=0.05)
+    if is_one_trial:
         stated = None
     try:
         header = None if trust_sidecar and stated and not is_epoched else read_header(recording)
     except RecordingError:
         header = None
-    return Length(stated, positive("samplingfrequency"), is_epoched, trial_seconds, header)
+    if header and trial_seconds and not is_one_trial and not _may_be_seconds(trial_seconds, header.timeline.length):
+        trial_seconds = None
+    return Length(stated, recording.stated("SamplingFrequency"), is_epoched, trial_seconds, header)
+
+
+def _may_be_seconds(trial_length: float, seconds: float) -> bool:
+    """Return False for an `EpochLength` that is as large as one in samples or ms, and does not divide `seconds`."""
+    n_trials = max(round(seconds / trial_length), 1)
+    return trial_length < _MIN_TRIAL_SAMPLES or abs(seconds - n_trials * trial_length) <= _UNREMARKABLE_SECONDS

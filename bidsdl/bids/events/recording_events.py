@@ -158,7 +158,7 @@ def _make_timeline(recording: Recording, length: Length, markers: list[_TimedMar
         if all(start < 2 / length.header.rate for start, _ in gaps):
             raise RecordingError(
                 f'{recording.name} has the RecordingType "epoched", but nothing says where its trials are joined. '
-                'Add EpochLength to its eeg.json, or write "continuous" if it is one piece.'
+                'Give EpochLength in seconds in its eeg.json, or write "continuous" if it is one piece.'
             )
     return timeline
 

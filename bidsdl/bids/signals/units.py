@@ -160,7 +160,8 @@ def _first_within(units: Iterable[str], amplitude: float, limits: tuple[float, f
 
 def _is_electrode(row: int, channels: Sequence[Channel], windows: np.ndarray) -> bool:
     """Return False for a marker or sensor that is typed EEG. Its amplitude says nothing about its unit."""
-    has_place = channels[row].position is not None or all(channel.position is None for channel in channels)
+    is_placed = bool(channels[row].position or channels[row].approximate_position)
+    has_place = is_placed or all(channel.position is None for channel in channels)
     return has_place and len(np.unique(windows[row])) > _MAX_MARKER_LEVELS
 
 

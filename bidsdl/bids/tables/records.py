@@ -36,7 +36,7 @@ class Records:
 
 def split_table(path: Path, lines: list[str], required: Sequence[str], notes: list[str]) -> Records:
     """Split a table whose header has at least one of the `required` columns. Lines above the header are skipped."""
-    if all(map(_is_empty, lines)):
+    if all(_is_empty(line) or line.strip() == "n/a" for line in lines):
         return Records([], [], [])
     first_lines = list(
         islice(((i, line) for i, line in enumerate(lines) if not _is_empty(line)), _MAX_HEADER_SEARCH_LINES)

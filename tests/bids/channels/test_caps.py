@@ -105,7 +105,9 @@ def test_the_axes_of_every_coordinate_system_are_known(ds, system, description, 
     assert not montage_of(ds).notes
 
 
-@pytest.mark.parametrize("description", ["ARS", "Measured with a Polhemus", "Omni-directional digitizer"])
+@pytest.mark.parametrize(
+    "description", ["ARS", "LAS, as exported from EEGLAB", "Measured with a Polhemus", "Omni-directional digitizer"]
+)
 def test_left_handed_or_unnamed_axes_orient_no_cap(ds, description):
     add_positions(
         ds.add(names=NUMBERED), NUMBERED, HEAD @ AXES["ALS"], "Other", EEGCoordinateSystemDescription=description

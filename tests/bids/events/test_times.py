@@ -61,9 +61,10 @@ class TestEpochedRecordings:
     def test_an_epoch_length_of_a_continuous_recording_is_ignored(self, ds, spans):
         assert spans(ds.add(RecordingType="continuous", EpochLength=3)) == [(0, 100)]
 
-    def test_without_an_epoch_length_the_joins_must_be_marked(self, ds, spans):
-        ds.add(data=True, seconds=10, RecordingType="epoched")
-        with pytest.raises(BidsdlError, match=r"nothing says where its trials are joined\. Add EpochLength"):
+    @pytest.mark.parametrize("length", [None, 2500, 320], ids=["none", "ms", "samples"])
+    def test_without_an_epoch_length_in_seconds_the_joins_must_be_marked(self, ds, spans, length):
+        ds.add(data=True, seconds=10, RecordingType="epoched", EpochLength=length)
+        with pytest.raises(BidsdlError, match=r"nothing says where its trials are joined\. Give EpochLength"):
             spans(ds)
         assert spans(ds.add([(5, 0, "boundary")], data=True, seconds=10, RecordingType="epoched")) == [(0, 5), (5, 10)]
 

@@ -40,3 +40,10 @@ def test_both_are_kept_if_the_table_numbers_them_as_mne_does(ds, out):
     store, _ = convert_unprocessed(ds, out)
     assert store.channels == listed
     np.testing.assert_allclose(joined(store), X[:3], atol=0.01)
+
+
+def test_eeg_that_the_table_leaves_out_is_named_if_it_is_not_kept(ds, out):
+    write_edf(add_sidecars(ds, names=NAMES[:-1]).with_suffix(".edf"), eeg(8, names=NAMES))
+    store, said = convert_unprocessed(ds, out)
+    assert store.channels == list(NAMES[:-1])
+    assert f"does not list, and that is not kept: {NAMES[-1]}" in said

@@ -153,3 +153,8 @@ def test_two_units_of_which_neither_fits_the_amplitude_are_an_error_that_names_b
     with pytest.raises(BidsdlError, match=r"µV by its signal file and mV by channels\.tsv, but neither"):
         convert_unprocessed(ds, out)
     np.testing.assert_allclose(joined(convert_unprocessed(ds, out, ["scale.factor=0.001"])[0]), X, atol=1e-3)
+
+
+def test_the_unit_of_an_electrode_beside_the_standard_sites_is_judged_too(ds, out):
+    write(ds, "edf", X, ["uV"] * (len(NAMES) - 1) + ["mV"], "uV", names=[*NAMES[:-1], "CB1"])
+    np.testing.assert_allclose(joined(convert_unprocessed(ds, out)[0]), X, atol=0.02)

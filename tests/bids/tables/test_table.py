@@ -199,3 +199,7 @@ def test_a_bad_sidecar_names_the_file_and_the_cause(tmp_path, content, cause):
     (tmp_path / "x.json").write_text(content)
     with pytest.raises(BidsdlError, match=f"x.json.*{cause}"):
         read_json(tmp_path / "x.json")
+
+
+def test_a_table_that_only_says_na_is_empty(tmp_path):
+    assert read(tmp_path, "n/a\n").rows == []
