@@ -72,7 +72,7 @@ class ObstoreLocation(Location):
 SHIPPED = "As shipped"
 VARIANTS = {
     SHIPPED: {},
-    "Without our signing": {"bidsdl.fs.s3_direct.make_signer": lambda filesystem, root: None},
+    "Without our signing": {"bidsdl.fs.s3_direct.make_signer": lambda *_: None},
     "obstore": {"bidsdl.store.reader.DirectLocation": ObstoreLocation},
     "Plain s3fs": {"bidsdl.fs.s3_direct._supports_options": lambda options: False},
     "Without the shared session": {"bidsdl.fs.location.ensure_session": lambda filesystem: None},

@@ -17,6 +17,7 @@ from bidsdl.bids.recording import Recording as Recording
 from bidsdl.core import cells, limits
 from bidsdl.core.formatting import suggest_choices
 from bidsdl.core.text import get_entry, read_json, read_text
+from bidsdl.core.urls import as_path_or_url
 from bidsdl.errors import BidsdlError, StorageError
 from bidsdl.fs.location import Location
 
@@ -142,7 +143,7 @@ def open_dataset(dataset: DatasetLike, storage_options: dict[str, Any] | None = 
 
 def _open_url(url: str, storage_options: dict[str, Any] | None) -> Dataset:
     mirror: Mirror | None
-    if accession := openneuro.parse_accession(url):
+    if accession := openneuro.parse_accession(as_path_or_url(url)):
         mirror = openneuro.open_mirror(accession, storage_options)
     else:
         location = Location(url, storage_options)

@@ -15,6 +15,7 @@ from bidsdl.cli.dataset_text import dataset_summary
 from bidsdl.cli.learning_text import run_summary
 from bidsdl.cli.stdout import reserve_stdout
 from bidsdl.core.tsv import as_tsv
+from bidsdl.core.urls import local_path
 
 EXIT_CORRUPTED = 1
 EXIT_SOME_FAILED = 3
@@ -25,7 +26,7 @@ def demo(folder: Annotated[Path, typer.Argument(metavar="DIR")] = Path("bidsdl-d
     """Simulate a small dataset, then convert it, stream it, train a model and write reports."""
     from bidsdl.cli.demo import Demo
 
-    steps = Demo(folder)
+    steps = Demo(local_path(folder, "The folder of the demo"))
     print(f"Simulated a BIDS dataset in {steps.simulate()}.\n", flush=True)
     print(text.store_summary(bidsdl.info(steps.convert())), flush=True)
     batch_shapes = " and ".join(map(str, steps.stream()))

@@ -17,6 +17,7 @@ from bidsdl.conversion.splits import SplitRequest
 from bidsdl.core.arguments import as_list
 from bidsdl.core.formatting import GroupedWarnings, join_truncated, pluralize
 from bidsdl.core.hints import command, is_command_line, option
+from bidsdl.core.urls import as_path_or_url, protocol_of
 from bidsdl.errors import BidsdlError, warn
 from bidsdl.fs.location import Location
 from bidsdl.planning.plan import make_plan
@@ -116,7 +117,7 @@ def convert(  # type: ignore[misc]
     dtype = check_dtype(dtype)
     request = Request.from_options(selection)
     # An accession number has the protocol "file" here, so the options of a remote store never reach OpenNeuro.
-    source_protocol = Location(dataset).protocol if isinstance(dataset, str) else "file"
+    source_protocol = protocol_of(as_path_or_url(dataset)) if isinstance(dataset, str | Path) else "file"
     output_protocol = "file" if output is None else Location(output).protocol
     if source_options is None and output_protocol in ("file", source_protocol):
         source_options = storage_options

@@ -18,6 +18,7 @@ from bidsdl.core import processes
 from bidsdl.core.hints import option
 from bidsdl.errors import BusyError, MissingObjectError, StorageError, notify
 from bidsdl.fs.location import Location
+from bidsdl.fs.retry import brief_retries, stop_retrying_on
 from bidsdl.store.manifest import SCRATCH
 
 LEASES = f"{SCRATCH}/leases"
@@ -65,13 +66,15 @@ def hold_lease(location: Location) -> Iterator[Lease]:
     released = threading.Event()
     renewer = threading.Thread(target=_renew, args=(lease, released), daemon=True)
     _acquire(lease)
+    has_finished = False
     try:
         renewer.start()
         yield lease
+        has_finished = True
     finally:
         released.set()
         renewer.join(RENEWAL_SECONDS)
-        with contextlib.suppress(StorageError):
+        with contextlib.suppress(StorageError), brief_retries(not has_finished):
             location.delete([lease.name])
 
 
@@ -102,6 +105,7 @@ def _heartbeat() -> bytes:
 
 
 def _renew(lease: Lease, released: threading.Event) -> None:
+    stop_retrying_on(released)
     while not released.wait(RENEWAL_SECONDS):
         with contextlib.suppress(StorageError):
             lease.write(lease.name, _heartbeat())

@@ -14,6 +14,7 @@ from bidsdl.conversion.subject_groups import find_group_column, group_subjects
 from bidsdl.core.formatting import join_truncated
 from bidsdl.core.hints import option
 from bidsdl.core.text import normalize_name
+from bidsdl.core.urls import as_path_or_url, protocol_of
 from bidsdl.errors import BidsdlError, suppress_messages
 from bidsdl.fs.location import Location
 from bidsdl.planning.plan import Plan
@@ -57,10 +58,10 @@ class SplitRequest:
             splits = Splits.model_validate({"by": by, "seed": self.seed, "assigned": {}})
             if previous and (previous.by, previous.seed) == (by, self.seed):
                 splits = previous
-        elif "://" in str(self.given) or Path(self.given).expanduser().is_dir():
-            splits = self._from_store(self.given, previous)
+        elif protocol_of(given := as_path_or_url(self.given)) != "file" or Path(given).expanduser().is_dir():
+            splits = self._from_store(given, previous)
         else:
-            splits, is_table = self._from_table(Path(self.given).expanduser(), plan), True
+            splits, is_table = self._from_table(Path(given).expanduser(), plan), True
 
         # A store that keeps groups together goes on doing so, even if the column is not named again.
         if column := column or splits.column or (previous.column if previous and splits.by == "subject" else None):

@@ -1,6 +1,7 @@
 """`Location`: a folder on any fsspec file system, with retries and clear errors."""
 
 import contextlib
+import contextvars
 import os
 import re
 import threading
@@ -13,9 +14,11 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from bidsdl.core.hints import option
+from bidsdl.core.urls import as_path_or_url, is_accession, protocol_of
 from bidsdl.errors import BidsdlError, MissingObjectError, StorageError
-from bidsdl.fs import http
-from bidsdl.fs.retry import PastEndError, call_with_retries, without_secrets
+from bidsdl.fs import http, s3_credentials
+from bidsdl.fs.failures import PastEndError, is_access_denied, without_secrets
+from bidsdl.fs.retry import Server, call_with_retries, stop_retrying_on
 from bidsdl.fs.s3_session import ensure_session
 
 CONCURRENT_READS = 32
@@ -49,12 +52,21 @@ class Location:
     """
 
     def __init__(self, url: str | Path, storage_options: dict[str, Any] | None = None) -> None:
-        text = str(url).removeprefix("file://")
+        text = as_path_or_url(url)
         if not text.strip():
             raise BidsdlError("The path is empty. Give a folder, or a URL such as s3://bucket/name.")
-        self.protocol = text.partition("://")[0] if "://" in text else "file"
+        if is_accession(text):
+            raise BidsdlError(
+                f"{text} names a dataset on OpenNeuro, which is neither a store nor a place to write to. "
+                "Give a folder, or a URL such as s3://bucket/name."
+            )
+        self.protocol = protocol_of(text)
+        if text.rstrip("/") == f"{self.protocol}:":
+            raise BidsdlError(f"The URL {text} is incomplete. Give a whole one, such as s3://bucket/name.")
         self._url = str(Path(text).expanduser().absolute()) if self.protocol == "file" else text.rstrip("/")
         self.storage_options = dict(storage_options or {})
+        self._server = Server(self._is_s3, self.storage_options.get("profile"))
+        self._lacks_credentials = False
         # Both are keyed by process ID.
         self._clients: dict[int, tuple[Any, str]] = {}
         self._locks: dict[int, threading.Lock] = {}
@@ -62,10 +74,13 @@ class Location:
     @classmethod
     def for_file(cls, url: str | Path, storage_options: dict[str, Any] | None = None) -> tuple["Location", str]:
         """Split the path or URL of a file into its folder and its name."""
-        folder, _, name = cls(url)._url.replace(os.sep, "/").rpartition("/")
+        whole = cls(url)
+        if whole.is_local:
+            return cls(Path(whole._url).parent, storage_options), Path(whole._url).name
+        folder, _, name = whole._url.rpartition("/")
         if folder.endswith(":/"):
-            raise BidsdlError(f"{cls(url)} has no file name. Add one, as in {cls(url)}/report.html.")
-        return cls(folder or "/", storage_options), name
+            raise BidsdlError(f"{whole} has no file name. Add one, as in {whole}/report.html.")
+        return cls(folder, storage_options), name
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_clients": {}, "_locks": {}}
@@ -91,15 +106,16 @@ class Location:
         pid = os.getpid()
         with self._locks.setdefault(pid, threading.Lock()):
             if pid not in self._clients:
-                self._clients[pid] = self._connect()
+                self._clients[pid] = self._connect(anonymous=self._lacks_credentials)
             return self._clients[pid]
 
-    def _connect(self) -> tuple[Any, str]:
+    def _connect(self, anonymous: bool) -> tuple[Any, str]:
         import fsspec
 
         if self.is_local:
-            return fsspec.filesystem("file"), self._url
-        options = dict(self.storage_options)
+            # On Windows, fsspec lists names with forward slashes. Every other absolute path starts with one.
+            return fsspec.filesystem("file"), self._url if self._url.startswith("/") else self._url.replace("\\", "/")
+        options = self.storage_options | ({"anon": True} if anonymous else {})
         if self._is_s3:
             defaults: dict[str, Any] = {
                 "max_pool_connections": CONCURRENT_READS,
@@ -128,22 +144,41 @@ class Location:
         """Call `operation(filesystem, path)` for an object, with retries. `action` is a verb for error messages."""
         self._client()  # An invalid URL or option raises its own error here, outside the retries.
 
+        def send(filesystem: Any, root: str) -> Any:
+            if self._is_s3:
+                with self._locks[os.getpid()]:
+                    ensure_session(filesystem)
+            return operation(filesystem, f"{root.rstrip('/')}/{name}".rstrip("/") if name else root or "/")
+
         def attempt() -> Any:
             filesystem, root = self._client()
             try:
-                if self._is_s3:
-                    with self._locks[os.getpid()]:
-                        ensure_session(filesystem)
-                return operation(filesystem, f"{root}/{name}".rstrip("/") or "/")
+                return send(filesystem, root)
             except Exception as error:
-                if type(error).__name__ != "NoCredentialsError" or self.storage_options.get("anon"):
+                if not (self._is_s3 and is_access_denied(error) and self._change_credentials(filesystem, error)):
                     raise
-            # There are no credentials, so try anonymous access: the bucket may be public.
-            self.storage_options["anon"] = True
-            self._clients.pop(os.getpid(), None)
-            return attempt()
+            return send(*self._client())
 
-        return call_with_retries(attempt, action, self.url(name))
+        return call_with_retries(attempt, action, self.url(name), self._server)
+
+    def _change_credentials(self, refused: Any, error: Exception) -> bool:
+        """Replace an S3 client that was refused, if another one may succeed. Return whether there is another one."""
+        pid = os.getpid()
+        with self._locks[pid]:
+            if self._clients[pid][0] is not refused:  # Another thread has replaced it.
+                return True
+            if self.storage_options.get("anon"):
+                return False
+            if type(error).__name__ == "NoCredentialsError":  # The bucket may be public.
+                self._clients[pid], self._lacks_credentials = self._connect(anonymous=True), True
+                return True
+            if "session" in self.storage_options or not s3_credentials.are_looked_up(refused):
+                return False
+            client = self._connect(anonymous=False)
+            if not s3_credentials.have_changed(refused, client[0]):
+                return False
+            self._clients[pid], self._lacks_credentials = client, False
+            return True
 
     def read(self, name: str, start: int, stop: int) -> bytes:
         """Return an object's bytes from `start` up to `stop`. The result is shorter if the object ends earlier."""
@@ -182,7 +217,7 @@ class Location:
                 # Use one request. An interrupted multipart upload leaves hidden parts, which cost money.
                 filesystem.pipe_file(path, content, chunksize=_MAX_PUT_BYTES)
                 return
-            filesystem.makedirs(path.rpartition("/")[0], exist_ok=True)
+            filesystem.makedirs(os.path.dirname(path) if self.is_local else path.rpartition("/")[0], exist_ok=True)
             if self.is_local:
                 _write_file(path, content)
             else:
@@ -287,14 +322,21 @@ class Location:
             return
         pool = ThreadPoolExecutor(max_pending, "bidsdl-request")
         pending: deque[Future[R]] = deque()
+        closed = threading.Event()
+
+        def run(item: T) -> R:
+            stop_retrying_on(closed)
+            return request(item)
+
         try:
             for item in items:
                 if len(pending) == max_pending:
                     yield pending.popleft().result()
-                pending.append(pool.submit(request, item))
+                pending.append(pool.submit(contextvars.copy_context().run, run, item))
             while pending:
                 yield pending.popleft().result()
         finally:
+            closed.set()
             pool.shutdown(wait=False, cancel_futures=True)
 
     def delete(self, names: list[str]) -> None:

@@ -24,8 +24,11 @@ _STANDARD_REGION = re.compile(r"(af|ap|ca|eu|il|me|mx|sa|us)-[a-z]+-[0-9]")
 """Matches Amazon's standard regions, which share one endpoint."""
 
 
-def make_signer(filesystem: Any, root: str) -> Callable[[str], str] | None:
-    """Return a function that presigns the name of an object in `root`, or None if that needs s3fs's client."""
+def make_signer(filesystem: Any, root: str, bucket_region: str | None = None) -> Callable[[str], str] | None:
+    """Return a function that presigns the name of an object in `root`, or None if that needs s3fs's client.
+
+    `bucket_region` is the region that the server has redirected to, which replaces that of the settings.
+    """
     from botocore.auth import S3SigV4QueryAuth
     from botocore.awsrequest import AWSRequest
     from botocore.session import Session
@@ -35,7 +38,8 @@ def make_signer(filesystem: Any, root: str) -> Callable[[str], str] | None:
     if not _SIMPLE_BUCKET.fullmatch(bucket) or "?" in folder or not _has_simple_settings(filesystem, session):
         return None
     region = filesystem.client_kwargs.get("region_name") or session.get_config_variable("region") or "us-east-1"
-    bucket_url = _bucket_url(filesystem, bucket, region)
+    region = bucket_region or region
+    bucket_url = _bucket_url(filesystem, bucket, region, is_regional=bool(bucket_region))
     credentials = None if filesystem.anon else _static_credentials(filesystem, session)
     if not bucket_url or not (credentials or filesystem.anon) or _REGION_ALIAS.search(region):
         return None
@@ -61,7 +65,7 @@ def _has_simple_settings(filesystem: Any, session: Any) -> bool:
     )
 
 
-def _bucket_url(filesystem: Any, bucket: str, region: str) -> str | None:
+def _bucket_url(filesystem: Any, bucket: str, region: str, is_regional: bool) -> str | None:
     endpoints = (
         filesystem.endpoint_url,
         filesystem.client_kwargs.get("endpoint_url"),
@@ -69,7 +73,12 @@ def _bucket_url(filesystem: Any, bucket: str, region: str) -> str | None:
     )
     if endpoint := next(filter(None, endpoints), None):
         return f"{endpoint.rstrip('/')}/{bucket}" if _SIMPLE_ENDPOINT.fullmatch(endpoint) else None
-    return f"https://{bucket}.s3.amazonaws.com" if filesystem.use_ssl and _STANDARD_REGION.fullmatch(region) else None
+    service = f"s3.{region}" if is_regional else "s3"
+    return (
+        f"https://{bucket}.{service}.amazonaws.com"
+        if filesystem.use_ssl and _STANDARD_REGION.fullmatch(region)
+        else None
+    )
 
 
 def _static_credentials(filesystem: Any, session: Any) -> Any:

@@ -1,11 +1,12 @@
 """The `inspect` function, which lists the tags, tasks and columns that a dataset can be selected by."""
 
-from os.path import expanduser
 from pathlib import Path
 from typing import Any
 
 from bidsdl.bids.dataset import DatasetLike, open_dataset
 from bidsdl.core.garbage import collecting_rarely
+from bidsdl.core.hints import option
+from bidsdl.core.urls import local_path
 from bidsdl.planning.command_hint import suggest_conversion
 from bidsdl.planning.overview import describe_dataset
 from bidsdl.planning.request import Request
@@ -64,7 +65,7 @@ def inspect(
     selection = Request.from_options({"annotate": annotate, "auto_annotate": auto_annotate, "schema": schema}).selection
     metadata = read_metadata(open_dataset(dataset, storage_options), selection).with_all_tables()
     if starter is not None:
-        write_starter(Path(expanduser(starter)), metadata, auto_annotate)
+        write_starter(local_path(starter, option("starter")), metadata, auto_annotate)
     report = describe_dataset(metadata, selection)
     suggestion = suggest_conversion(metadata, selection, report)
     return report | {

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from bidsdl.core.urls import local_path
 from bidsdl.errors import BidsdlError
 from bidsdl.store.manifest import Manifest
 
@@ -31,10 +32,9 @@ class DiskCache:
                 f"cache_size must be a number of bytes, and hold at least one epoch ({self._slot_bytes:,} bytes), "
                 f"but it is {max_bytes!r}. Give a number such as 20e9."
             )
-        if "://" in str(folder):
-            raise BidsdlError("cache must be a folder on this machine, not a URL. Give a local path.")
+        folder = local_path(folder, "cache")
         self._n_slots: int = int(min(manifest.epochs, max(share * max_bytes / self._slot_bytes, 1)))
-        self._path: Path = Path(folder).expanduser().absolute() / f"{manifest.index.sha256}-{self._n_slots}.epochs"
+        self._path: Path = folder.absolute() / f"{manifest.index.sha256}-{self._n_slots}.epochs"
         file_bytes = self._n_slots * self._slot_bytes
         try:
             self._path.parent.mkdir(parents=True, exist_ok=True)

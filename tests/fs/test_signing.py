@@ -88,6 +88,12 @@ def test_simple_settings_give_the_clients_url(client, case):
     assert ours == filesystem.url(f"{root}/data.zarr/x/c/3/0/0", expires=SIGNATURE_SECONDS)
 
 
+def test_a_redirect_gives_the_address_and_the_signature_of_the_buckets_region(client):
+    url = make_signer(*client(environment=AMAZON), "eu-south-1")("a")
+    assert url.startswith("https://lab.s3.eu-south-1.amazonaws.com/store/a?")
+    assert "%2Feu-south-1%2Fs3" in url
+
+
 @pytest.mark.parametrize("case", NOT_SIMPLE)
 def test_other_settings_are_left_to_the_client(client, case):
     assert make_signer(*client(**NOT_SIMPLE[case])) is None

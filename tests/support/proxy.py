@@ -8,7 +8,9 @@ import socketserver
 import struct
 import threading
 import time
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from urllib.parse import unquote
 
 FAULTS = ("drop", "cut", "stall", "hang", "503", "500")
 """`stall` never answers, and `hang` stops halfway through the body."""
@@ -20,14 +22,36 @@ class Seen:
     path: str
     range: tuple[int, int] | None
     is_signed: bool = False
+    key: str | None = None
+    region: str | None = None
 
     @property
     def is_shard(self):
         return "/x/c/" in self.path or "/shards/" in self.path
 
 
+@dataclass(frozen=True)
+class Reply:
+    """An answer in place of the server's. `body` may be a function of the request's body."""
+
+    status: int
+    body: str | Callable[[str], str] = ""
+    headers: dict = field(default_factory=dict)
+
+    @classmethod
+    def s3_error(cls, status, code, headers=None, details=""):
+        return cls(status, f"<Error><Code>{code}</Code><Message>No.</Message>{details}</Error>", headers or {})
+
+    def encode(self, method, request_body):
+        body = self.body(request_body.decode()) if callable(self.body) else self.body
+        lines = "".join(
+            f"{name}: {value}\r\n" for name, value in (self.headers | {"Content-Length": len(body)}).items()
+        )
+        return f"HTTP/1.1 {self.status} No\r\n{lines}\r\n{'' if method == 'HEAD' else body}".encode()
+
+
 class Proxy(socketserver.ThreadingTCPServer):
-    """`fault(request)` returns one of FAULTS, another status, `flip` to change a bit, or None to let it through."""
+    """`fault(request)` returns one of FAULTS, a status, a `Reply`, `flip` to change a bit, or None to let it pass."""
 
     daemon_threads = True
     request_queue_size = 256
@@ -74,7 +98,9 @@ class _Connection(socketserver.BaseRequestHandler):
         method, path = head.decode().split()[:2]
         span = re.search(rb"(?im)^range: bytes=(\d+)-(\d+)", head)
         is_signed = b"\nauthorization:" in head.lower() or "Signature=" in path
-        seen = Seen(method, path, (int(span[1]), int(span[2]) + 1) if span else None, is_signed)
+        scope = re.search(r"Credential=([^/]+)/\d+/([^/]+)/", unquote(head.decode()))
+        byte_range = (int(span[1]), int(span[2]) + 1) if span else None
+        seen = Seen(method, path, byte_range, is_signed, *(scope.groups() if scope else ()))
         self.server.seen.append(seen)
         fault = self.server.fault(seen)
         if re.search(rb"(?im)^expect: 100", head):
@@ -87,6 +113,9 @@ class _Connection(socketserver.BaseRequestHandler):
         if fault == "stall":
             self.server.closing.wait(60)
             return False
+        if isinstance(fault, Reply):
+            client.sendall(fault.encode(method, body))
+            return True
         if fault and fault.isdecimal():
             client.sendall(f"HTTP/1.1 {fault} No\r\nContent-Length: 0\r\n\r\n".encode())
             return True

@@ -14,6 +14,8 @@ import psutil
 import s3fs
 
 KEY, SECRET = "testing", "testing-secret"
+ROTATED_KEYS = ("first-key", "second-key", "third-key")
+"""The owner may use these too, with the same secret."""
 PUBLIC_BUCKET = "public"
 PUBLIC_BUCKETS = (PUBLIC_BUCKET, "openneuro.org")
 """Anyone may read these. The second stands in for OpenNeuro's, which no test reaches."""
@@ -24,7 +26,7 @@ _OTHER_SERVICES = ("-s3.port.iceberg", "-s3.port.lance")
 
 def isolate(endpoint=NOWHERE):
     """Point every S3 client at the loopback address with dummy keys, so that none looks for either elsewhere."""
-    for name in ("AWS_PROFILE", "AWS_SESSION_TOKEN", "AWS_ENDPOINT_URL_S3"):
+    for name in ("AWS_PROFILE", "AWS_SESSION_TOKEN", "AWS_ENDPOINT_URL_S3", "AWS_MAX_ATTEMPTS", "BIDSDL_RETRY_SECONDS"):
         os.environ.pop(name, None)
     os.environ.update(
         AWS_ENDPOINT_URL=endpoint,
@@ -62,8 +64,9 @@ class Seaweed:
     def launch(self):
         """Start the process without waiting for it. Version 4.18 holds up writes for its first 15 seconds."""
         owner = {"accessKey": self.options["key"], "secretKey": self.options["secret"]}
+        credentials = [owner, *(owner | {"accessKey": key} for key in ROTATED_KEYS)]
         identities = [
-            {"name": "owner", "credentials": [owner], "actions": ["Admin", "Read", "Write", "List"]},
+            {"name": "owner", "credentials": credentials, "actions": ["Admin", "Read", "Write", "List"]},
             {
                 "name": "anonymous",
                 "actions": [f"{verb}:{name}" for verb in ("Read", "List") for name in PUBLIC_BUCKETS],

@@ -9,7 +9,7 @@ from typing import Any
 from bidsdl.conversion.executors.base import WorkerCrash
 from bidsdl.core.hints import option
 from bidsdl.errors import BidsdlError, notify
-from bidsdl.fs.retry import without_secrets
+from bidsdl.fs.failures import without_secrets
 
 _MIN_BACKLOG = 256
 """Minimum number of tasks to keep submitted, so that an adaptive cluster sees the pending work and scales up."""
