@@ -83,7 +83,8 @@ def torchrun(*arguments):
     """Start a job with two ranks, and kill all of its processes on exit."""
     launcher = [sys.executable, "-m", "tests.support.torchrun", str(free_ports(1)[0]), "--nproc-per-node=2"]
     environment = os.environ | {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
-    job = psutil.Popen([*launcher, "-m", "bidsdl", *arguments], env=environment, stdout=subprocess.PIPE, text=True)
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
+    job = psutil.Popen([*launcher, "-m", "bidsdl", *arguments], env=environment, text=True, **pipes)
     try:
         yield job
     finally:
@@ -103,7 +104,12 @@ def test_a_torchrun_job_of_two_processes_resumes(s3, url):
         assert {each.laddr.ip for each in sockets if each.status == psutil.CONN_LISTEN} == {"127.0.0.1"}
         assert len(job.children()) == 2
     assert 17 <= checkpointed_steps(run) < 84
+    with torchrun("train", url, "-o", run, *FLAGS, "--checkpoint-every", "0", "--num-workers", "1") as job:
+        wait_until(job, run, checkpointed_steps(run) + 1)
+        job.terminate()  # torchrun passes this on to each rank and its worker.
+        assert "The same command resumes" in job.communicate(timeout=300)[0]
     with torchrun("train", url, "-o", run, *FLAGS) as job:
-        assert job.wait(300) == 0
+        output, _ = job.communicate(timeout=300)
+        assert job.returncode == 0, output
     assert same_file("model.safetensors", run, uninterrupted)
     assert bidsdl.open_run(run).scores["test"]["accuracy"] > 0.9
