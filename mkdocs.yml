@@ -17,6 +17,7 @@ nav:
   - Pipelines: pipelines.md
   - The chain: chain.md
   - Streaming: streaming.md
+  - Training frameworks: frameworks.md
   - Cloud and cluster: cloud.md
   - Training: training.md
   - Models: models.md

@@ -131,6 +131,7 @@ class EpochStream(BaseEpochDataset, IterableDataset[tuple[torch.Tensor, Target]]
         self._epochs_per_subject = mean_run_length(subject_numbers[self._rows])
         self._passes = PassCounter()
         self._split, self._is_balanced = options.get("split"), bool(options.get("balance"))
+        self._compared: dict[str, dict[str, Any]] = {}
         # What a spawned worker cannot find out by itself: its parent's rank and caller.
         self._parent: tuple[tuple[int, int], Caller] | None = None
         self._unpickled_in: int | None = None
@@ -266,7 +267,10 @@ class EpochStream(BaseEpochDataset, IterableDataset[tuple[torch.Tensor, Target]]
                 "position": position or [],
                 "number of workers": n_workers if self._shuffle else 1,
             }
-            compare_with_other_ranks(f"{occasion}/{len(self._source)}/{self._split}", facts)
+            # One rank may start the same pass twice, to look at it first.
+            if self._compared.get(occasion) != facts:
+                self._compared = self._compared | {occasion: facts}
+                compare_with_other_ranks(f"{occasion}/{len(self._source)}/{self._split}", facts)
 
     def _follow_accelerate(self, number: int, accelerate: AcceleratePass) -> None:
         """Start the pass of a prepared loader, or say why it would not be exact."""

@@ -51,20 +51,16 @@ def compare_with_other_ranks(topic: str, facts: dict[str, Any]) -> None:
 
     No rank waits for another, because a collective would hang a program in which only some ranks get here. Instead,
     the first rank to arrive leaves its facts in the key-value store of the process group, and later ones compare.
-    Facts that merely repeat this rank's last ones are not counted. The keys of `facts` are those of `_FIXES`.
+    The keys of `facts` are those of `_FIXES`.
     """
     ranks = group_rank()
     # A forked worker must not use its parent's connection. Old versions of PyTorch do not expose the store.
     if not ranks or ranks[1] == 1 or get_worker_info() or not hasattr(dist.group.WORLD, "get_group_store"):
         return
     prefix = f"bidsdl/{os.environ.get('TORCHELASTIC_RESTART_COUNT', 0)}/{topic}"
-    own_key, text = f"{prefix}/rank/{ranks[0]}", json.dumps(facts)
     try:
         store = dist.group.WORLD.get_group_store()  # type: ignore[union-attr]
-        if store.check([own_key]) and store.get(own_key).decode() == text:
-            return
-        store.set(own_key, text)
-        count = store.add(f"{own_key}/count", 1)
+        count = store.add(f"{prefix}/rank/{ranks[0]}", 1)
         other_rank, other = json.loads(store.compare_set(f"{prefix}/{count}", "", json.dumps([ranks[0], facts])))
     except RuntimeError:  # The rank that serves the store has finished.
         return
