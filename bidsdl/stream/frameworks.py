@@ -26,6 +26,8 @@ class TrainerPosition:
     n_batches: int
     """The number of batches of this pass that Lightning counts as done."""
     is_resumed: bool
+    n_restored: int
+    """For the first iterator after resuming in the middle of a pass, the number of batches before the checkpoint."""
 
 
 @dataclass(frozen=True)
@@ -64,7 +66,9 @@ def find_caller() -> Caller:
             if module.endswith((".evaluation_loop", ".prediction_loop")):
                 break
             if is_lightning and module.endswith((".fit_loop", ".training_epoch_loop")):
-                return Caller(is_accelerate, True, _position(frame.f_locals["self"].trainer))
+                return Caller(
+                    is_accelerate, True, _position(frame.f_locals["self"].trainer, module.endswith(".fit_loop"))
+                )
     return Caller(is_accelerate, is_lightning)
 
 
@@ -83,25 +87,29 @@ def find_accelerate_pass() -> AcceleratePass | None:
     return None
 
 
-def find_batch_size() -> int | None:
-    """Return the number of items that a `DataLoader` takes for each batch, or None if none is filling a batch."""
+def find_batching() -> tuple[int | None, bool]:
+    """Return the number of items in the batch that a `DataLoader` is filling, if any is, and its `drop_last`."""
     n_slices = 1
     for module, frame in _stack():
         if module == _ACCELERATE and _class_name(frame) == _ACCELERATE_SLICER:
             n_slices = frame.f_locals["self"].num_processes
         elif module == _TORCH_FETCHER:
             indices = frame.f_locals.get("possibly_batched_index")
-            return n_slices * len(indices) if isinstance(indices, list) else None
-    return None
+            if isinstance(indices, list):
+                return n_slices * len(indices), frame.f_locals["self"].drop_last
+            break
+    return None, False
 
 
-def _position(trainer: Any) -> TrainerPosition:
+def _position(trainer: Any, is_setting_up: bool) -> TrainerPosition:
     passes, batches = trainer.fit_loop.epoch_progress.current, trainer.fit_loop.epoch_loop.batch_progress
     is_resumed = trainer.ckpt_path is not None
     if batches.is_last_batch and passes.started > passes.processed:
         # The checkpoint was taken at the last batch, and Lightning has yet to count that pass.
-        return TrainerPosition(passes.processed + 1, batches.current.ready, is_resumed)
-    return TrainerPosition(passes.processed, batches.current.ready, is_resumed)
+        return TrainerPosition(passes.processed + 1, batches.current.ready, is_resumed, 0)
+    is_restoring = is_resumed and is_setting_up and trainer.fit_loop.restarting and not batches.is_last_batch
+    n_restored = batches.current.processed if is_restoring else 0
+    return TrainerPosition(passes.processed, batches.current.ready, is_resumed, n_restored)
 
 
 def _stack() -> Iterator[tuple[str, FrameType]]:

@@ -1,6 +1,7 @@
 """`EpochStream`: a store as an iterable PyTorch dataset."""
 
 import copy
+import math
 import os
 from collections.abc import Iterator
 from functools import cached_property
@@ -20,9 +21,9 @@ from bidsdl.store.index import factorize
 from bidsdl.stream.balancing import BalancedDraw
 from bidsdl.stream.base import BaseEpochDataset, DatasetOptions, Target, check_integer
 from bidsdl.stream.filtering import Where, balance_units, passing
-from bidsdl.stream.frameworks import AcceleratePass, Caller, find_accelerate_pass, find_batch_size, find_caller
+from bidsdl.stream.frameworks import AcceleratePass, Caller, find_accelerate_pass, find_batching, find_caller
 from bidsdl.stream.opening import Stores
-from bidsdl.stream.order import Order, PassDraw, WorkerLayout, mean_run_length
+from bidsdl.stream.order import Order, PassDraw, PassProgress, WorkerLayout, mean_run_length
 from bidsdl.stream.passes import PassCounter
 from bidsdl.stream.ranks import BATCHES_BEFORE_CHECK, check_rank, compare_with_other_ranks, environment_rank, group_rank
 from bidsdl.stream.source import EpochSource, epoch_bytes
@@ -34,6 +35,7 @@ OPTIONS = ("shuffle", "balance_each_pass", "jitter", "rank", "world_size", *Data
 
 _INTERNAL_BATCH_SIZE = 32
 """Epochs are yielded one by one, but it is faster to prepare them in batches."""
+UNEVEN_BATCHES = "The ranks would get different numbers of batches, so training would wait forever."
 OTHER_EPOCHS = (
     "The state was saved for other epochs or another order. Create the loader with the same store, split, target, "
     "where, balance, weights, window, stride, shuffle and seed as the one that saved it."
@@ -307,6 +309,9 @@ class _EpochIterator:
         self._rank, self._world_size = stream._checked_rank_and_world_size(caller)
         info = get_worker_info()
         self._worker, self._n_workers = (info.id, info.num_workers) if info else (0, 1)
+        # Lightning does not skip the batches that a plain DataLoader gave before a checkpoint.
+        is_first = not stream._passes.is_reused_worker
+        self._n_restored = caller.trainer.n_restored if caller.trainer and is_first else 0
         trainer_pass = caller.trainer.pass_index if caller.trainer else None
         self._pass_index, follows_trainer = stream._passes.next_pass(trainer_pass)
         # Lightning starts some passes twice, and evaluation needs no new order.
@@ -337,6 +342,7 @@ class _EpochIterator:
             "pass": self._pass_index,
             "ranks": self._world_size,
             "workers": self._n_workers,
+            "worker": self._worker,
             "batch_size": self._batch_size,
             "yielded": self._n_yielded,
         }
@@ -347,7 +353,8 @@ class _EpochIterator:
         if (state["ranks"], state["workers"]) != (self._world_size, self._n_workers):
             raise _layout_error()
         self._pass_index, self._batch_size, self._n_yielded = state["pass"], state["batch_size"], state["yielded"]
-        self._pairs, self._may_repeat = None, True
+        self._pairs, self._may_repeat, self._n_restored = None, True, 0
+        self._worker = state["worker"]
         self._stream._passes.resume(self._pass_index)
 
     def _start(self) -> Iterator[tuple[torch.Tensor, Target]]:
@@ -358,11 +365,20 @@ class _EpochIterator:
                 "bidsdl.loader."
             )
         # Workers get whole batches, so that only the last batch is short, and `len` of the DataLoader is true.
-        batch_size = find_batch_size()
+        batch_size, drop_last = find_batching()
         if self._n_yielded and self._n_workers > 1 and batch_size != self._batch_size:
             raise _layout_error()
         self._batch_size = batch_size
         layout = WorkerLayout(self._world_size, self._n_workers, batch_size)
+        if self._caller.trainer and batch_size:
+            rounding = math.floor if drop_last else math.ceil
+            sizes = (order.epochs_on_rank(rank, self._world_size) for rank in (0, self._world_size - 1))
+            if len({rounding(size / batch_size) for size in sizes}) > 1:
+                raise BidsdlError(f"{UNEVEN_BATCHES} Add shuffle=True, or use bidsdl.loader with drop_last=True.")
+            if self._n_restored:
+                # A DataLoader always starts with worker 0, which therefore takes the schedule that is next.
+                self._worker = (self._worker + self._n_restored) % self._n_workers
+                self._n_yielded = PassProgress(layout, self._n_restored).consumed_from(self._worker)
         schedule = order.worker_schedules(self._pass_index, layout, self._rank)[self._worker]
         n_before_check = BATCHES_BEFORE_CHECK * (batch_size or _INTERNAL_BATCH_SIZE)
         self._n_at_check = min(self._n_yielded + n_before_check, len(schedule.rows))

@@ -15,7 +15,7 @@ from bidsdl.errors import BidsdlError, warn
 from bidsdl.store.reader import StoreReader
 from bidsdl.stream.base import Target, check_integer
 from bidsdl.stream.frameworks import Caller, TrainerPosition, find_caller
-from bidsdl.stream.iterable import OPTIONS, OTHER_EPOCHS, EpochStream
+from bidsdl.stream.iterable import OPTIONS, OTHER_EPOCHS, UNEVEN_BATCHES, EpochStream
 from bidsdl.stream.opening import Stores
 from bidsdl.stream.order import PassProgress, WorkerLayout
 from bidsdl.stream.ranks import BATCHES_BEFORE_CHECK
@@ -301,10 +301,7 @@ class Loader(DataLoader[tuple[torch.Tensor, Target]]):
     def _follow_trainer(self, trainer: TrainerPosition, layout: WorkerLayout) -> None:
         """Move to Lightning's pass. It restores no state at the end of a pass, and may make new loaders."""
         if self._count_batches(0, layout.world_size) != self._count_batches(layout.world_size - 1, layout.world_size):
-            raise BidsdlError(
-                "The ranks would get different numbers of batches, so training would wait forever. Add shuffle=True "
-                "or drop_last=True."
-            )
+            raise BidsdlError(f"{UNEVEN_BATCHES} Add shuffle=True or drop_last=True.")
         progress = self._nonempty_progress()
         if progress and not self._pass_started and (trainer.n_batches or not trainer.is_resumed):
             self._resume_with_trainer(trainer, layout, progress)

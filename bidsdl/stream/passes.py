@@ -66,6 +66,11 @@ class PassCounter:
         if not values[_IS_CHOSEN]:
             values[_NEXT] = number + 1
 
+    @property
+    def is_reused_worker(self) -> bool:
+        """Whether this is a persistent worker that has been through a pass already."""
+        return self._n_passes_in_worker > 0
+
     def next_pass(self, trainer_pass: int | None) -> tuple[int, bool]:
         """Return the pass for a new iterator, and whether it is the one that Lightning is in."""
         values, n_earlier = self._own_values().tolist(), self._n_passes_in_worker

@@ -175,8 +175,8 @@ def test_a_stateful_dataloader_does_not_resume_another_pass(store, options, work
     second.load_state_dict(first.state_dict())
     with pytest.raises(BidsdlError, match=message):
         list(second)
-    if workers:
-        second._iterator._shutdown_workers()  # The garbage collector would wait five seconds for each.
+    for each in (first, second) if workers else ():
+        each._iterator._shutdown_workers()  # The garbage collector would wait five seconds for each worker.
 
 
 def first_batches(store, transform):

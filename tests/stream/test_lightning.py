@@ -7,6 +7,7 @@ import torch
 from lightning import Fabric
 from lightning.pytorch.callbacks import ModelCheckpoint, OnExceptionCheckpoint
 from torch.utils.data import DataLoader
+from torchdata.stateful_dataloader import StatefulDataLoader
 
 import bidsdl
 from bidsdl import BidsdlError, BidsdlWarning
@@ -102,6 +103,22 @@ def test_a_plain_dataloader_resumes_with_the_next_order(store, tmp_path, saving)
     assert model.trained == {2: expected[2], 3: expected[3]}
 
 
+@pytest.mark.parametrize(
+    ("kind", "options"),
+    [(DataLoader, {}), (DataLoader, {"num_workers": 2, "persistent_workers": True}), (StatefulDataLoader, {})],
+)
+def test_a_plain_dataloader_resumes_in_the_middle_of_a_pass(store, tmp_path, kind, options):
+    def data():
+        return kind(bidsdl.EpochStream(store, **TRAINING), 40, **options), validation(store)
+
+    saver, model = ModelCheckpoint(tmp_path, every_n_train_steps=8), make_recorder(lightning)
+    make_trainer(lightning, max_epochs=2, callbacks=[saver]).fit(make_recorder(lightning), *data())
+    make_trainer(lightning, max_epochs=3).fit(model, *data(), ckpt_path=saver.best_model_path)
+    expected = passes(training(store, num_workers=options.get("num_workers", 0)), 3)
+    assert model.trained == {1: expected[1][120:], 2: expected[2]}
+    assert model.validated == {1: VALIDATION, 2: VALIDATION}
+
+
 def test_the_step_that_failed_is_repeated_and_another_batch_size_warns(store, tmp_path):
     trainer, model = make_trainer(lightning, callbacks=[OnExceptionCheckpoint(tmp_path)]), make_recorder(lightning)
     with pytest.raises(ZeroDivisionError):
@@ -134,8 +151,9 @@ def test_a_short_loader_that_is_cycled_never_repeats_an_order(store):
 
 def test_ranks_with_different_numbers_of_batches_are_an_error_not_a_hang(store):
     batches = training(store, shuffle=False, where="row<81", rank=0, world_size=2)
-    with pytest.raises(BidsdlError, match="Add shuffle=True or drop_last=True"):
-        make_trainer(lightning, max_epochs=1).fit(make_recorder(lightning), batches)
+    for each in (batches, DataLoader(batches.stream, 40)):
+        with pytest.raises(BidsdlError, match=r"Add shuffle=True.*drop_last=True"):
+            make_trainer(lightning, max_epochs=1).fit(make_recorder(lightning), each)
 
 
 def test_the_data_module_balances_drops_and_augments_only_in_training(store):
