@@ -10,6 +10,7 @@ from bidsdl.core.hints import option
 from bidsdl.errors import BidsdlError
 from bidsdl.selection.columns import Column, find_column
 from bidsdl.selection.metadata import DatasetMetadata
+from bidsdl.store.quality import quality_columns
 from bidsdl.store.tables import INDEX
 
 _ALL, _NONE = "all", "none"
@@ -66,7 +67,8 @@ def _check_nothing_is_lost(metadata: DatasetMetadata, columns: list[Column], sto
     """Raise an error if the index would lose columns because a table can no longer be read."""
     index = store.tables[INDEX]
     made_here = ("row", "label", "segment", "epoch", "onset", "split", "checksum")
-    lost = set(index.column_names) - {*made_here, *(column.name for column in columns)}
+    names = [column.name for column in columns]
+    lost = set(index.column_names) - {*made_here, *names, *quality_columns(names)}
     problem = next((message for table in metadata.tables for message in table.unreadable.values()), None)
     if lost and problem:
         raise BidsdlError(f"{problem} Without that table, the store would lose {join_truncated(sorted(lost))}.")

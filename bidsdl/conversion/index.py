@@ -12,6 +12,7 @@ from bidsdl.selection.columns import Column
 from bidsdl.selection.metadata import DatasetMetadata
 from bidsdl.store.details import Details
 from bidsdl.store.manifest import SPLITS, Splits, class_name
+from bidsdl.store.quality import quality_columns
 from bidsdl.store.tables import INDEX
 
 Classes = dict[str, tuple[str, ...]]
@@ -40,7 +41,8 @@ def build_index(
 ) -> tuple[pa.Table, list[str]]:
     """Return one row per epoch, in the order of `results`, and the names of the columns that hold numeric codes.
 
-    An event column that has no values is left out.
+    An event column that has no values is left out. So are the quality columns if a recording has no values for them,
+    so that an older store keeps its columns when it grows.
     """
     segments = [(recording, segment) for recording, result in results for segment in result.observed.segments]
     by_segment = {
@@ -71,9 +73,21 @@ def build_index(
         "row": np.arange(len(segment_of_epoch)),
         "epoch": np.concatenate([np.arange(result.outcome.epochs) for _, result in results]),
         "onset": np.concatenate([segment.starts for _, segment in segments]) / sfreq,
+        **_quality_arrays(columns, [result for _, result in results]),
         "checksum": np.concatenate([result.checksums for _, result in results]).astype(np.uint32),
     }
     return pa.table({name: arrays[name] for name in dict.fromkeys((*_LEADING_COLUMNS, *arrays))}), coded
+
+
+def _quality_arrays(columns: list[Column], results: list[Result]) -> dict[str, np.ndarray]:
+    measured = [result.observed.quality for result in results if result.observed.quality]
+    if len(measured) < len(results):
+        return {}
+    peak, cleaned = quality_columns([column.name for column in columns])
+    return {
+        peak: np.concatenate([quality.peak_amplitudes for quality in measured]),
+        cleaned: np.concatenate([quality.cleaned_fractions for quality in measured]),
+    }
 
 
 def build_details(metadata: DatasetMetadata, result: Result) -> Details:

@@ -9,6 +9,7 @@ import numpy as np
 
 from bidsdl.bids.signals.files import PortableRecording
 from bidsdl.conversion.lease import Lease
+from bidsdl.conversion.quality import count_dropped_by_label, measure_quality
 from bidsdl.conversion.results import Block, Result, scratch_name
 from bidsdl.core.hints import option
 from bidsdl.errors import BidsdlError, StorageError
@@ -107,6 +108,7 @@ class Task:
             asr_changed=metrics.pop(MANIFEST_METRIC, None),
             dropped=dict(epochs.dropped),
             notes=signal.notes,
+            dropped_by_label=count_dropped_by_label(epochs, self.plan, self.pipeline.epochs),
         )
         diagnostics = RecordingDiagnostics(
             seconds=epochs.timeline.length,
@@ -117,6 +119,7 @@ class Task:
             after=self._spectrum(signal),
             metrics=metrics,
             sfreq=signal.recorded_rate,
+            quality=measure_quality(epochs, self.pipeline.epochs) if n_epochs else None,
         )
         return Result(
             outcome=outcome,

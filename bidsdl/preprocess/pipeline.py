@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from enum import Flag, auto
+from functools import partial
 from numbers import Real
 from typing import Any, TypeVar
 
@@ -160,7 +161,7 @@ class Pipeline:
                 signal = set_aside_channels(signal)
             if step is first_to_pick and (channels := self._all_channels(signal)) != signal.channels:
                 signal = add_reference_channel(signal, channels[-1])
-            signal = _apply_plugin(name, step, signal) if name in plugin_steps() else step.apply(signal)
+            signal = _apply_keeping_uncleaned(name, step, signal)
             _check_metrics(name, signal)
             if isinstance(step, BadChannels) and self.channels.exceeds_limit(self._all_channels(signal), signal.bad):
                 signal = step.withdraw_on_sparse_cap(signal)
@@ -192,6 +193,18 @@ def _check_metrics(step_name: str, signal: Signal) -> None:
                 f"The step {step_name} set the metric {name!r} to {value!r}, but a metric must be a finite number "
                 f"with a string as its name. Fix the step, or use {option('skip', step_name)}."
             )
+
+
+def _apply_keeping_uncleaned(name: str, step: Step, signal: Signal) -> Signal:
+    """Apply a step, and keep `Signal.uncleaned` up to date: it goes through every step but those that clean."""
+    apply = partial(_apply_plugin, name, step) if name in plugin_steps() else step.apply
+    uncleaned = signal.uncleaned
+    if uncleaned is not None and not step.cleans:
+        uncleaned = apply(signal.with_(data=uncleaned)).data
+    output = apply(signal)
+    if uncleaned is None and step.cleans and output.data is not signal.data:
+        uncleaned = signal.data
+    return output.with_(uncleaned=uncleaned)
 
 
 def _apply_plugin(name: str, step: Step, signal: Signal) -> Signal:

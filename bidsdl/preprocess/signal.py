@@ -46,6 +46,8 @@ class Signal:
     """Spans, in seconds, that the dataset marks as bad. No epoch overlaps one."""
     broadband: "Signal | None" = None
     """Parts of the recording from 1 to 100 Hz, joined together. `Pipeline.run` sets it for `ica`, which removes it."""
+    uncleaned: np.ndarray | None = None
+    """`data` as it would be without the cleaning steps. `Pipeline.run` sets it once one of them has changed `data`."""
     recorded_rate: float | None = None
     """The sampling rate before any step changed it, in Hz. `Pipeline.run` sets it."""
     recorded_reference: str = ""

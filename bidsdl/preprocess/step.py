@@ -66,6 +66,9 @@ class Step(StepConfig):
             name that the step adds to `Signal.metrics`.
         cited_works: A class attribute that maps each citation in `methods_text`, such as "Smith et al., 2020", to
             its entry in the report's list of references.
+        cleans: A class attribute that says whether the step's changes count as cleaning, in the index's
+            `cleaned_fraction` and in the report. Set it to False for a step that only transforms the signal, such as
+            a filter. After a cleaning step, such a step is applied twice: to the cleaned and the uncleaned signal.
 
     Example:
         >>> from bidsdl.preprocess import Signal, Step
@@ -78,6 +81,8 @@ class Step(StepConfig):
         >>> Clip(limit=80).methods_text()
         'Amplitudes were clipped at 80 µV.'
     """
+
+    cleans: ClassVar[bool] = True
 
     def check(self, channels: tuple[Channel, ...]) -> None:
         """Raise a `RecordingError` if the step cannot process these channels. This runs before any signal is read."""

@@ -34,6 +34,8 @@ def add_reference_channel(signal: Signal, channel: Channel) -> Signal:
     contradiction = _evident_reference(signal)
     data = np.concatenate([signal.data, np.zeros_like(signal.data[:1])])
     signal = signal.with_(data=data, channels=(*signal.channels, channel), added_reference=channel.name)
+    if signal.uncleaned is not None:
+        signal = signal.with_(uncleaned=np.concatenate([signal.uncleaned, data[-1:]]))
     if not contradiction:
         return signal
     note = f"its sidecar gives {channel.name} as the reference, but the data have {contradiction}, so it is estimated"

@@ -71,7 +71,7 @@ def _z_scores(
     store: StoreReader, amplitudes: pd.Series, columns: Mapping[str, Metric], metrics: MetricsByRecording
 ) -> pd.DataFrame:
     """Return how unusual each recording (row) is in each measure (column). Only the amplitude can be too low."""
-    outcomes = [outcome for outcome in store.manifest.recordings if outcome.epochs]
+    outcomes = [outcome for outcome in store.manifest.recordings if outcome.epochs or outcome.dropped_by_label]
     bad_counts = pd.Series({outcome.name: len(outcome.bad_channels) for outcome in outcomes}, dtype=float)
     scores = [_robust_z_scores(bad_counts, _MIN_BAD_CHANNELS_SPREAD).clip(lower=0).rename("bad channels")]
     for name, metric in columns.items():

@@ -9,6 +9,8 @@ from typing import Any
 import pyarrow as pa
 from pydantic import BaseModel, SerializerFunctionWrapHandler, model_serializer
 
+from bidsdl.store.quality import Quality
+
 SPECTRUM_STEP = 0.5
 """The first frequency of a stored spectrum, and the spacing of its frequencies, in Hz."""
 
@@ -51,12 +53,14 @@ class RecordingDiagnostics(BaseModel):
     """What the steps measured, by name."""
     sfreq: float | None = None
     """The sampling rate of the signal file, in Hz. Older stores do not have it."""
+    quality: Quality | None = None
+    """Older stores do not have it."""
 
     @model_serializer(mode="wrap")
     def _omit_empty_fields(self, serialize: SerializerFunctionWrapHandler) -> dict[str, Any]:
         """Keep the bytes of a table without these fields unchanged, so that an older store stays up to date."""
         fields = serialize(self)
-        return {name: value for name, value in fields.items() if value or name not in ("metrics", "sfreq")}
+        return {name: value for name, value in fields.items() if value or name not in ("metrics", "sfreq", "quality")}
 
 
 class Details(BaseModel):

@@ -14,6 +14,7 @@ from pydantic import (
     BaseModel,
     ConfigDict,
     Field,
+    PositiveInt,
     SerializerFunctionWrapHandler,
     ValidationError,
     model_serializer,
@@ -108,6 +109,12 @@ class RecordingOutcome(_FrozenModel):
     dropped: dict[str, float] = {}
     """The amount that was dropped, by reason."""
     notes: tuple[str, ...] = ()
+    dropped_by_label: dict[str, PositiveInt] = {}
+    """The number of epochs that bad segments and steps dropped. It is not written out if it is empty."""
+
+    @model_serializer(mode="wrap")
+    def _without_empty_counts(self, serialize: SerializerFunctionWrapHandler) -> dict[str, Any]:
+        return {name: value for name, value in serialize(self).items() if value or name != "dropped_by_label"}
 
 
 class StoreMetadata(_FrozenModel):

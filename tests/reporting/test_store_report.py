@@ -1,7 +1,6 @@
 import base64
 import re
 from pathlib import Path
-from xml.etree import ElementTree
 
 import numpy as np
 import pyarrow as pa
@@ -15,18 +14,13 @@ from bidsdl.store.api import get_reader
 from bidsdl.store.details import iter_details
 from bidsdl.store.manifest import StoreMetadata
 from bidsdl.store.tables import DETAILS, INDEX, STATISTICS, read_table
-from tests.support.browser import column, opened, sort_by
+from tests.support.browser import column, figure_texts, opened, sort_by
 from tests.support.commands import assert_refused, bidsdl_command
 from tests.support.conversions import quick
 from tests.support.datasets import CAP, FAST, Bids, eeg, resting_dataset
 from tests.support.stores import make_store
 
 SCRIPT = "<script>alert(1)</script>"
-
-
-def figure_texts(page):
-    images = re.findall(r'src="data:image/svg\+xml;base64,([^"]+)"', page.read_text(encoding="utf-8"))
-    return [" ".join(ElementTree.fromstring(base64.b64decode(image)).itertext()) for image in images]
 
 
 @pytest.mark.filterwarnings("ignore::bidsdl.BidsdlWarning")
@@ -94,7 +88,10 @@ def test_the_spectra_before_and_after_are_those_of_the_signal(ds, out):
 
 def test_the_report_of_2000_recordings_is_under_10_mb(resting, tmp_path, out):
     small = quick(
-        resting, tmp_path / "small", set=["epochs.length=0.5", "epochs.trim=6.7", "channels.names=Fz,C3,C4,Pz"]
+        resting,
+        tmp_path / "small",
+        set=["epochs.length=0.5", "epochs.trim=6.7", "channels.names=Fz,C3,C4,Pz", "asr.cutoff=1"],
+        skip="bad_channels",
     )
     manifest, outcome = get_reader(small).manifest, get_reader(small).manifest.recordings[0]
     tables = {
@@ -118,6 +115,7 @@ def test_the_report_of_2000_recordings_is_under_10_mb(resting, tmp_path, out):
 
     bidsdl.report(out, tmp_path / "report.html")
     assert (tmp_path / "report.html").stat().st_size < 10e6
+    assert any("Removed" in text for text in figure_texts(tmp_path / "report.html"))
     with opened(tmp_path / "report.html") as page:
         assert sort_by(page, "recordings", "Recording") == names
 

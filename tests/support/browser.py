@@ -1,7 +1,10 @@
 """Headless Chromium, which records what a page asks for and complains of."""
 
+import base64
+import re
 import shutil
 from contextlib import contextmanager
+from xml.etree import ElementTree
 
 import pytest
 from playwright.sync_api import sync_playwright
@@ -43,3 +46,8 @@ def column(page, table, name):
 def sort_by(page, table, name):
     page.locator(f"#{table}").get_by_role("button", name=name).first.click()
     return column(page, table, name)
+
+
+def figure_texts(page):
+    images = re.findall(r'src="data:image/svg\+xml;base64,([^"]+)"', page.read_text(encoding="utf-8"))
+    return [" ".join(ElementTree.fromstring(base64.b64decode(image)).itertext()) for image in images]

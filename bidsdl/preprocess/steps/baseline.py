@@ -1,5 +1,7 @@
 """The `baseline` step."""
 
+from typing import ClassVar
+
 import numpy as np
 
 from bidsdl.preprocess.filtering import channel_means, nonempty
@@ -10,6 +12,8 @@ from bidsdl.preprocess.steps.filter import Filter
 
 class RemoveMean(Step):
     """Subtract each channel's mean, in each continuous stretch."""
+
+    cleans: ClassVar[bool] = False
 
     def fuse(self, following: Step) -> Step | None:
         # A high-pass filter removes the mean anyway.

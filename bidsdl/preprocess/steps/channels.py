@@ -31,6 +31,8 @@ ZEROED_NOTE = "bad or absent channels that cannot be interpolated, for lack of p
 class Channels(Step):
     """Keep these channels, in this order. Bad or absent EEG channels are interpolated by spherical splines."""
 
+    cleans: ClassVar[bool] = False
+
     names: Names = Field(
         ("own",),
         min_length=1,

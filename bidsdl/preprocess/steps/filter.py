@@ -18,6 +18,8 @@ Hertz = Annotated[float, Field(ge=0.005, le=100_000)]
 class Filter(Step):
     """Band-pass filter the signal, with MNE's default zero-phase FIR design."""
 
+    cleans: ClassVar[bool] = False
+
     highpass: Hertz | None = Field(0.25, description="The lower edge of the passband, in Hz, or null for none.")
     lowpass: Hertz | None = Field(25, description="The upper edge of the passband, in Hz, or null for none.")
 

@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Sequence
 from functools import partial
-from typing import Annotated
+from typing import Annotated, ClassVar
 
 import numpy as np
 from pydantic import Field
@@ -18,6 +18,8 @@ from bidsdl.preprocess.step import CommaSeparated, Step
 
 class Notch(Step):
     """Remove line noise, with MNE's default notch filter."""
+
+    cleans: ClassVar[bool] = False
 
     frequencies: Annotated[tuple[Annotated[float, Field(ge=2)], ...], CommaSeparated] = Field(
         (50, 60), description="The frequencies to remove, in Hz. Those at or above the Nyquist frequency are skipped."

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Sequence
 from itertools import product
+from typing import ClassVar
 
 import numpy as np
 from pydantic import Field
@@ -22,6 +23,8 @@ from bidsdl.preprocess.step import Names, Step
 
 class Reference(Step):
     """Subtract a reference from every EEG channel. A bad reference channel is interpolated first."""
+
+    cleans: ClassVar[bool] = False
 
     to: Names = Field(
         ("mastoids",),

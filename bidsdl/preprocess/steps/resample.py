@@ -1,6 +1,7 @@
 """The `resample` step."""
 
 from collections.abc import Sequence
+from typing import ClassVar
 
 from pydantic import Field
 
@@ -12,6 +13,8 @@ from bidsdl.preprocess.step import Step
 
 class Resample(Step):
     """Change the sampling rate."""
+
+    cleans: ClassVar[bool] = False
 
     rate: float = Field(128, ge=1, le=100_000, description="The new sampling rate, in Hz.")
 

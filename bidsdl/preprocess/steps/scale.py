@@ -1,5 +1,7 @@
 """The `scale` step."""
 
+from typing import ClassVar
+
 import numpy as np
 from pydantic import Field
 
@@ -9,6 +11,8 @@ from bidsdl.preprocess.step import Step
 
 class Scale(Step):
     """Multiply the recorded values, for files whose units are wrong."""
+
+    cleans: ClassVar[bool] = False
 
     factor: float = Field(1, gt=0, le=1e12, description="The factor that converts the values in the file to µV.")
 
