@@ -12,7 +12,7 @@ from tests.support.conversions import quick
 from tests.support.datasets import Bids, add_subject, resting_dataset, tsv
 
 ALWAYS = {"row", "recording", "subject", "session", "task", "run", "label", "segment", "epoch", "onset", "split"}
-ALWAYS |= {"event_onset", "duration", "value", "checksum"}
+ALWAYS |= {"event_onset", "duration", "value", "peak_amplitude", "cleaned_fraction", "checksum"}
 
 
 def participant_columns(store):

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import bidsdl
-from bidsdl.bids.signals import SignalFile
+from bidsdl.bids.signals.signal_file import SignalFile
 from bidsdl.conversion.packing import Packer
 from bidsdl.preprocess import Step
 from bidsdl.preprocess import pipeline as pipeline_module

@@ -39,7 +39,7 @@ def test_the_table_puts_failures_and_outliers_first_and_sorts(tmp_path, out):
         assert [name[4:6] for name in sort_by(page, "recordings", "Recording")] == ["01", "02", "03", "04", "10"]
         assert sort_by(page, "recordings", "µV RMS")[-1] == ""
         assert column(page, "labels", "all") == ["24", "15"]
-        assert page.locator("img").count() == 6
+        assert page.locator("img").count() == 9
         methods = page.locator(".methods").inner_text()
         for phrase in (
             "“Eyes-open”",
