@@ -7,13 +7,13 @@ from typing import Self
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
-_COLUMNS = ("peak_amplitude", "cleaned_fraction")
+QUALITY_COLUMNS = ("peak_amplitude", "cleaned_fraction")
 
 
 def quality_columns(taken: Collection[str]) -> tuple[str, ...]:
     """Return the index's names for the peak amplitude and the cleaned fraction. The dataset's own columns go first."""
     names = []
-    for name in _COLUMNS:
+    for name in QUALITY_COLUMNS:
         while name in taken:
             name = f"epoch_{name}"
         names.append(name)

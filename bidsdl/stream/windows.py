@@ -23,6 +23,7 @@ from bidsdl.core.shared_array import SharedArray
 from bidsdl.errors import BidsdlError, warn
 from bidsdl.store.index import factorize
 from bidsdl.store.manifest import StoreMetadata
+from bidsdl.store.quality import QUALITY_COLUMNS
 from bidsdl.store.reader import StoreReader
 from bidsdl.stream.pool import Pool
 from bidsdl.stream.rng import StableRNG
@@ -32,7 +33,8 @@ _CHUNK_BYTES = 8 * 2**20
 _RNG_KEY = 0x7177E4
 """Keeps these random numbers apart from those that shuffle the same pass."""
 _OWN_COLUMNS = ("row", "epoch", "onset", "checksum")
-"""The columns that are computed for a window. In all others, it has the value of its first epoch."""
+"""The columns that are computed for a window. It has the highest quality measures of its epochs, and in all other
+columns the value of its first epoch."""
 
 
 class Windows:
@@ -126,7 +128,11 @@ class Windows:
             return pd.Series(np.arange(len(self)), name=name, copy=False)
         first, last = self._epoch_ranges(starts)
         if name not in _OWN_COLUMNS:
-            return self.source.column(name).iloc[first].reset_index(drop=True)
+            column = self.source.column(name)
+            if name.endswith(QUALITY_COLUMNS) and column.dtype.kind == "f":
+                bounds = np.column_stack([first, last + 1]).ravel()
+                return pd.Series(np.maximum.reduceat(np.append(column, 0), bounds)[::2], name=name)
+            return column.iloc[first].reset_index(drop=True)
         values, offsets = self.source.column(name).to_numpy(), starts - self._positions.array[first]
         if name == "onset":
             values = (np.rint(values[first] * self.sfreq) + offsets) / self.sfreq
@@ -142,7 +148,9 @@ class Windows:
     def frame(self, rows: np.ndarray | None = None) -> pd.DataFrame:
         chosen = np.arange(len(self)) if rows is None else rows
         frame = self.source.frame(self._epoch_ranges(self._starts.array[chosen])[0]).reset_index(drop=True)
-        frame = frame.assign(**{name: self.column(name).to_numpy()[chosen] for name in _OWN_COLUMNS if name in frame})
+        measured = [name for name in frame if name.endswith(QUALITY_COLUMNS) and frame[name].dtype.kind == "f"]
+        computed = [name for name in (*_OWN_COLUMNS, *measured) if name in frame]
+        frame = frame.assign(**{name: self.column(name).to_numpy()[chosen] for name in computed})
         return frame if rows is None else frame.set_axis(rows)
 
     def target_columns(self, target: str) -> list[str]:
