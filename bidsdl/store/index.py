@@ -22,6 +22,8 @@ _REQUIRED_COLUMNS = {
     "label": "string",
     "split": "string",
 }
+_MIN_ROWS_TO_RELEASE = 100_000
+"""After decoding a shorter column, Arrow has too little unused memory to be worth returning."""
 _OPEN: "WeakValueDictionary[tuple[str, str, int], _Decoder]" = WeakValueDictionary()
 """Readers of the same index share its file and its decoded columns, for as long as one of them is open."""
 
@@ -35,9 +37,10 @@ class _Decoder:
         types = {field.name: field.type for field in self.file.schema}
         if any(types.get(name) != expected for name, expected in _REQUIRED_COLUMNS.items()):
             raise ValueError("it does not list the store's epochs")
-        if not np.array_equal(self.column("row"), np.arange(n_epochs)):
+        table = self.read(["row", "checksum"])
+        if not np.array_equal(table["row"].to_numpy(), np.arange(n_epochs)):
             raise ValueError("it does not list the store's epochs")
-        self.checksums = SharedArray(self.column("checksum").to_numpy())
+        self.checksums = SharedArray(table["checksum"].to_numpy())
 
     def read(self, names: list[str]) -> pa.Table:
         table = self.file.read_compact(names)
@@ -85,9 +88,10 @@ class StoreIndex:
             return pd.Series(np.arange(self._n_epochs), name=name, copy=False)
         decoder = self._reopened()
         with reporting_corruption(self._location, INDEX):
-            column = decoder.column(name).iloc[: self._n_epochs]
-        pa.default_memory_pool().release_unused()
-        return column
+            column = decoder.column(name)
+        if self._n_epochs >= _MIN_ROWS_TO_RELEASE:
+            pa.default_memory_pool().release_unused()
+        return column if len(column) == self._n_epochs else column.iloc[: self._n_epochs]
 
     def frame(self, rows: np.ndarray | None = None) -> pd.DataFrame:
         """Return a new data frame of all columns, with plain text, for the given rows or for all of them."""

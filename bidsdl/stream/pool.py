@@ -84,8 +84,8 @@ class Pool:
             if part is None:
                 coded.append((np.full(len(store), -1, np.int8), []))
             else:
-                values = part.astype("category").cat
-                coded.append((values.codes.to_numpy(), [prefix + class_name(v) for v in values.categories.tolist()]))
+                values = part.array if isinstance(part.array, pd.Categorical) else pd.Categorical(part)
+                coded.append((values.codes, [prefix + class_name(v) for v in values.categories.tolist()]))
         categories = sorted({text for _, texts in coded for text in texts})
         numbers = {text: number for number, text in enumerate(categories)}
         dtype = narrowed(np.array([len(categories)])).dtype
