@@ -9,12 +9,12 @@ from typing import Any
 
 from bidsdl.bids.dataset import Recording
 from bidsdl.bids.events.recording_events import Events
+from bidsdl.bids.tables.sidecars import describe_value
 from bidsdl.core.timeline import Timeline, union
 from bidsdl.hed.annotator import HedElement
 from bidsdl.selection.columns import Column
 from bidsdl.selection.dataset_hed import DatasetHed
 from bidsdl.selection.extents import Extents
-from bidsdl.selection.inference import describe_value
 from bidsdl.selection.metadata import DatasetMetadata
 from bidsdl.selection.segments import Extent
 

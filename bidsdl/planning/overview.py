@@ -9,6 +9,7 @@ from typing import Any
 from bidsdl.bids.channels.montage import Montage, read_montage
 from bidsdl.bids.dataset import Recording
 from bidsdl.bids.signals.signal_file import read_header
+from bidsdl.bids.tables.sidecars import describe_value
 from bidsdl.core import cells
 from bidsdl.core.text import get_entry
 from bidsdl.errors import BidsdlError, RecordingError, suppress_messages
@@ -17,7 +18,7 @@ from bidsdl.selection.advice import count_event_values
 from bidsdl.selection.columns import ENTITIES, Column
 from bidsdl.selection.criteria import Selection
 from bidsdl.selection.dataset_hed import DatasetHed
-from bidsdl.selection.inference import describe_value, infer_tags, with_inferred_tags
+from bidsdl.selection.inference import infer_tags, with_inferred_tags
 from bidsdl.selection.metadata import DatasetMetadata
 
 Entries = dict[str, dict[str, Any]]

@@ -5,6 +5,7 @@ from collections import Counter, defaultdict
 from pathlib import Path
 from typing import Any
 
+from bidsdl.bids.tables.sidecars import describe_value
 from bidsdl.core import cells
 from bidsdl.core.formatting import join_truncated
 from bidsdl.core.hints import option
@@ -12,7 +13,7 @@ from bidsdl.errors import BidsdlError, notify
 from bidsdl.hed import annotation_files
 from bidsdl.hed.inference.spans import Timing
 from bidsdl.selection.advice import count_event_values
-from bidsdl.selection.inference import InferredTag, describe_value, infer_tags, make_sidecar
+from bidsdl.selection.inference import InferredTag, infer_tags, make_sidecar
 from bidsdl.selection.metadata import DatasetMetadata
 
 _MAX_VALUES = 1000

@@ -14,8 +14,8 @@ from typing import Any
 
 from bidsdl.bids.dataset import Recording
 from bidsdl.bids.events.recording_events import MARKER_COLUMNS, Events, Sidecar
+from bidsdl.bids.tables.sidecars import describe_value
 from bidsdl.core import cells
-from bidsdl.core.text import get_entry
 from bidsdl.hed.annotation_files import AnnotationFile, get_hed
 from bidsdl.hed.inference import stimuli
 from bidsdl.hed.inference.labels import EYES, MOVEMENT, REST, STIMULI, Label, Reading, contradicts, read_labels
@@ -193,17 +193,6 @@ def _find_description(sidecar: Sidecar, column: str, value: str) -> str:
     is_name = column in MARKER_COLUMNS and any(len(word) > 2 and word.isalpha() for word in split_words(value))
     columns = (column, *MARKER_COLUMNS) if is_name else (column,)
     return next(filter(None, (describe_value(sidecar.get(each, {}).get("levels"), value) for each in columns)), "")
-
-
-def describe_value(levels: Any, value: str) -> str:
-    """Return a value's entry in `Levels`, or an empty text."""
-    if not isinstance(levels, dict):
-        return ""
-    entry = cells.level(levels, value)
-    if entry is None:
-        entry = levels.get(f"x{value}")  # MATLAB writes the key `1` as `x1`.
-    text = get_entry(entry, "Description") or entry
-    return " ".join(text.split()) if isinstance(text, str) else ""
 
 
 def _make_context(key: _Key, prose: Prose) -> Context:

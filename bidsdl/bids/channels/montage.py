@@ -46,11 +46,6 @@ _MONTAGES: WeakValueDictionary[bytes, Montage] = WeakValueDictionary()
 """The montages that some recording still holds, by their `montage_key`."""
 
 
-def read_channels(recording: Recording, names: list[str] | None = None) -> tuple[Channel, ...]:
-    """Return the channels of `read_montage`."""
-    return read_montage(recording, names).channels
-
-
 def read_montage(
     recording: Recording, names: list[str] | None = None, file_types: Mapping[str, str] | None = None
 ) -> Montage:

@@ -8,6 +8,7 @@ from collections import defaultdict
 from collections.abc import Collection
 from typing import Any, NamedTuple
 
+from bidsdl.bids.tables.sidecars import describe_value
 from bidsdl.bids.tables.table import Row
 from bidsdl.core import cells
 from bidsdl.core.hints import option
@@ -115,7 +116,7 @@ class MarkerFinder:
             return True
         if _is_certain(column, cell, marker):
             return False
-        description = str(cells.level(levels, cell) or "") if isinstance(levels, dict) else ""
+        description = describe_value(levels, cell)
         if normalize_name(description) not in ("", normalize_name(cell)) and not _ABOUT_THE_SIGNAL.search(description):
             return True
         return column not in MARKER_COLUMNS and sum(value.isalpha() for value in self._values[column]) > _MAX_NAMES

@@ -5,9 +5,9 @@ from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
-from bidsdl.bids.tables.sidecars import Sidecar, normalize_sidecar
+from bidsdl.bids.tables.sidecars import Sidecar, describe_value, normalize_sidecar
 from bidsdl.core import cells
-from bidsdl.core.text import get_entry, normalize_name, read_json
+from bidsdl.core.text import normalize_name, read_json
 
 
 def merge_sidecars(paths: tuple[Path, ...], notes: list[str], twins: Collection[str] = ()) -> Sidecar:
@@ -31,11 +31,11 @@ def _follow_levels(column: str, inherited: dict[str, Any], levels: Any, notes: l
     hed, old_levels = inherited.get("hed"), inherited.get("levels")
     if not (isinstance(hed, dict) and isinstance(old_levels, dict) and isinstance(levels, dict)):
         return inherited
-    old = {value: _description(level) for value, level in old_levels.items()}
+    old = {value: _description(old_levels, value) for value in old_levels}
     keys = {value: value for value in hed}
     moved, removed = {}, {}
-    for value, level in levels.items():
-        description, old_description = _description(level), cells.level(old, value)
+    for value in levels:
+        description, old_description = _description(levels, value), cells.level(old, value)
         if not description or description == old_description:
             continue
         texts = {str(cells.level(hed, other) or "") for other in old if old[other] == description}
@@ -52,7 +52,6 @@ def _follow_levels(column: str, inherited: dict[str, Any], levels: Any, notes: l
     return inherited | {"hed": hed | moved | removed}
 
 
-def _description(level: Any) -> str:
-    """Return a level's description without letter case, spaces and punctuation."""
-    text = get_entry(level, "Description") if isinstance(level, dict) else level
-    return re.sub(r"[\W_]", "", normalize_name(str(text or "")))
+def _description(levels: dict[str, Any], value: str) -> str:
+    """Return a value's description without letter case, spaces and punctuation."""
+    return re.sub(r"[\W_]", "", normalize_name(describe_value(levels, value)))

@@ -41,10 +41,20 @@ def get_levels(description: Mapping[str, Any]) -> dict[str, Any]:
     return levels if isinstance(levels, dict) else {}
 
 
+def describe_value(levels: Any, value: str) -> str:
+    """Return what a column's `Levels` say that a value means, on one line. It is empty if they say nothing."""
+    if not isinstance(levels, dict):
+        return ""
+    entry = cells.level(levels, value)
+    if entry is None:
+        entry = levels.get(f"x{value}")  # MATLAB writes the key `1` as `x1`.
+    text = get_entry(entry, "Description") or entry
+    return " ".join(text.split()) if isinstance(text, str) else ""
+
+
 def level_text(description: Mapping[str, Any], cell: str) -> str:
-    """Return what a column's `Levels` say that a cell means, in lower case. It is empty if they say nothing."""
-    level = cells.level(get_levels(description), cell)
-    return normalize_name(str(get_entry(level, "Description") or level or ""))
+    """Return what a column's description says that a cell means, in lower case."""
+    return normalize_name(describe_value(description.get("levels"), cell))
 
 
 def means_missing(description: Mapping[str, Any], cell: str) -> bool:
