@@ -115,7 +115,7 @@ class Location:
         if self.is_local:
             # On Windows, fsspec lists names with forward slashes. Every other absolute path starts with one.
             return fsspec.filesystem("file"), self._url if self._url.startswith("/") else self._url.replace("\\", "/")
-        options = self.storage_options | ({"anon": True} if anonymous else {})
+        options: dict[str, Any] = self.storage_options | ({"anon": True} if anonymous else {})
         if self._is_s3:
             defaults: dict[str, Any] = {
                 "max_pool_connections": CONCURRENT_READS,
