@@ -127,3 +127,12 @@ def test_the_commands_take_several_stores_and_a_window(stores, tmp_path):
     for others in (stores[::-1], stores[:1]):
         with pytest.raises(BidsdlError, match="different epochs"):
             bidsdl.train(others, tmp_path / "run", window=4, **QUICK)
+
+
+def test_each_store_of_simulated_sources_is_scanned_with_its_own_head(tmp_path):
+    options = {"count": 20, "montage": "biosemi16", "progress": False}
+    stores = [bidsdl.simulate_sources(tmp_path / str(seed), seed=seed, **options) for seed in (0, 1)]
+    trained = bidsdl.train(stores, tmp_path / "run", **QUICK)
+    together, *alone = (bidsdl.evaluate(trained, each, progress=False) for each in (None, *stores))
+    errors = [each["baselines"]["music"]["mean_error_mm"] for each in alone]
+    assert [each["baselines"]["music"] for each in together["by_store"]] == pytest.approx(errors, abs=1e-3)
