@@ -173,7 +173,7 @@ def test_jobs_share_a_cache_and_stay_within_its_size(url, tmp_path):
 
 def test_a_newer_store_says_to_upgrade(out):
     edit_manifest(make_sharded_store(out), format_version=3, format="something new")
-    with pytest.raises(BidsdlError, match=r"format version 2.*Upgrade bidsdl"):
+    with pytest.raises(BidsdlError, match=r"format version 3.*Upgrade bidsdl"):
         bidsdl.open_store(out)
 
 
