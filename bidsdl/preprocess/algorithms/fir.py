@@ -1,6 +1,6 @@
 """Zero-phase FIR filtering and resampling of one continuous stretch, in float32.
 
-Low-pass filtering and resampling are out_start in one polyphase pass, as matrix products. Long filters, such as the
+Low-pass filtering and resampling are done in one polyphase pass, as matrix products. Long filters, such as the
 high-pass, run afterwards at the new rate. The edges are padded by odd reflection, as in MNE.
 """
 
@@ -11,12 +11,14 @@ from functools import lru_cache
 import numpy as np
 from scipy import fft, special
 
-_BLOCK_SIZE = 64
-"""The number of output samples per matrix product. At common rates, every block then has the same weights."""
+_BLOCK_SIZE = 32
+"""The number of output samples per matrix product. At common rates, the blocks then share their weights."""
+_BLOCKS_PER_CHUNK = 16
+"""The input of this many blocks is padded at a time, since the inputs of neighbouring blocks overlap."""
 _SINC_LOBES = 10
 _KAISER_BETA = 5.0
 _N_PHASES = 512
-_MAX_CACHED_BLOCKS = 16
+_MAX_CACHED_BLOCKS = 32
 
 
 @lru_cache(16)
@@ -80,15 +82,19 @@ class PolyphaseResampler:
 
     def __call__(self, x: np.ndarray, first: float, count: int, offset: np.ndarray) -> np.ndarray:
         """Return `count` samples of `x - offset`, of which the first lies at input position `first`."""
-        out = np.empty((len(x), count), np.float32)
-        for out_start in range(0, count, _BLOCK_SIZE):
-            position = round(first + out_start * self.ratio, 6)
+        n_blocks = math.ceil(count / _BLOCK_SIZE)
+        out = np.empty((len(x), n_blocks, _BLOCK_SIZE), np.float32)
+        chunk, chunk_start = x[:, :0], 0
+        for block in range(n_blocks):
+            position = round(first + block * _BLOCK_SIZE * self.ratio, 6)
             sample = math.floor(position)
             weights = self._block_weights(round(position - sample, 6))
             start = sample - self._half_length
-            block = padded(x, start, start + len(weights), offset) @ weights
-            out[:, out_start : out_start + _BLOCK_SIZE] = block[:, : count - out_start]
-        return out
+            if block % _BLOCKS_PER_CHUNK == 0:
+                length = math.ceil(min(_BLOCKS_PER_CHUNK, n_blocks - block) * _BLOCK_SIZE * self.ratio)
+                chunk, chunk_start = padded(x, start, start + length + self._table.shape[1] + 1, offset), start
+            np.matmul(chunk[:, start - chunk_start :][:, : len(weights)], weights, out=out[:, block])
+        return out.reshape(len(x), n_blocks * _BLOCK_SIZE)[:, :count]
 
     def _block_weights(self, phase: float) -> np.ndarray:
         """Return the [input, output] weights of a block whose first output lies `phase` after an input sample."""

@@ -3,9 +3,12 @@
 The method is that of the PREP pipeline (Bigdely-Shamlo, Mullen, Kothe, Su and Robbins, 2015).
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from bidsdl.montage import splines
+from bidsdl.preprocess.algorithms.median import median_of_few
 
 MIN_CHANNELS = 12
 _N_SUBSETS = 301
@@ -53,7 +56,7 @@ def find_bad_channels(
             return targets
         subsets = permutations[~np.isin(permutations, excluded)].reshape(_N_SUBSETS, -1)[:n_subsets, :subset_size]
         weights = _interpolation_weights(kernel, subsets, targets, leave_out_target)
-        return _poorly_correlated(windows, weights, targets, threshold, max_poor)
+        return _poorly_correlated(windows, subsets, weights, targets, threshold, max_poor)
 
     no_channels = np.empty(0, int)
     tested = np.setdiff1d(tested, known_bad)
@@ -68,29 +71,47 @@ def find_bad_channels(
 def _interpolation_weights(
     kernel: np.ndarray, subsets: np.ndarray, targets: np.ndarray, leave_out_target: bool
 ) -> np.ndarray:
-    """Return the [source, target, subset] weights that interpolate each target from each subset."""
-    all_weights = np.zeros((len(kernel), len(targets), len(subsets)), np.float32)
-    for i, subset in enumerate(subsets):
-        if leave_out_target:
-            weights = splines.weights_from_others(kernel, subset, targets)
-        else:
-            weights = splines.weights(kernel[np.ix_(subset, subset)], kernel[np.ix_(targets, subset)])
-        all_weights[subset, :, i] = weights.T
-    return all_weights
+    """Return the [subset, target, member of the subset] weights that interpolate each target from each subset."""
+    if leave_out_target:
+        weights = [splines.weights_from_others(kernel, subset, targets) for subset in subsets]
+    else:
+        weights = [
+            splines.weights(kernel[subset[:, None], subset], kernel[targets[:, None], subset]) for subset in subsets
+        ]
+    return np.array(weights, np.float32)
+
+
+def _median_estimator(subsets: np.ndarray, weights: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    """Return a function that takes a window to the median of each target's interpolations, [target, time]."""
+    if len(subsets) <= _N_SCREENING_SUBSETS:
+        return lambda window: median_of_few(weights @ window[subsets])
+
+    # Many subsets serve only a few targets. Then one product, with zeros for the channels outside a subset, is cheaper.
+    dense = np.zeros((subsets.max() + 1, weights.shape[1], len(subsets)), np.float32)
+    dense[subsets, :, np.arange(len(subsets))[:, None]] = weights.swapaxes(1, 2)
+
+    def estimate(window: np.ndarray) -> np.ndarray:
+        estimates = np.tensordot(window[: len(dense)], dense, (0, 0))
+        estimates.sort()
+        return estimates[:, :, len(subsets) // 2].T
+
+    return estimate
 
 
 def _poorly_correlated(
-    windows: list[np.ndarray], weights: np.ndarray, targets: np.ndarray, min_correlation: float, max_poor: float
+    windows: list[np.ndarray],
+    subsets: np.ndarray,
+    weights: np.ndarray,
+    targets: np.ndarray,
+    min_correlation: float,
+    max_poor: float,
 ) -> np.ndarray:
     """Return the targets whose correlation with their median estimate is too low in too many windows."""
-    n_sources, _, n_subsets = weights.shape
     max_poor_windows = max_poor * len(windows)
     poor_counts = np.zeros(len(targets), int)
-    undecided, matrix = np.arange(len(targets)), weights.reshape(n_sources, -1)
+    undecided, estimator = np.arange(len(targets)), _median_estimator(subsets, weights)
     for n_seen, window in enumerate(windows, 1):
-        estimates = (window.T @ matrix).reshape(window.shape[1], len(undecided), n_subsets)
-        estimates.sort()
-        estimate = estimates[:, :, n_subsets // 2].T.astype(float)
+        estimate = estimator(window).astype(float)
         actual = window[targets[undecided]].astype(float)
         estimate -= estimate.mean(1, keepdims=True)
         actual -= actual.mean(1, keepdims=True)
@@ -104,5 +125,5 @@ def _poorly_correlated(
             break
         if not still_undecided.all():
             undecided = undecided[still_undecided]
-            matrix = weights[:, undecided].reshape(n_sources, -1)
+            estimator = _median_estimator(subsets, weights[:, undecided])
     return targets[poor_counts > max_poor_windows]

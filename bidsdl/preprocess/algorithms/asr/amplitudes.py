@@ -13,6 +13,7 @@ _MIN_CLEAN_FRACTION = 0.25
 _SEARCH_STEP = 0.01
 _SHAPES = np.arange(1.7, 3.6, 0.15)
 _WINDOW_OVERLAP = 0.66
+_CELLS_PER_VALUE = 4
 
 _TAILS = 2 * _QUANTILES - 1
 _BOUNDS = np.sign(_TAILS) * special.gammaincinv(1 / _SHAPES[:, None], np.abs(_TAILS)) ** (1 / _SHAPES[:, None])
@@ -31,12 +32,11 @@ def window_starts(n_times: int, size: int) -> np.ndarray:
 
 def windowed_rms(x: np.ndarray, starts: np.ndarray, size: int) -> np.ndarray:
     """Return the RMS amplitude of [channel, time] in each window, as [channel, window]."""
-    rms = np.empty((len(x), len(starts)))
-    energy = np.zeros(x.shape[1] + 1)
+    edges = np.union1d(starts, starts + size)
+    energy = np.zeros((len(x), len(edges)))  # The energy up to each edge.
     for row, channel in enumerate(x):
-        np.cumsum(np.square(channel, dtype=float), out=energy[1:])
-        rms[row] = np.sqrt((energy[starts + size] - energy[starts]) / size)
-    return rms
+        energy[row, 1:] = np.add.reduceat(np.square(channel[: edges[-1]], dtype=float), edges[:-1]).cumsum()
+    return np.sqrt((energy[:, edges.searchsorted(starts + size)] - energy[:, edges.searchsorted(starts)]) / size)
 
 
 def fit_clean_distribution(amplitudes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -58,18 +58,18 @@ def fit_clean_distribution(amplitudes: np.ndarray) -> tuple[np.ndarray, np.ndarr
     constant = (special.xlogy(model, model).sum(2) + np.log(widths)[:, None])[:, :, None]
 
     # For each channel, find the width, shape and start whose histogram has the smallest KL divergence from the model.
-    upper_edges = ((bins + 1) / n_bins[:, None])[:, None]  # [width, 1, bin]
-    range_stops = (starts + widths[:, None])[:, :, None]  # [width, start, 1]
-    range_starts = np.broadcast_to(starts[:, None], range_stops.shape)
+    upper_edges = np.minimum((bins[:, None, None] + 1) / n_bins, 1)  # The histograms are [bin, start, width].
+    range_starts = starts[:, None]
+    range_stops = range_starts + widths
+    min_counts = np.where(upper_edges >= 1, range_stops, range_starts)
+    cumulative_counts = np.broadcast_to(range_starts, (len(bins) + 1, *range_stops.shape)).copy()
     log_counts = np.log(np.arange(n + 1) + 0.01)
     best = np.empty((len(ordered), 3), int)
-    for row, values in enumerate(ordered):
+    for row, values in enumerate(ordered[:, : range_stops.max()]):
         low = values[range_starts]
-        cumulative_counts = np.searchsorted(values, low + (values[range_stops - 1] - low) * upper_edges)
-        cumulative_counts = np.where(
-            upper_edges >= 1, range_stops, np.clip(cumulative_counts, range_starts, range_stops)
-        )
-        divergence = constant - model @ log_counts[np.diff(cumulative_counts, prepend=range_starts)].transpose(0, 2, 1)
+        edges = low + (values[range_stops - 1] - low) * upper_edges
+        np.minimum(np.maximum(_count_below(values, edges), min_counts), range_stops, out=cumulative_counts[1:])
+        divergence = constant - model @ log_counts.take(np.diff(cumulative_counts, axis=0).transpose(2, 0, 1))
         best[row] = np.unravel_index(divergence.argmin(), divergence.shape)
 
     rows, shape, start = np.arange(len(ordered)), _SHAPES[best[:, 1]], starts[best[:, 2]]
@@ -77,3 +77,20 @@ def fit_clean_distribution(amplitudes: np.ndarray) -> tuple[np.ndarray, np.ndarr
     bounds = _BOUNDS[best[:, 1]]
     scale = (high - low) / (bounds[:, 1] - bounds[:, 0])
     return low - bounds[:, 0] * scale, scale * np.sqrt(special.gamma(3 / shape) / special.gamma(1 / shape))
+
+
+def _count_below(ordered: np.ndarray, limits: np.ndarray) -> np.ndarray:
+    """Return `ordered.searchsorted(limits)`, for limits within the range of `ordered`.
+
+    A table of the counts below the cells of a fine grid settles nearly all limits, several times as fast.
+    """
+    if not 0 < (span := ordered[-1] - ordered[0]) < np.inf:
+        return ordered.searchsorted(limits)
+    cells_per_unit = _CELLS_PER_VALUE * len(ordered) / span
+    per_cell = np.bincount(((ordered - ordered[0]) * cells_per_unit).astype(int))
+    cells = ((limits - ordered[0]) * cells_per_unit).astype(int)
+    counts = (per_cell.cumsum() - per_cell).take(cells, mode="clip")
+    counts += ordered.take(counts) < limits
+    unsettled = np.flatnonzero(ordered.take(counts, mode="clip") < limits)
+    counts.put(unsettled, ordered.searchsorted(limits.take(unsettled)))
+    return counts

@@ -1,12 +1,15 @@
 """ASR calibration: learns an amplitude threshold for each spatial component from a recording's clean parts."""
 
+from collections import deque
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import blas
 
 from bidsdl.preprocess.algorithms.asr.amplitudes import fit_clean_distribution, nearest_int, window_starts, windowed_rms
-from bidsdl.preprocess.algorithms.asr.yule_walker import weighting_filter
+from bidsdl.preprocess.algorithms.asr.weighting import apply_weighting
+from bidsdl.preprocess.screening import true_runs
 
 _CLEAN_WINDOW_SECONDS = 1.0
 _CLEAN_Z_RANGE = (-3.5, 5.5)
@@ -15,6 +18,7 @@ _THRESHOLD_WINDOW_SECONDS = 0.5
 _COVARIANCE_BLOCK = 10
 _MEDIAN_TOLERANCE = 1e-5
 _MAX_MEDIAN_ITERATIONS = 500
+_HISTORY_LENGTH = 3
 _MIN_SQUARED_DISTANCE = 1e-6
 """Relative to the squared norm of the median. Smaller squared distances are dominated by rounding error."""
 _MIN_SECONDS = 8
@@ -58,18 +62,6 @@ def chunks(x: np.ndarray) -> Iterator[np.ndarray]:
     return (x[:, start : start + _CHUNK_SIZE] for start in range(0, x.shape[1], _CHUNK_SIZE))
 
 
-def apply_weighting(parts: Iterable[np.ndarray], sfreq: float, state: np.ndarray, out: np.ndarray) -> np.ndarray:
-    """Apply the spectral weighting filter to consecutive parts of a signal, into `out`. Return its final state."""
-    from scipy import signal
-
-    start = 0
-    for part in parts:
-        if part.size:
-            out[:, start : start + part.shape[1]], state = signal.sosfilt(weighting_filter(sfreq), part, zi=state)
-            start += part.shape[1]
-    return state
-
-
 def calibrate(x: np.ndarray, sfreq: float, cutoff: float) -> Calibration:
     """Calibrate ASR on a [channel, time] signal of full rank. `cutoff` is in standard deviations."""
     if sfreq < _MIN_SFREQ:
@@ -82,8 +74,8 @@ def calibrate(x: np.ndarray, sfreq: float, cutoff: float) -> Calibration:
         )
     # The filtered clean samples are padded to a whole number of covariance blocks, by repeating the last one.
     filtered = np.empty((len(x), n_clean + -n_clean % _COVARIANCE_BLOCK), x.dtype)
-    clean = (part.compress(kept[0], 1) for part, kept in zip(chunks(x), chunks(mask[None]), strict=True))
-    state = apply_weighting(clean, sfreq, np.zeros((len(weighting_filter(sfreq)), len(x), 2)), filtered)
+    np.concatenate([x[:, start:stop] for start, stop in true_runs(mask)], axis=1, out=filtered[:, :n_clean])
+    state = apply_weighting(filtered[:, :n_clean], sfreq)
     filtered[:, n_clean:] = filtered[:, n_clean - 1 : n_clean]
     variances, components = np.linalg.eigh(_median_covariance(filtered))
     if not variances[0] > 1e-14 * variances[-1]:
@@ -116,17 +108,37 @@ def _median_covariance(x: np.ndarray) -> np.ndarray:
 
     weights = 1 / np.sqrt(squared_norms + np.median(squared_norms) + 1e-300)
     median = weighted_mean(weights, x.dtype)
+    history: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=_HISTORY_LENGTH)
     for _ in range(_MAX_MEDIAN_ITERATIONS):
         size = np.linalg.norm(median) + 1e-300
-        unit = (median / size).astype(x.dtype)
-        products = np.concatenate([np.einsum("ct,ct->t", unit @ part, part) for part in chunks(x)])
-        products = size * products.reshape(-1, _COVARIANCE_BLOCK).mean(1, dtype=float)
+        products = size * _quadratic_forms(median / size, x).reshape(-1, _COVARIANCE_BLOCK).mean(1, dtype=float)
         squared_distances = squared_norms - 2 * products + size**2
         weights = 1 / np.sqrt(np.maximum(squared_distances, _MIN_SQUARED_DISTANCE * size**2 + 1e-300))
-        median, previous = weighted_mean(weights, x.dtype), median
-        if np.linalg.norm(median - previous) <= _MEDIAN_TOLERANCE * size:
+        improved = weighted_mean(weights, x.dtype)
+        change = improved - median
+        if np.linalg.norm(change) <= _MEDIAN_TOLERANCE * size:
             break
+        if history and np.linalg.norm(change) >= np.linalg.norm(history[-1][1]):
+            history.clear()  # The extrapolation did not help, so take a plain step, which always does.
+        history.append((improved, change))
+        median = _extrapolate(history)
     return weighted_mean(weights, np.dtype(float))
+
+
+def _extrapolate(history: Iterable[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
+    """Estimate an iteration's limit from its last results and the changes that led to them (Anderson acceleration)."""
+    results, changes = (np.array(each) for each in zip(*history, strict=True))
+    changes = changes.reshape(len(changes), -1)
+    factors = np.linalg.lstsq(np.diff(changes, axis=0).T, changes[-1])[0]
+    return results[-1] - np.tensordot(factors, np.diff(results, axis=0), 1)
+
+
+def _quadratic_forms(symmetric: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """Return `sample @ symmetric @ sample` for each sample of [channel, time]."""
+    # A triangular matrix gives the same result for half the work.
+    triangle = (np.triu(symmetric) + np.triu(symmetric, 1)).astype(x.dtype, order="F")
+    multiply = blas.get_blas_funcs("trmm", dtype=x.dtype)
+    return np.concatenate([np.einsum("tc,ct->t", multiply(1, triangle, part.T, side=1), part) for part in chunks(x)])
 
 
 def _squared_norms(x: np.ndarray) -> np.ndarray:

@@ -9,16 +9,11 @@ from scipy import linalg
 
 from bidsdl.errors import BidsdlError, warn
 from bidsdl.preprocess.algorithms.asr.amplitudes import nearest_int
-from bidsdl.preprocess.algorithms.asr.calibration import (
-    Calibration,
-    CannotCalibrateError,
-    apply_weighting,
-    calibrate,
-    chunks,
-)
+from bidsdl.preprocess.algorithms.asr.calibration import Calibration, CannotCalibrateError, calibrate, chunks
+from bidsdl.preprocess.algorithms.asr.components import find_artifact_patterns
+from bidsdl.preprocess.algorithms.asr.weighting import apply_weighting
 from bidsdl.preprocess.algorithms.fir import padded
 
-_MAX_RECONSTRUCTED_FRACTION = 0.66
 _RANK_TOLERANCE = 1e-11
 """A fraction of the largest variance. Rounding to float32 leaves about 1e-14, and real EEG has more than 1e-8."""
 
@@ -76,6 +71,9 @@ def clean_in_place(x: np.ndarray, sfreq: float, cutoff: float, stretches: list[s
     total, changed = joined.shape[1], 0
     del joined
     for part in stretches:
+        if not len(dependent):
+            changed += _reconstruct(x[:, part], sfreq, calibration)
+            continue
         stretch = x[independent, part]
         changed += _reconstruct(stretch, sfreq, calibration)
         x[independent, part] = stretch
@@ -107,14 +105,12 @@ def _reconstruct(x: np.ndarray, sfreq: float, calibration: Calibration) -> int:
     window = int(nearest_int(seconds * sfreq))
     lookahead = int(nearest_int(seconds / 2 * sfreq))
     step = int(sfreq * seconds / 2)
-    filtered = np.empty((len(x), x.shape[1] + lookahead), x.dtype)
-    padding = padded(x, x.shape[1], x.shape[1] + lookahead, np.zeros(1))
-    apply_weighting([*chunks(x), padding], sfreq, calibration.filter_state, filtered)
+    filtered = np.concatenate([x, padded(x, x.shape[1], x.shape[1] + lookahead, np.zeros(1))], axis=1, dtype=x.dtype)
+    apply_weighting(filtered, sfreq, calibration.filter_state)
 
     changed, start, previous = 0, 0, None
     for stop in [1, *range(step, filtered.shape[1], step), filtered.shape[1]]:
-        recent = filtered[:, max(stop - window, 0) : stop].astype(float)
-        current = _find_artifacts(recent @ recent.T / window, calibration)
+        current = _find_artifacts(filtered[:, max(stop - window, 0) : stop], window, calibration)
         # The window is centred on the samples that it corrects, so these lie `lookahead` samples before its end.
         block = x[:, max(start - lookahead, 0) : max(stop - lookahead, 0)]
         if block.size and (current or previous):
@@ -130,15 +126,10 @@ Artifacts = tuple[np.ndarray, np.ndarray]
 """The artifacts' patterns [channel, artifact], and the filters [artifact, channel] that give their time courses."""
 
 
-def _find_artifacts(covariance: np.ndarray, calibration: Calibration) -> Artifacts | None:
-    """Return the components of one window's covariance that exceed their thresholds, or None if none does."""
-    # A Cholesky factor proves that no component exceeds its threshold, and costs far less than eigh.
-    if linalg.lapack.dpotrf(calibration.threshold - covariance, lower=True, clean=False, overwrite_a=True)[1] == 0:
-        return None
-    variances, components = np.linalg.eigh(covariance)
-    always_kept = max(len(variances) - int(nearest_int(_MAX_RECONSTRUCTED_FRACTION * len(variances))) - 1, 0)
-    variances, components = variances[always_kept:], components[:, always_kept:]
-    patterns = components[:, variances >= ((calibration.threshold @ components) * components).sum(0)]
+def _find_artifacts(recent: np.ndarray, window: int, calibration: Calibration) -> Artifacts | None:
+    """Return the artifacts in the last `window` filtered samples, or None if there are none."""
+    covariance = linalg.blas.dsyrk(1 / window, recent.astype(float).T, trans=True, lower=True)
+    patterns = find_artifact_patterns(covariance, calibration.threshold)
     if not patterns.size:
         return None
     # Subtracting these artifacts leaves the most likely clean EEG, given the components that are kept.
