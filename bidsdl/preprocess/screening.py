@@ -28,7 +28,11 @@ def mask_missing_values(signal: Signal) -> Signal:
 
     An EEG channel with many missing values is marked bad. Times at which any other channel is missing are marked lost.
     """
-    if np.isfinite(signal.data.min()) and np.isfinite(signal.data.max()):
+    # A finite sum of squares proves in one quick pass that every value is finite.
+    values = signal.data.ravel("K")
+    with np.errstate(all="ignore"):
+        is_finite = np.isfinite(values @ values) or np.isfinite(values).all()
+    if is_finite:
         return signal
     missing = ~np.isfinite(signal.data)
     # Times at which most channels are missing do not count against any single channel.

@@ -58,7 +58,9 @@ def _far_higher(signal: Signal) -> list[str]:
     typical, overall = np.empty((2, len(rows)))
     for i, row in enumerate(rows):
         windows = np.concatenate([part[row, : part.shape[1] // size * size] for part in parts]).reshape(-1, size)
-        variances = windows.var(1, dtype=float)
+        centred = windows.astype(float)
+        centred -= centred.mean(1, keepdims=True)
+        variances = np.einsum("wt,wt->w", centred, centred) / size
         typical[i], overall[i] = np.sqrt([np.median(variances), variances.mean()])
     # Flat channels say nothing about the amplitude of EEG, and there may be many of them.
     active = typical > _FLAT_AMPLITUDE

@@ -7,11 +7,12 @@ from typing import ClassVar
 import numpy as np
 from pydantic import Field
 
-from bidsdl.core.formatting import pluralize
+from bidsdl.core.formatting import join_truncated, pluralize
 from bidsdl.errors import RecordingError
 from bidsdl.montage import splines, standard
 from bidsdl.montage.channel import Channel
 from bidsdl.preprocess.algorithms import ransac
+from bidsdl.preprocess.algorithms.shared_activity import looks_intact
 from bidsdl.preprocess.metrics import RecordingSummary, count_with_note, describe_distribution
 from bidsdl.preprocess.screening import runs_to_spans, true_runs
 from bidsdl.preprocess.set_aside import HIGH_AMPLITUDE
@@ -25,6 +26,7 @@ _MIN_DENSE_CHANNELS = 32
 """On sparser caps, RANSAC can take most channels of an intact recording for bad."""
 # Stores save these texts, and the methods paragraph looks for them, so they must not change.
 _NOT_COMPARED = "channels were not compared with each other"
+_CLEARED = "on this sparse cap, channels that fail RANSAC but share their activity with others were kept"
 _UNLIKE = "unlike its neighbours"
 _TOO_HIGH = "far too high in amplitude"
 _RARE_REASONS = {"holds NaN": "had many missing values", _TOO_HIGH: f"had {HIGH_AMPLITUDE}"}
@@ -109,13 +111,18 @@ class BadChannels(Step):
         failed = ransac.find_bad_channels(
             windows, directions, tested, known_bad, self.min_correlation, self.max_poor, self.seed
         )
+        if len(failed) and _is_sparse(signal):
+            stacked, usable = np.array(windows), np.setdiff1d(tested, known_bad)
+            limits = self.min_correlation / 2, self.max_poor
+            if cleared := [i for i in failed if looks_intact(stacked, i, usable[usable != i], *limits)]:
+                signal = signal.with_(f"{_CLEARED}: {join_truncated(names[i] for i in cleared)}")
+                failed = np.setdiff1d(failed, cleared)
         return signal.with_(bad={**signal.bad, **{names[i]: _UNLIKE for i in failed}})
 
     def withdraw_on_sparse_cap(self, signal: Signal) -> Signal:
         """Take back what RANSAC found, if the cap is too sparse for that to be a reason to fail the recording."""
-        n_placed = sum(1 for channel in signal.channels if channel.position)
         bad = {name: reason for name, reason in signal.bad.items() if reason != _UNLIKE}
-        if n_placed >= _MIN_DENSE_CHANNELS or len(bad) == len(signal.bad):
+        if not _is_sparse(signal) or len(bad) == len(signal.bad):
             return signal
         return signal.with_(f"{_NOT_COMPARED}, since on this sparse cap too many of them would count as bad", bad=bad)
 
@@ -135,8 +142,17 @@ class BadChannels(Step):
                 f"{self.max_poor:.0%} of {_WINDOW_SECONDS:g} s windows (Bigdely-Shamlo et al., 2015)"
             )
             exception = f" RANSAC could not run on {pluralize(n_untested, 'recording')}." if n_untested else ""
+        if n_cleared := count_with_note(recordings, _CLEARED):
+            exception += (
+                f" In {pluralize(n_cleared, 'recording')} with a sparse cap, channels that failed RANSAC were kept, "
+                "since their amplitude was ordinary and a regression on the other channels predicted them."
+            )
         counts = describe_distribution("number of bad channels", [len(recording.bad) for recording in recordings], "g")
         return f"Channels counted as bad if they {criteria}.{exception} {counts}"
+
+
+def _is_sparse(signal: Signal) -> bool:
+    return sum(1 for channel in signal.channels if channel.position) < _MIN_DENSE_CHANNELS
 
 
 def _long_runs(runs: np.ndarray, max_flat_samples: float) -> np.ndarray:
