@@ -24,6 +24,7 @@ from bidsdl.selection.segments import Segment
 # These reasons for dropping epochs are stored in manifests, so their wording must not change.
 NOT_IN_FILE = "epochs lost to breaks, BAD spans or an early end that only the signal file shows"
 NO_SIGNAL = "epochs where the signal is NaN or flat"
+UNREPAIRED = "epochs with an artifact that could not be repaired"
 REJECTED = "epochs rejected for their amplitude"
 
 
@@ -83,6 +84,10 @@ def compute_epochs(
 
     origins = _origins_with_signal(positions, signal, pipeline.epochs.n_times(signal.rate))
     dropped[NO_SIGNAL] = positions.count - len(origins)
+
+    unrepaired, n_times = union(signal.unrepaired), pipeline.epochs.n_times(signal.rate)
+    origins = [origin for origin in origins if not overlaps(origin.start, n_times, unrepaired, signal.rate)]
+    dropped[UNREPAIRED] = positions.count - dropped[NO_SIGNAL] - len(origins)
 
     data = pipeline.epochs.cut(signal, [origin.start for origin in origins])
     if not np.isfinite(data).all():

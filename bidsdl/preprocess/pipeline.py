@@ -27,6 +27,7 @@ from bidsdl.preprocess.steps.bad_channels import BadChannels
 from bidsdl.preprocess.steps.channels import Channels
 from bidsdl.preprocess.steps.epochs import Epochs
 from bidsdl.preprocess.steps.ica import Ica
+from bidsdl.preprocess.steps.eyes import Eyes
 from bidsdl.preprocess.steps.reference import Reference
 from bidsdl.preprocess.steps.scale import Scale
 from bidsdl.preprocess.unrecorded_reference import add_reference_channel, reference_channel
@@ -119,11 +120,12 @@ class Pipeline:
         return channels
 
     def needed_rows(self, channels: tuple[Channel, ...]) -> list[int]:
-        """Return the indices of the channels to read: all EEG channels, and any others that a step names."""
+        """Return the indices of the channels to read: all EEG channels, and any others that a step names or uses."""
         named = find_channels(self.channels.names, channels)
         if reference := self.find(Reference):
             named = named + find_channels(reference.to, channels)
-        return [row for row, channel in enumerate(channels) if channel.type == "eeg" or row in named]
+        types = ("eeg", "eog") if self.find(Eyes) else ("eeg",)
+        return [row for row, channel in enumerate(channels) if channel.type in types or row in named]
 
     def run(
         self,

@@ -7,11 +7,13 @@ from bidsdl.preprocess.steps.bad_channels import BadChannels
 from bidsdl.preprocess.steps.baseline import RemoveMean
 from bidsdl.preprocess.steps.channels import Channels
 from bidsdl.preprocess.steps.epochs import Epochs
+from bidsdl.preprocess.steps.eyes import Eyes
 from bidsdl.preprocess.steps.filter import Filter
 from bidsdl.preprocess.steps.ica import Ica
 from bidsdl.preprocess.steps.notch import Notch
 from bidsdl.preprocess.steps.reference import Reference
 from bidsdl.preprocess.steps.reject import Reject
+from bidsdl.preprocess.steps.repair import Repair
 from bidsdl.preprocess.steps.resample import Resample
 from bidsdl.preprocess.steps.scale import Scale
 
@@ -25,6 +27,8 @@ STEPS: dict[str, type[StepConfig]] = {
     "reference": Reference,
     "asr": Asr,
     "ica": Ica,
+    "eyes": Eyes,
+    "repair": Repair,
     "channels": Channels,
     "epochs": Epochs,
     "reject": Reject,

@@ -76,6 +76,8 @@ class Signal:
     """The names of the channels that were interpolated."""
     notes: tuple[str, ...] = ()
     """Remarks for the user. They are stored, and shown as warnings and in the report."""
+    unrepaired: tuple[Span, ...] = ()
+    """Spans, in seconds, with an artifact that could not be removed. Epochs that overlap one are dropped."""
 
     def with_(self, note: str | None = None, *, metrics: Mapping[str, float] | None = None, **changes: Any) -> "Signal":
         """Return a copy of the signal with some attributes changed.
