@@ -173,7 +173,7 @@ def blinks(options):
 
 
 def remaining_size(effect, artifact):
-    """Return the largest peak-to-peak effect in the kept epochs that an artifact overlaps, or None if there are none."""
+    """Return the largest peak-to-peak effect in the kept epochs that an artifact overlaps, if there are any."""
     first, last = (int((time * RATE - TRIM) // SIZE) for time in (artifact.onset, artifact.onset + 1))
     kept = [i for i in range(first, last + 1) if effect.kept[i]]
     return np.ptp(effect.epochs[kept], axis=2).max() if kept else None

@@ -124,7 +124,7 @@ Pipeline = Annotated[
     _flag(
         "--pipeline",
         "NAME|FILE",
-        "Preprocessing: resting, own-channels, common, motor-imagery, erp, sleep, or a pipeline file. "
+        "Preprocessing: resting, own-channels, clean, common, motor-imagery, erp, sleep, or a pipeline file. "
         "The default is resting, adapted to the cap.",
     ),
 ]

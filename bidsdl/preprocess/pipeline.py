@@ -26,9 +26,10 @@ from bidsdl.preprocess.steps.asr import Asr
 from bidsdl.preprocess.steps.bad_channels import BadChannels
 from bidsdl.preprocess.steps.channels import Channels
 from bidsdl.preprocess.steps.epochs import Epochs
-from bidsdl.preprocess.steps.ica import Ica
 from bidsdl.preprocess.steps.eyes import Eyes
+from bidsdl.preprocess.steps.ica import Ica
 from bidsdl.preprocess.steps.reference import Reference
+from bidsdl.preprocess.steps.repair import Repair
 from bidsdl.preprocess.steps.scale import Scale
 from bidsdl.preprocess.unrecorded_reference import add_reference_channel, reference_channel
 
@@ -121,11 +122,29 @@ class Pipeline:
 
     def needed_rows(self, channels: tuple[Channel, ...]) -> list[int]:
         """Return the indices of the channels to read: all EEG channels, and any others that a step names or uses."""
-        named = find_channels(self.channels.names, channels)
-        if reference := self.find(Reference):
-            named = named + find_channels(reference.to, channels)
+        named = self._named_rows(channels)
         types = ("eeg", "eog") if self.find(Eyes) else ("eeg",)
         return [row for row, channel in enumerate(channels) if channel.type in types or row in named]
+
+    def _named_rows(self, channels: tuple[Channel, ...]) -> list[int | None]:
+        reference = self.find(Reference)
+        return find_channels(self.channels.names, channels) + (
+            find_channels(reference.to, channels) if reference else []
+        )
+
+    def _without_incomplete_eog(self, signal: Signal) -> Signal:
+        """Leave out the EOG channels with missing values that only `eyes` would use, so that they cost no epochs."""
+        if not self.find(Eyes):
+            return signal
+        named = self._named_rows(signal.channels)
+        rows = [
+            row
+            for row, channel in enumerate(signal.channels)
+            if channel.type != "eog" or row in named or np.isfinite(signal.data[row]).all()
+        ]
+        if len(rows) == len(signal.channels):
+            return signal
+        return signal.with_(data=signal.data[rows], channels=tuple(signal.channels[row] for row in rows))
 
     def run(
         self,
@@ -142,6 +161,7 @@ class Pipeline:
         """
         step_seconds = {} if step_seconds is None else step_seconds
         started = time.perf_counter()
+        signal = self._without_incomplete_eog(signal)
         signal = screening.mask_missing_values(signal.with_(recorded_rate=signal.rate))
         for step in self._continuous_steps().values():
             signal = step.screen(signal)
@@ -154,7 +174,9 @@ class Pipeline:
         step_seconds["screening"] = time.perf_counter() - started
         steps = self._fused_steps()
         first_to_combine = next(
-            step for _, step in steps if isinstance(step, BadChannels | Reference | Asr | Ica | Channels)
+            step
+            for _, step in steps
+            if isinstance(step, BadChannels | Reference | Asr | Ica | Eyes | Repair | Channels)
         )
         first_to_pick = next(step for _, step in steps if isinstance(step, Reference | Channels))
         for name, step in steps:

@@ -13,7 +13,8 @@ from bidsdl.preprocess.algorithms.cleaning.blocks import (
     split_into_blocks,
     usable_stretches,
 )
-from bidsdl.preprocess.algorithms.cleaning.transients import WINDOW_SECONDS, Limits, estimate_transients
+from bidsdl.preprocess.algorithms.cleaning.components import Limits
+from bidsdl.preprocess.algorithms.cleaning.transients import WINDOW_SECONDS, estimate_transients
 from bidsdl.preprocess.metrics import Metric, RecordingSummary
 from bidsdl.preprocess.screening import runs_to_spans, true_runs
 from bidsdl.preprocess.signal import Signal
@@ -24,7 +25,7 @@ _MIN_SECONDS = 10
 
 
 class Repair(Step):
-    """Remove bursts, electrode pops and muscle from the good EEG channels, and drop the epochs that are beyond repair."""
+    """Remove bursts, electrode pops and muscle from the good EEG channels, and drop the epochs beyond repair."""
 
     threshold: float = Field(
         1.7,
@@ -86,11 +87,11 @@ class Repair(Step):
         if n_skipped == len(recordings):
             return "No recording had enough data for transient artifacts to be repaired."
         text = (
-            f"Transient artifacts were removed from {WINDOW_SECONDS:g} s windows in three frequency bands, each whitened "
-            "by the covariance of the clean windows of about two minutes. A principal component was an artifact if it "
-            f"had over {self.threshold:g} times the amplitude of a usual window's strongest one, and a peak of over "
-            f"{self.min_amplitude:g} µV (less for fast activity, and more for widespread slow waves and rhythms). Epochs "
-            f"were dropped if a band lost over {pluralize(self.max_components, 'component')}, or a channel remained far "
-            f"larger than usual. {super().results_text(recordings)}"
+            f"Transient artifacts were removed from {WINDOW_SECONDS:g} s windows in three frequency bands, each "
+            "whitened by the covariance of the clean windows of about two minutes. A principal component was an "
+            f"artifact if it had over {self.threshold:g} times the amplitude of a usual window's strongest one, and a "
+            f"peak of over {self.min_amplitude:g} µV (less for fast activity, and more for widespread slow waves and "
+            f"rhythms). Epochs were dropped if a band lost over {pluralize(self.max_components, 'component')}, or a "
+            f"channel remained far larger than usual. {super().results_text(recordings)}"
         )
         return f"{text} This was not possible in {pluralize(n_skipped, 'recording')}." if n_skipped else text

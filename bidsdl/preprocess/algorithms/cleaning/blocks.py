@@ -58,9 +58,12 @@ def split_into_blocks(stretches: Sequence[slice], rate: float) -> list[list[Piec
 
 
 def read_centred(data: np.ndarray, rows: Sequence[int], piece: Piece) -> np.ndarray:
-    """Return a copy of these rows of a piece, without each channel's median."""
+    """Return a copy of these rows of a piece, without each channel's offset."""
     x = data[rows, piece.samples]
-    x -= np.median(x[:, :: max(x.shape[1] // 1000, 1)], axis=1, keepdims=True)
+    sample = x[:, :: max(x.shape[1] // 1000, 1)]
+    # The mean of the central samples ignores artifacts, as medians do, and also keeps the channels' reference exact.
+    distances = np.linalg.norm(sample - np.median(sample, axis=1, keepdims=True), axis=0)
+    x -= sample[:, distances <= np.median(distances)].mean(1, keepdims=True)
     return x
 
 

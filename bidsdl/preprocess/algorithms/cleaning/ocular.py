@@ -111,7 +111,7 @@ def _find_near_channels(slow: np.ndarray, layout: Layout) -> np.ndarray:
 
 
 def _measure_fields(fields: np.ndarray, layout: Layout, near: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the amplitude near the eyes of each field, [channel, field], and whether it falls off as the eyes' does."""
+    """Return each field's amplitude near the eyes, and whether it falls off steeply. They are [channel, field]."""
     # The median over the head stands for zero, so that the reference does not matter. EOG has its own reference.
     far = layout.far
     baseline = np.median(fields[far if far.sum() > 2 else layout.is_eeg], axis=0)
@@ -144,7 +144,7 @@ def _find_sources(
 
 
 def _robust_covariance(x: np.ndarray) -> np.ndarray:
-    """Return the covariance of [channel, time], with no sample counting for more than three typical ones in amplitude."""
+    """Return the covariance of [channel, time], with each sample scaled down to at most three times the median."""
     norms = np.maximum(np.linalg.norm(x, axis=0), 1e-6)
     x = (x * np.minimum(3 * np.median(norms) / norms, 1)).astype(float)
     return x @ x.T / x.shape[1]

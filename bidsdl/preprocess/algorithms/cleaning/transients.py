@@ -1,9 +1,4 @@
-"""Estimates bursts, electrode pops and muscle as components that lie far outside the recording's usual covariance.
-
-Short windows are split into frequency bands by a cosine transform. Each band is whitened by its covariance in the
-block's clean windows, and decomposed into principal components. A component is an artifact if it is far stronger than
-the strongest one of a usual window, and is also too large, in µV, for brain activity of its frequency and extent.
-"""
+"""Removes bursts, electrode pops and muscle from short windows, and finds the windows that are beyond repair."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -13,59 +8,22 @@ import numpy as np
 import scipy.fft
 from numpy.lib.stride_tricks import sliding_window_view
 
-from bidsdl.preprocess.algorithms.cleaning.blocks import regularize
+from bidsdl.preprocess.algorithms.cleaning.components import (
+    FAST,
+    FLANK_AMPLITUDE,
+    FLANK_VARIANCE,
+    MIDDLE,
+    SLOW,
+    Components,
+    Limits,
+    find_components,
+)
 
 WINDOW_SECONDS = 0.5
-_LOADING = 0.03
-_CALIBRATION_ROUNDS = 2
-_MAX_CLEAN_POWER = 1.5
-"""A window is used for the covariance if its whitened power is at most this many times the median."""
-_RECURRING_FRACTION, _RECURRING_FACTOR = 0.15, 2.5
-"""A wide field's limit is at least that for this multiple of the variance that this fraction of the windows reach."""
-# The limits are lower in and next to a window with an artifact, so that its rise, decay and other bands go with it.
-_FLANK_AMPLITUDE, _FLANK_VARIANCE = 0.25, 0.6
 _MIN_SIMILARITY, _SURE_VARIANCE = 0.7, 3
-"""Below the fast band, such a component needs a field like the artifact's, or this multiple of the variance limit."""
+"""Below the fast band, a flank needs a field like the artifact's, or this multiple of the variance limit."""
 _RESIDUAL_SPREADS, _RESIDUAL_RANGE = 2.5, (1.8, 3)
-"""A channel's limit is so many interquartile ranges of its log amplitude above its median, within these multiples."""
-
-
-@dataclass(frozen=True)
-class _Band:
-    """A range of frequencies, in Hz, and how large brain activity can be in it."""
-
-    low: float
-    high: float
-    factor: float
-    """The largest focal brain activity, in multiples of the minimum amplitude."""
-    wide_factor: float
-    """The same for a field that involves more than `wide_fraction` of the channels."""
-    wide_fraction: float
-
-    def contains(self, frequencies: np.ndarray) -> np.ndarray:
-        return (frequencies >= self.low) & (frequencies < self.high)
-
-    def is_wide(self, patterns: np.ndarray) -> np.ndarray:
-        """Return whether each field, [field, channel], is wide. Its extent is the participation ratio of its power."""
-        squares = np.square(patterns, dtype=float)
-        n_involved = squares.sum(1) ** 2 / np.maximum(np.square(squares).sum(1), 1e-12)
-        return n_involved > max(self.wide_fraction * patterns.shape[1], 2)
-
-
-_SLOW = _Band(0, 4.5, 1, 2.5, 0.2)
-"""Slow waves and K-complexes are the largest activity of the brain, and involve much of the head."""
-_MIDDLE = _Band(4.5, 17.5, 1, 1.4, 0.1)
-"""Theta, alpha and spindles."""
-_FAST = _Band(17.5, np.inf, 0.6, 0.6, 0)
-
-
-@dataclass(frozen=True)
-class Limits:
-    """The options of the `repair` step."""
-
-    threshold: float
-    min_amplitude: float
-    max_components: int
+"""A channel's limit is N interquartile ranges of its log amplitude above its median, within these multiples of it."""
 
 
 @dataclass(frozen=True)
@@ -76,22 +34,6 @@ class Transients:
     """[channel, time], to be subtracted. It is zero wherever nothing was found."""
     unrepaired: np.ndarray
     """Whether each sample is still unusable after that."""
-
-
-@dataclass(frozen=True)
-class _Components:
-    """The strong components of one band. Each array has one entry for each component."""
-
-    band: _Band
-    window: np.ndarray
-    patterns: np.ndarray
-    """[component, channel], in µV."""
-    spectra: np.ndarray
-    """[component, coefficient], with unit norm. It is zero outside the band."""
-    variance: np.ndarray
-    """In multiples of the limit."""
-    amplitude: np.ndarray
-    """In multiples of the limit."""
 
 
 def estimate_transients(pieces: Sequence[np.ndarray], rate: float, limits: Limits) -> list[Transients]:
@@ -127,8 +69,8 @@ def _find_artifacts(
     """Return the artifacts in [window, channel, time], and whether each window is beyond repair."""
     spectra = scipy.fft.dct(windows, norm="ortho")
     frequencies = np.arange(windows.shape[2]) * rate / (2 * windows.shape[2])
-    bands = {band: mask for band in (_SLOW, _MIDDLE, _FAST) if (mask := band.contains(frequencies)).any()}
-    found = [_find_components(spectra, mask, band, limits) for band, mask in bands.items()]
+    bands = {band: mask for band in (SLOW, MIDDLE, FAST) if (mask := band.contains(frequencies)).any()}
+    found = [find_components(spectra, mask, band, limits) for band, mask in bands.items()]
 
     seeds = defaultdict(list)
     for each in found:
@@ -140,14 +82,10 @@ def _find_artifacts(
     removed, unrepaired = np.zeros_like(spectra), np.zeros(len(windows), bool)
     for each in found:
         counts = np.zeros(len(windows), int)
-        for k in np.flatnonzero(each.amplitude > _FLANK_AMPLITUDE):
+        for k in np.flatnonzero((each.amplitude > FLANK_AMPLITUDE) & (each.variance > FLANK_VARIANCE)):
             i = each.window[k]
             nearby = [seed for j in (i - 1, i, i + 1) if j in seeds and piece[j] == piece[i] for seed in seeds[j]]
-            if (
-                nearby
-                and each.variance[k] > _FLANK_VARIANCE
-                and (each.band is _FAST or each.variance[k] > _SURE_VARIANCE or _resembles(each.patterns[k], nearby))
-            ):
+            if nearby and _goes_with(each, k, np.array(nearby)):
                 removed[i] += np.outer(each.patterns[k], each.spectra[k])
                 counts[i] += 1
         unrepaired |= counts > min(limits.max_components, windows.shape[1] // 3)
@@ -156,74 +94,13 @@ def _find_artifacts(
     return removed, unrepaired | _still_stands_out(windows - removed, frequencies, limits)
 
 
-def _resembles(pattern: np.ndarray, others: Sequence[np.ndarray]) -> bool:
-    similarities = np.abs(others @ pattern) / np.linalg.norm(others, axis=1) / np.linalg.norm(pattern)
+def _goes_with(components: Components, k: int, artifacts: np.ndarray) -> bool:
+    """Return whether a component is part of the nearby artifacts, whose fields are [artifact, channel]."""
+    if components.band is FAST or components.variance[k] > _SURE_VARIANCE:
+        return True
+    pattern = components.patterns[k]
+    similarities = np.abs(artifacts @ pattern) / np.linalg.norm(artifacts, axis=1) / np.linalg.norm(pattern)
     return bool(similarities.max() > _MIN_SIMILARITY)
-
-
-def _find_components(spectra: np.ndarray, coefficients: np.ndarray, band: _Band, limits: Limits) -> _Components:
-    """Return the components of [window, channel, coefficient] in one band that are stronger than usual."""
-    x = np.ascontiguousarray(spectra[:, :, coefficients])
-    whitened, grams = _whiten(x)
-    usual = np.median(np.linalg.eigvalsh(grams[:: max(len(x) // 60, 1)])[:, -1])
-    limit = limits.threshold**2 * max(usual, 1)
-
-    # The Frobenius norm bounds the largest eigenvalue, and costs far less.
-    candidates = np.flatnonzero(np.linalg.norm(grams, axis=(1, 2)) > _FLANK_VARIANCE * limit)
-    variances, vectors = np.linalg.eigh(grams[candidates])
-    rows, columns = np.nonzero(variances > _FLANK_VARIANCE * limit)
-    window, courses, variances = candidates[rows], vectors[rows, :, columns], variances[rows, columns]
-    if x.shape[1] < x.shape[2]:
-        courses = _project(whitened.swapaxes(1, 2), window, courses)
-        courses /= np.linalg.norm(courses, axis=1, keepdims=True)
-    patterns = _project(x, window, courses)
-    padded = np.zeros((len(courses), spectra.shape[2]), np.float32)
-    padded[:, coefficients] = courses
-    peaks = np.abs(patterns).max(1) * np.abs(scipy.fft.idct(padded, norm="ortho")).max(1)
-
-    is_wide = band.is_wide(patterns)
-    amplitudes = peaks / (limits.min_amplitude * np.where(is_wide, band.wide_factor, band.factor))
-    variance_limits = np.full(len(window), limit)
-    if band is not _FAST:
-        # A rhythm that is present for part of the block, as alpha is while the eyes are closed, is no transient.
-        tested = np.flatnonzero(is_wide & (amplitudes > _FLANK_AMPLITUDE))
-        recurring = _recurring_variance(whitened, _project(whitened, window[tested], courses[tested]))
-        variance_limits[tested] = np.maximum(limit, _RECURRING_FACTOR * limits.threshold**2 * recurring)
-    return _Components(band, window, patterns, padded, variances / variance_limits, amplitudes)
-
-
-def _project(x: np.ndarray, windows: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-    """Return the product of each of these windows of x with its own vector."""
-    return np.array([x[i] @ vector for i, vector in zip(windows, vectors, strict=True)]).reshape(-1, x.shape[1])
-
-
-def _recurring_variance(whitened: np.ndarray, directions: np.ndarray) -> np.ndarray:
-    """Return the variance along each direction, [direction, channel], that many of the windows reach."""
-    directions = (directions / np.linalg.norm(directions, axis=1, keepdims=True)).astype(np.float32)
-    sample = whitened[:: max(len(whitened) // 120, 1)]
-    return np.quantile([np.square(directions @ x).mean(1) for x in sample], 1 - _RECURRING_FRACTION, axis=0)
-
-
-def _whiten(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Whiten [window, channel, coefficient] by the windows in which no channel, and then no component, stands out."""
-    # An artifact that entered the covariance would hide itself, so the first choice is strict.
-    power = np.square(x).sum(2)
-    scores = (power / np.maximum(np.median(power, axis=0), 1e-6)).max(1)
-    is_clean = scores <= np.median(scores)
-    for _ in range(_CALIBRATION_ROUNDS):
-        clean = np.concatenate(x[is_clean], axis=1).astype(float)
-        variances, axes = np.linalg.eigh(regularize(clean @ clean.T / clean.shape[1], _LOADING))
-        whitened = (axes / np.sqrt(variances)).T.astype(np.float32) @ x
-        grams = _gram(whitened)
-        scores = np.linalg.norm(grams, axis=(1, 2))
-        is_clean = scores <= _MAX_CLEAN_POWER * np.median(scores)
-    return whitened, grams
-
-
-def _gram(x: np.ndarray) -> np.ndarray:
-    """Return, for each window, the smaller of the two matrices whose eigenvalues are its components' variances."""
-    x = x.astype(float)
-    return (x @ x.swapaxes(1, 2) if x.shape[1] < x.shape[2] else x.swapaxes(1, 2) @ x) / x.shape[2]
 
 
 def _still_stands_out(windows: np.ndarray, frequencies: np.ndarray, limits: Limits) -> np.ndarray:
@@ -233,16 +110,19 @@ def _still_stands_out(windows: np.ndarray, frequencies: np.ndarray, limits: Limi
     usual_limit = median * np.clip((upper / lower) ** _RESIDUAL_SPREADS, *_RESIDUAL_RANGE)
     excess = amplitudes / np.maximum(usual_limit, 2 * limits.min_amplitude)
     stands_out = excess.max(1) > 1
-    slow, middle = _SLOW.contains(frequencies), _MIDDLE.contains(frequencies)
     for i in np.flatnonzero(stands_out):
         channel = excess[i].argmax()
-        spectra = scipy.fft.dct(windows[i])
-        power = np.square(spectra[channel]) * (frequencies > 0)
-        # Alpha, spindles and slow waves come and go, and can be many times their usual size.
-        for band, mask in ((_SLOW, slow), (_MIDDLE, middle)):
-            if (
-                power[mask].sum() > power.sum() / 2
-                and band.is_wide(spectra[[channel]][:, mask] @ spectra[:, mask].T)[0]
-            ):
-                stands_out[i] = amplitudes[i, channel] > 2 * _SLOW.wide_factor * limits.min_amplitude
+        if _may_be_brain(windows[i], channel, frequencies):
+            stands_out[i] = amplitudes[i, channel] > 2 * SLOW.wide_factor * limits.min_amplitude
     return stands_out
+
+
+def _may_be_brain(window: np.ndarray, channel: int, frequencies: np.ndarray) -> bool:
+    """Return whether a channel mostly holds a wide slow wave or rhythm, which can be many times its usual size."""
+    spectra = scipy.fft.dct(window, norm="ortho")
+    power = np.square(spectra[channel])
+    for band in (SLOW, MIDDLE):
+        mask = band.contains(frequencies)
+        if power[mask].sum() > power.sum() / 2:
+            return bool(band.is_wide(spectra[[channel]][:, mask] @ spectra[:, mask].T)[0])
+    return False
