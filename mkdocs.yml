@@ -16,6 +16,7 @@ nav:
   - Files as they come: reading.md
   - Pipelines: pipelines.md
   - The chain: chain.md
+  - Cleaning: cleaning.md
   - Streaming: streaming.md
   - Training frameworks: frameworks.md
   - Cloud and cluster: cloud.md

@@ -191,16 +191,18 @@ def planted(options):
             waves = [(artifact.onset, artifact.data) for artifact in artifacts]
             before, after = each.effect(method.without_cleaning(), waves), each.effect(method, waves)
             for artifact in artifacts:
-                size, left = remaining_size(before, artifact), remaining_size(after, artifact)
-                # A method that filters an artifact out, or does not keep its channels, has nothing to clean.
-                if size >= 100:
-                    outcomes.append((artifact.kind, left is None, left is None or left < 0.3 * size))
-                    if options.verbose and not outcomes[-1][2]:
-                        print(each.subject, each.run, artifact.kind, artifact.description, f"{size:.0f} to {left:.0f}")
-        kinds, dropped, removed = map(np.array, zip(*outcomes, strict=True))
-        by_kind = [f"{removed[kinds == kind].sum()} of {(kinds == kind).sum()}" for kind in planting.KINDS]
-        rows.append([*cells, *by_kind, ratio(removed.sum(), len(removed)), dropped.sum()])
-    print_table(["Subjects", "Method", "Bursts", "Pops", "Muscle", "All", "Of these, dropped"], rows)
+                filtered, left = remaining_size(before, artifact), remaining_size(after, artifact)
+                # If the filter removes an artifact, or its channels are not kept, there is nothing to clean.
+                if filtered >= 0.3 * artifact.size:
+                    outcomes.append((artifact.kind, left is None, (left or 0) / artifact.size, (left or 0) / filtered))
+                    if options.verbose and outcomes[-1][3] >= 0.3:
+                        sizes = f"planted {artifact.size:.0f}, filtered {filtered:.0f}, left {left:.0f}"
+                        print(each.subject, each.run, artifact.kind, artifact.description, sizes)
+        kinds, dropped, of_planted, of_filtered = map(np.array, zip(*outcomes, strict=True))
+        by_kind = [f"{(of_planted[kinds == kind] < 0.3).sum()} of {(kinds == kind).sum()}" for kind in planting.KINDS]
+        totals = [ratio((left < 0.3).sum(), len(left)) for left in (of_planted, of_filtered)]
+        rows.append([*cells, *by_kind, *totals, dropped.sum()])
+    print_table(["Subjects", "Method", "Bursts", "Pops", "Muscle", "All", "All, by filtered size", "Dropped"], rows)
 
 
 def evoked(options):

@@ -13,6 +13,8 @@ class Artifact:
     kind: str
     onset: float
     description: str
+    size: float
+    """From peak to peak, in µV."""
     data: np.ndarray
     """[channel, time], one second long."""
 
@@ -66,8 +68,9 @@ def make_artifacts(rng, positions, rate, seconds):
     for i, start in enumerate(np.arange(5, seconds - 8, 9)):
         make = (burst, pop, muscle)[i % 3]
         description, data = make(rng, positions, times, rate)
-        data *= rng.uniform(300, 700) / np.ptp(np.pad(data, ((0, 0), (1, 0))), axis=1).max()
-        artifacts.append(Artifact(make.__name__, start + rng.uniform(0, 3), description, data))
+        size = rng.uniform(300, 700)
+        data *= size / np.ptp(np.pad(data, ((0, 0), (1, 0))), axis=1).max()
+        artifacts.append(Artifact(make.__name__, start + rng.uniform(0, 3), description, size, data))
     return artifacts
 
 

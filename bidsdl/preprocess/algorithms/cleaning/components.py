@@ -17,7 +17,9 @@ _CALIBRATION_ROUNDS = 2
 _MAX_CLEAN_POWER = 1.5
 """A window is used for the covariance if its whitened power is at most this many times the median."""
 _MIN_STRONG_AXES, _MIN_SMOOTH_SHARE = 5, 0.7
-_RECURRING_FRACTION, _RECURRING_FACTOR = 0.15, 2.5
+_WIDE_VARIANCE = 1.5
+"""The variance limit of a wide field is at least this many times that of a focal one."""
+_RECURRING_FRACTION, _RECURRING_FACTOR = 0.15, 3
 """A wide field's limit is at least that for this multiple of the variance that this fraction of the windows reach."""
 FLANK_AMPLITUDE, FLANK_VARIANCE = 0.25, 0.6
 """The limits fall by these factors in and next to a window with an artifact, so that its flanks go with it."""
@@ -63,9 +65,10 @@ class Limits:
 
 @dataclass(frozen=True)
 class Components:
-    """The strong components of one band. Each array has one entry for each component."""
+    """The strong components of one band. The arrays after `whitening` have one entry for each component."""
 
     band: Band
+    whitening: np.ndarray
     window: np.ndarray
     patterns: np.ndarray
     """[component, channel], in µV."""
@@ -80,7 +83,7 @@ class Components:
 def find_components(spectra: np.ndarray, coefficients: np.ndarray, band: Band, limits: Limits) -> Components:
     """Return the components of [window, channel, coefficient] in one band that are stronger than usual."""
     x = np.ascontiguousarray(spectra[:, :, coefficients])
-    whitened, grams, axes = _whiten(x)
+    whitening, whitened, grams = _whiten(x)
     usual = np.median(np.linalg.eigvalsh(grams[:: max(len(x) // 60, 1)])[:, -1])
     limit = limits.threshold**2 * max(usual, 1)
 
@@ -98,7 +101,8 @@ def find_components(spectra: np.ndarray, coefficients: np.ndarray, band: Band, l
     peaks = np.abs(patterns).max(1) * np.abs(scipy.fft.idct(padded, norm="ortho")).max(1)
 
     # The brain's fields are smooth, so they lie mostly along the strong axes of the background.
-    strong_axes = axes[:, -max(len(axes) // 5, _MIN_STRONG_AXES) :]
+    strong_axes = whitening[-max(len(whitening) // 5, _MIN_STRONG_AXES) :].T
+    strong_axes = strong_axes / np.linalg.norm(strong_axes, axis=0)
     is_smooth = np.square(patterns @ strong_axes).sum(1) > _MIN_SMOOTH_SHARE * np.square(patterns).sum(1)
     is_wide = band.is_wide(patterns) & is_smooth
     amplitudes = peaks / (limits.min_amplitude * np.where(is_wide, band.wide_factor, band.factor))
@@ -107,8 +111,10 @@ def find_components(spectra: np.ndarray, coefficients: np.ndarray, band: Band, l
         # A rhythm that is present for part of the block, as alpha is while the eyes are closed, is no transient.
         tested = np.flatnonzero(is_wide & (amplitudes > FLANK_AMPLITUDE))
         recurring = _recurring_variance(whitened, _project(whitened, window[tested], courses[tested]))
-        variance_limits[tested] = np.maximum(limit, _RECURRING_FACTOR * limits.threshold**2 * recurring)
-    return Components(band, window, patterns, padded, variances / variance_limits, amplitudes)
+        variance_limits[tested] = np.maximum(
+            _WIDE_VARIANCE * limit, _RECURRING_FACTOR * limits.threshold**2 * recurring
+        )
+    return Components(band, whitening, window, patterns, padded, variances / variance_limits, amplitudes)
 
 
 def _project(x: np.ndarray, windows: np.ndarray, vectors: np.ndarray) -> np.ndarray:
@@ -127,7 +133,7 @@ def _whiten(x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Whiten [window, channel, coefficient] by the windows in which no channel, and then no component, stands out.
 
     Returns:
-        The whitened windows, their Gram matrices, and the principal axes, [channel, axis], from weak to strong.
+        The whitening matrix, whose rows go from weak to strong axes, the whitened windows, and their Gram matrices.
     """
     # An artifact that entered the covariance would hide itself, so the first choice is strict.
     power = np.square(x).sum(2)
@@ -136,11 +142,12 @@ def _whiten(x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     for _ in range(_CALIBRATION_ROUNDS):
         clean = np.concatenate(x[is_clean], axis=1).astype(float)
         variances, axes = np.linalg.eigh(regularize(clean @ clean.T / clean.shape[1], _LOADING))
-        whitened = (axes / np.sqrt(variances)).T.astype(np.float32) @ x
+        whitening = (axes / np.sqrt(variances)).T.astype(np.float32)
+        whitened = whitening @ x
         grams = _gram(whitened)
         scores = np.linalg.norm(grams, axis=(1, 2))
         is_clean = scores <= _MAX_CLEAN_POWER * np.median(scores)
-    return whitened, grams, axes
+    return whitening, whitened, grams
 
 
 def _gram(x: np.ndarray) -> np.ndarray:

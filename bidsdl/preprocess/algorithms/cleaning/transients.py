@@ -22,6 +22,8 @@ from bidsdl.preprocess.algorithms.cleaning.components import (
 WINDOW_SECONDS = 0.5
 _MIN_SIMILARITY, _SURE_VARIANCE = 0.7, 3
 """Below the fast band, a flank needs a field like the artifact's, or this multiple of the variance limit."""
+_MIN_REMAINS = 4
+"""The variance along a known artifact's field that is removed, in multiples of the usual one."""
 _RESIDUAL_SPREADS, _RESIDUAL_RANGE = 2.5, (1.8, 3)
 """A channel's limit is N interquartile ranges of its log amplitude above its median, within these multiples of it."""
 
@@ -79,16 +81,24 @@ def _find_artifacts(
             seeds[i].append(pattern)
     piece = np.searchsorted(borders, np.arange(len(windows)), "right")
 
+    nearby = {
+        i: np.array(patterns)
+        for i in range(len(windows))
+        if (patterns := [seed for j in (i - 1, i, i + 1) if j in seeds and piece[j] == piece[i] for seed in seeds[j]])
+    }
+
     removed, unrepaired = np.zeros_like(spectra), np.zeros(len(windows), bool)
     for each in found:
         counts = np.zeros(len(windows), int)
         for k in np.flatnonzero((each.amplitude > FLANK_AMPLITUDE) & (each.variance > FLANK_VARIANCE)):
             i = each.window[k]
-            nearby = [seed for j in (i - 1, i, i + 1) if j in seeds and piece[j] == piece[i] for seed in seeds[j]]
-            if nearby and _goes_with(each, k, np.array(nearby)):
+            if i in nearby and _goes_with(each, k, nearby[i]):
                 removed[i] += np.outer(each.patterns[k], each.spectra[k])
                 counts[i] += 1
         unrepaired |= counts > min(limits.max_components, windows.shape[1] // 3)
+        mask = bands[each.band]
+        for i, patterns in nearby.items():
+            removed[i][:, mask] += _find_remains((spectra[i] - removed[i])[:, mask], patterns, each.whitening)
     changed = removed.any((1, 2))
     removed[changed] = scipy.fft.idct(removed[changed], norm="ortho")
     return removed, unrepaired | _still_stands_out(windows - removed, frequencies, limits)
@@ -101,6 +111,21 @@ def _goes_with(components: Components, k: int, artifacts: np.ndarray) -> bool:
     pattern = components.patterns[k]
     similarities = np.abs(artifacts @ pattern) / np.linalg.norm(artifacts, axis=1) / np.linalg.norm(pattern)
     return bool(similarities.max() > _MIN_SIMILARITY)
+
+
+def _find_remains(x: np.ndarray, artifacts: np.ndarray, whitening: np.ndarray) -> np.ndarray:
+    """Return what is left of known artifacts in [channel, coefficient].
+
+    A spatial filter for a known field finds far weaker activity than a search among all fields does.
+    """
+    remains = np.zeros_like(x)
+    for pattern in artifacts:
+        direction = whitening @ pattern
+        norm = np.linalg.norm(direction)
+        course = direction / norm @ whitening @ (x - remains)
+        if np.square(course).mean() > _MIN_REMAINS:
+            remains += np.outer(pattern / norm, course)
+    return remains
 
 
 def _still_stands_out(windows: np.ndarray, frequencies: np.ndarray, limits: Limits) -> np.ndarray:
