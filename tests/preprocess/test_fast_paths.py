@@ -1,15 +1,18 @@
-"""The shortcuts of ASR and RANSAC give what the plain computations give."""
+"""The shortcuts of ASR and of `bad_channels` give what the plain computations give."""
 
 import numpy as np
 import pytest
 import scipy.signal
 
+from bidsdl.montage.channel import Channel
+from bidsdl.preprocess import Signal
 from bidsdl.preprocess.algorithms.asr.amplitudes import _count_below, window_starts, windowed_rms
 from bidsdl.preprocess.algorithms.asr.calibration import _median_covariance
 from bidsdl.preprocess.algorithms.asr.components import find_artifact_patterns
 from bidsdl.preprocess.algorithms.asr.weighting import apply_weighting
 from bidsdl.preprocess.algorithms.asr.yule_walker import weighting_filter
 from bidsdl.preprocess.algorithms.median import median_of_few
+from bidsdl.preprocess.steps.bad_channels import BadChannels
 
 
 @pytest.fixture
@@ -70,3 +73,12 @@ def test_the_artifacts_are_those_of_the_full_eigendecomposition(rng, n_channels,
     found = find_artifact_patterns(np.tril(x @ x.T / 200), threshold)
     assert found.shape == (n_channels, n_artifacts)
     np.testing.assert_allclose(found @ found.T, expected @ expected.T, atol=1e-9)
+
+
+@pytest.mark.parametrize("max_flat", [0.02, 0.3, 5])
+def test_a_flat_span_just_over_the_limit_is_found_wherever_it_starts(rng, max_flat):
+    x, limit = rng.standard_normal((162, 2000)).astype(np.float32), int(max_flat * 128)
+    for start in range(81):
+        x[start, start : start + limit + 2] = x[81 + start, start : start + limit + 1] = 7
+    signal = Signal(x, 128, tuple(Channel(str(row)) for row in range(len(x))))
+    assert list(BadChannels(max_flat=max_flat).screen(signal).bad) == [str(row) for row in range(81)]

@@ -59,13 +59,12 @@ class BadChannels(Step):
         """Find the marked and the flat channels. Filtering would hide that a channel is flat."""
         rows, max_flat_samples = signal.eeg(), self.max_flat * signal.rate
         bad = {channel.name: "marked bad" for channel in signal.channels if channel.marked_bad} | dict(signal.bad)
-        unchanged = signal.data[:, 1:] == signal.data[:, :-1]
-        unchanged_counts = unchanged.sum(1, np.int32)
-        candidates = [row for row in rows if unchanged_counts[row] > max_flat_samples]
+        unchanged = _find_unchanged(signal.data, rows, max_flat_samples)
+        candidates = [row for row in unchanged if np.count_nonzero(unchanged[row]) > max_flat_samples]
 
         # If all channels are flat at once, the time is marked as lost, and the channels stay good.
-        if len(candidates) == len(rows):
-            signal = _mark_dropouts(signal, unchanged[rows].all(0), max_flat_samples)
+        if rows and len(candidates) == len(rows):
+            signal = _mark_dropouts(signal, np.all(list(unchanged.values()), axis=0), max_flat_samples)
         stretches = signal.stretches()
         if not any(part.stop > part.start for part in stretches):
             raise RecordingError("Every channel is flat from start to end. Fetch or export it again.")
@@ -73,7 +72,7 @@ class BadChannels(Step):
         flat_reference, flat_spans = None, {}
         for row in candidates:
             channel = signal.channels[row]
-            parts = [unchanged[row, part.start : max(part.stop - 1, 0)] for part in stretches]
+            parts = [unchanged[row][part.start : max(part.stop - 1, 0)] for part in stretches]
             if all(part.all() for part in parts) and _is_reference(channel, signal.recorded_reference):
                 flat_reference = channel.name
                 bad.pop(flat_reference, None)
@@ -153,6 +152,15 @@ class BadChannels(Step):
 
 def _is_sparse(signal: Signal) -> bool:
     return sum(1 for channel in signal.channels if channel.position) < _MIN_DENSE_CHANNELS
+
+
+def _find_unchanged(x: np.ndarray, rows: list[int], max_flat_samples: float) -> dict[int, np.ndarray]:
+    """Return where a sample equals the next, for each of these rows that may be flat for too long."""
+    # A flat span that is too long holds several equal samples of a coarse grid, which is much quicker to search.
+    stride = max(int(max_flat_samples / 8), 1)
+    coarse = x[:, ::stride]
+    may_be_flat = (coarse[:, 1:] == coarse[:, :-1]).sum(1) >= max_flat_samples // stride - 1
+    return {row: x[row, 1:] == x[row, :-1] for row in rows if may_be_flat[row]}
 
 
 def _long_runs(runs: np.ndarray, max_flat_samples: float) -> np.ndarray:
