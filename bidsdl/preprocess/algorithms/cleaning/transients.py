@@ -92,13 +92,13 @@ def _find_artifacts(
         counts = np.zeros(len(windows), int)
         for k in np.flatnonzero((each.amplitude > FLANK_AMPLITUDE) & (each.variance > FLANK_VARIANCE)):
             i = each.window[k]
-            if i in nearby and _goes_with(each, k, nearby[i]):
+            if i in nearby and _goes_with(each, int(k), nearby[i]):
                 removed[i] += np.outer(each.patterns[k], each.spectra[k])
                 counts[i] += 1
         unrepaired |= counts > min(limits.max_components, windows.shape[1] // 3)
         mask = bands[each.band]
-        for i, patterns in nearby.items():
-            removed[i][:, mask] += _find_remains((spectra[i] - removed[i])[:, mask], patterns, each.whitening)
+        for i, artifacts in nearby.items():
+            removed[i][:, mask] += _find_remains((spectra[i] - removed[i])[:, mask], artifacts, each.whitening)
     changed = removed.any((1, 2))
     removed[changed] = scipy.fft.idct(removed[changed], norm="ortho")
     return removed, unrepaired | _still_stands_out(windows - removed, frequencies, limits)
