@@ -68,11 +68,15 @@ def with_hook(folder, source):
 
 
 def on_opening(pattern, action):
-    """Return the source of a hook that does something whenever a file whose path has the pattern is opened."""
+    """Return the source of a hook that acts when a file whose path has the pattern is opened to be converted.
+
+    Planning opens the file too, in the main process, where the hook does nothing.
+    """
     return (
-        "import os, re, sys, time\n"
+        "import os, re, sys, time, traceback\n"
         "def hook(event, arguments):\n"
         f"    if event == 'open' and re.search({pattern!r}, str(arguments[0])):\n"
-        f"        {action}\n"
+        "        if any(frame.f_code.co_name == 'compute_epochs' for frame, _ in traceback.walk_stack(None)):\n"
+        f"            {action}\n"
         "sys.addaudithook(hook)\n"
     )

@@ -12,7 +12,7 @@ import psutil
 
 from bidsdl.cli import main
 
-_IMPORTED = ("bidsdl.conversion.api", "bids.layout", "mne.io.brainvision", "scipy.signal", "zarr")
+_IMPORTED = ("bidsdl.conversion.api", "mne.channels", "mne.filter", "scipy.signal", "zarr")
 
 
 @contextlib.contextmanager

@@ -98,9 +98,8 @@ def _initialize_worker(parent: str) -> None:
     threading.Thread(target=_exit_with_parent, args=(parent,), daemon=True).start()
     # Imports create objects that are never freed, and garbage collection would take a sixth of the import time.
     gc.disable()
-    import mne.io.brainvision
-    import mne.io.edf
-    import mne.io.eeglab  # noqa: F401
+    import mne.channels
+    import mne.filter  # noqa: F401
     import scipy.signal  # noqa: F401
 
     import bidsdl.conversion.task  # noqa: F401
