@@ -31,7 +31,7 @@ def test_a_folder_that_is_not_bids(convert, resting, out):
         (["--hed", "Eyes-close"], ["not a HED tag", "Eyes-closed"]),
         (["--hed", "Yawn"], ["Yawn", "Eyes-open"]),
         (["--set", "asr.cutof=3"], ["cutof", "Did you mean cutoff?"]),
-        (["--skip", "ica"], ['no step "ica"']),
+        (["--skip", "wavelet"], ['no step "wavelet"']),
         (["--pipeline", "restng"], ["Did you mean resting?"]),
         (["--format", "hdf5"], ["zarr, webdataset"]),
         (["--jobs", "-1"], ["--jobs"]),
