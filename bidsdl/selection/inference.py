@@ -109,13 +109,20 @@ class InferredTag:
         )
 
 
-def infer_tags(metadata: DatasetMetadata, kept: Iterable[InferredTag] = ()) -> list[InferredTag]:
+def infer_tags(metadata: DatasetMetadata, kept: Sequence[InferredTag] = ()) -> list[InferredTag]:
     """Return the tags that a dataset's own words give, other than those that its HED already has.
 
     Args:
         metadata: The recordings and their events.
         kept: The tags that an existing store was made with. They take precedence over what the rules say now.
     """
+    key = ("inferred tags", *kept)
+    if key not in metadata.cache:
+        metadata.cache[key] = _infer_tags(metadata, kept)
+    return list(metadata.cache[key])
+
+
+def _infer_tags(metadata: DatasetMetadata, kept: Sequence[InferredTag]) -> list[InferredTag]:
     prose = Prose(metadata)
     labels_by_recording = {each.name: _find_labels(each, metadata, prose) for each in metadata.recordings}
     labels: dict[_Key, set[Label]] = defaultdict(set)

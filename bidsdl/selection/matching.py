@@ -125,7 +125,8 @@ class _Matcher:
     def match_recording(self, recording: Recording) -> RecordingMatches:
         events, selection = self._metadata.events[recording.name], self._selection
         extents, search = self._prepare(recording, events)
-        self.dropped += Counter({UNTIMED: events.untimed, STRAY_OFFSETS: extents.n_stray_offsets})
+        if events.untimed or extents.n_stray_offsets:
+            self.dropped += Counter({UNTIMED: events.untimed, STRAY_OFFSETS: extents.n_stray_offsets})
 
         matches = []
         for label, query in selection.hed:

@@ -3,8 +3,9 @@
 from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from bidsdl.bids.dataset import Dataset, Recording
 from bidsdl.bids.events.other_tables import read_all_events
@@ -58,6 +59,11 @@ class DatasetMetadata:
     """The sessions, scans and phenotype tables. None until `with_all_tables` has read them."""
     inferred: tuple["InferredTag", ...] = ()
     """The inferred tags that have been added to the HED of `events`."""
+
+    @cached_property
+    def cache(self) -> dict[Any, Any]:
+        """What has been worked out from the metadata so far. A changed copy starts without it."""
+        return {}
 
     @property
     def tables(self) -> list[RecordingTable]:
