@@ -21,7 +21,7 @@ from bidsdl.runs.folds import Fold
 from bidsdl.runs.objective import Objective, class_names
 from bidsdl.runs.predictor import Scaling
 from bidsdl.runs.settings import Record, TrainingConfig
-from bidsdl.store.index import factorize
+from bidsdl.store.index import factorize, find_column_name
 from bidsdl.store.manifest import RUN, FileDigest
 from bidsdl.store.reader import StoreReader
 from bidsdl.stream.opening import StoredEpochs, member_stores, store_prefixes
@@ -134,7 +134,8 @@ def _hash_checksums(store: StoredEpochs, epochs: int) -> "hashlib._Hash":
 def _hash_epochs(store: StoredEpochs, target: str, epochs: int) -> str:
     digest = _hash_checksums(store, epochs)
     for name in ("subject", "split", target, *store.manifest.position_columns):
-        for text in _as_json(store.column(name).iloc[:epochs]) if name in store.columns else ["null"]:
+        column = find_column_name(name, store.columns)
+        for text in _as_json(store.column(column).iloc[:epochs]) if column else ["null"]:
             digest.update(text.encode())
     return digest.hexdigest()
 

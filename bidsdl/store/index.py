@@ -24,6 +24,7 @@ _REQUIRED_COLUMNS = {
 }
 _MIN_ROWS_TO_RELEASE = 100_000
 """After decoding a shorter column, Arrow has too little unused memory to be worth returning."""
+_STANDARD_COLUMNS = ("sex", "age", "handedness")
 _OPEN: "WeakValueDictionary[tuple[str, str, int], _Decoder]" = WeakValueDictionary()
 """Readers of the same index share its file and its decoded columns, for as long as one of them is open."""
 
@@ -115,6 +116,17 @@ class StoreIndex:
                 )
             self._decoder = decoder
         return self._decoder
+
+
+def find_column_name(name: str, columns: list[str]) -> str | None:
+    """Return the column that a name refers to, or None.
+
+    Earlier stores kept a dataset's `Age` beside `age`. New ones have only the second, and answer to both names.
+    """
+    if name in columns:
+        return name
+    standard = str(name).lower()
+    return standard if standard in _STANDARD_COLUMNS and standard in columns else None
 
 
 def factorize(column: pd.Series) -> tuple[np.ndarray, list[Any]]:

@@ -17,7 +17,7 @@ from bidsdl.fs.s3_direct import DirectLocation
 from bidsdl.fs.s3_shared import BucketFolder
 from bidsdl.store.cache import DiskCache
 from bidsdl.store.fetch import READ_AHEAD, Fetcher
-from bidsdl.store.index import StoreIndex, as_mask, factorize
+from bidsdl.store.index import StoreIndex, as_mask, factorize, find_column_name
 from bidsdl.store.layouts import get_layout
 from bidsdl.store.manifest import MANIFEST, POSITION, class_name, read_manifest, restore_hint
 from bidsdl.store.memory import allocate
@@ -81,8 +81,7 @@ class StoreReader:
 
     def column(self, name: str) -> pd.Series:
         """Return one column of the index, which must not be modified. Text is categorical, with sorted categories."""
-        self._require_column(name)
-        return self._index.column(name)
+        return self._index.column(self._require_column(name))
 
     def frame(self, rows: np.ndarray | None = None) -> pd.DataFrame:
         """Return a new data frame with all columns of the index, for the given rows or for all of them."""
@@ -95,14 +94,13 @@ class StoreReader:
 
     def classes_of(self, column: str) -> list[str] | None:
         """Return a column's values in the order of their class numbers, or None for a column of measurements."""
-        self._require_column(column)
+        column = self._require_column(column)
         return list(self.manifest.classes[column]) if column in self.manifest.classes else None
 
-    def _require_column(self, column: str) -> None:
-        if column not in self.columns:
-            raise BidsdlError(
-                f'The index of {self.url} has no column "{column}". {suggest_choices(column, self.columns)}'
-            )
+    def _require_column(self, column: str) -> str:
+        if name := find_column_name(column, self.columns):
+            return name
+        raise BidsdlError(f'The index of {self.url} has no column "{column}". {suggest_choices(column, self.columns)}')
 
     def read(self, rows: int | slice | Iterable[int] | None = None) -> np.ndarray:
         """Return epochs as float32 [epoch, channel, time], in µV. See `Store.read`."""

@@ -88,3 +88,12 @@ def test_spawned_workers_map_one_file_which_is_removed_afterwards(tmp_path, monk
     assert len(list(tmp_path.glob("bidsdl-*"))) == 1
     del shared
     assert list(tmp_path.glob("bidsdl-*")) == []
+
+
+def test_a_standard_column_answers_to_the_spelling_that_earlier_stores_also_had(tmp_path, out):
+    store = make_store(tmp_path / "store", each=3, shape=(3, 128))
+    [(_, ages)] = bidsdl.loader(store, target="Age", where=["SEX=F", "Age<15"])
+    assert ages.tolist() == [10.5] * 3 + [13.5] * 3
+    run = bidsdl.train(store, out, target="Sex", where="Age<19", model="eegnet", epochs=1, progress=False)
+    assert run.classes == ["F", "M"]
+    assert set(bidsdl.predict(run, progress=False)["prediction"]) <= {"F", "M"}
