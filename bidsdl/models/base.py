@@ -46,8 +46,11 @@ class Accepts(NamedTuple):
     """The ways in which epochs may differ from those that a model was trained on. By default there are none.
 
     To apply a run to other epochs, bidsdl builds the model for their `Inputs` and loads the trained weights into it.
-    The `state_dict` must therefore not depend on anything that may differ. Keep what does, such as an encoding of the
-    electrode positions, in non-persistent buffers.
+    The `state_dict` must therefore not depend on anything that may differ.
+
+    In training on stores that differ, one network sees them all, and is called as `model(x, inputs)` with the `Inputs`
+    of each batch. Cache what depends on them, such as an encoding of the electrode positions, by `Inputs`. Do not keep
+    it in a buffer, which DistributedDataParallel would copy from one rank to the others.
     """
 
     any_channels: bool = False
@@ -105,6 +108,7 @@ class Network(nn.Module):
 
     def __init__(self, inputs: Inputs, n_outputs: int) -> None:
         super().__init__()
+        self.inputs = inputs
         self._input_shape = inputs.shape
         self._n_outputs = n_outputs
         self._check_min_shape(*inputs.shape)
@@ -137,11 +141,20 @@ class Network(nn.Module):
         """Add the linear output layer. Call this once `body` is complete."""
         self.out = nn.Linear(self.count_features(), self._n_outputs)
 
-    def check_batch(self, x: torch.Tensor) -> None:
-        """Raise an error unless the model accepts a batch of this shape.
+    def check_batch(self, x: torch.Tensor, inputs: Inputs | None = None) -> None:
+        """Raise an error unless the model accepts a batch of this shape, with these `inputs` if they are given.
 
         A model that must be rebuilt for other channels or lengths, and cannot just be called on them, overrides this.
         """
+        if inputs is not None:
+            for ours, theirs in self.accepts.adapt(self.inputs, inputs).differences(inputs):
+                raise BidsdlError(
+                    f"The model takes only {ours}, but the batch has {theirs}. Build it for these epochs."
+                )
+            if x.shape[1:] != inputs.shape:
+                raise BidsdlError(
+                    f"The batch has the shape {list(x.shape)}, but its inputs describe epochs of {list(inputs.shape)}."
+                )
         n_channels, n_times = self._input_shape
         fits = (
             x.ndim == 3
@@ -155,16 +168,20 @@ class Network(nn.Module):
             )
         self._check_min_shape(x.shape[1], x.shape[2])
 
-    def embed(self, x: torch.Tensor) -> torch.Tensor:
-        """Return the activations of the last hidden layer, [batch, feature], for epochs [batch, channel, time]."""
-        self.check_batch(x)
+    def embed(self, x: torch.Tensor, inputs: Inputs | None = None) -> torch.Tensor:
+        """Return the activations of the last hidden layer, [batch, feature], for epochs [batch, channel, time].
+
+        `inputs` describes the batch, and defaults to `self.inputs`. A model that accepts other inputs, and needs to
+        know their positions or sampling rate, overrides this.
+        """
+        self.check_batch(x, inputs)
         # Autocast is off for `front` and `out`, which need more than the three significant digits of bfloat16.
         with torch.autocast(x.device.type, enabled=False):
             features = self.front(x)
         return self.body(features).to(x.dtype)
 
-    def forward(self, x: torch.Tensor) -> torch.Tensor:
-        hidden = self.embed(x)
+    def forward(self, x: torch.Tensor, inputs: Inputs | None = None) -> torch.Tensor:
+        hidden = self.embed(x) if inputs is None else self.embed(x, inputs)
         with torch.autocast(x.device.type, enabled=False):
             return self.out(hidden)
 

@@ -4,6 +4,8 @@ from typing import NamedTuple, Protocol
 
 import torch
 
+from bidsdl.models.base import Inputs
+
 
 class Batch(NamedTuple):
     """A batch of epochs for training or validation."""
@@ -14,6 +16,12 @@ class Batch(NamedTuple):
     """The store row of each epoch."""
     y: torch.Tensor | None = None
     """The target of each epoch, or None without labels. It is on the model's device, unless that lacks float64."""
+    inputs: Inputs | None = None
+    """The channels, positions and rate of the epochs, or None if they are those that the model was built for."""
+
+    def apply(self, model: torch.nn.Module) -> torch.Tensor:
+        """Return the model's output for the epochs. Only a model that accepts other caps is ever given `inputs`."""
+        return model(self.x) if self.inputs is None else model(self.x, self.inputs)
 
 
 class BatchLoss(NamedTuple):

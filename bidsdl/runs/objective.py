@@ -45,7 +45,7 @@ class Supervised(Record):
 
     def loss(self, model: torch.nn.Module, batch: Batch) -> BatchLoss:
         assert batch.y is not None, "A supervised objective needs targets."
-        output = model(batch.x).float().to(batch.y.device)
+        output = batch.apply(model).float().to(batch.y.device)
         with torch.autocast(output.device.type, enabled=False):
             score = self.scores(self.prediction(output.detach()), batch.y).sum().item()
             return BatchLoss(self.losses(output, batch.y).sum(), score)

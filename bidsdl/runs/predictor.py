@@ -59,8 +59,10 @@ class Predictor(nn.Module):
         variance = x.square().mean(2, keepdim=True)
         return x / variance.masked_fill(variance <= FLAT**2, 1).sqrt()
 
-    def forward(self, x: torch.Tensor) -> torch.Tensor:
-        return self.network(self.scaled(x))
+    def forward(self, x: torch.Tensor, inputs: Inputs | None = None) -> torch.Tensor:
+        """Apply the network. `inputs` describes a batch from another cap than the network was built for."""
+        x = self.scaled(x)
+        return self.network(x) if inputs is None else self.network(x, inputs)
 
 
 def get_model_inputs(store: StoredEpochs) -> Inputs:

@@ -10,7 +10,7 @@ from torch import nn
 import bidsdl
 from bidsdl import BidsdlError
 from bidsdl.models import build
-from bidsdl.models.base import Accepts, Network
+from bidsdl.models.base import Accepts, Inputs, Network
 from bidsdl.models.layers.common import Lambda
 from bidsdl.models.layers.spectra import band_power
 from bidsdl.models.recipe import Recipe
@@ -132,6 +132,16 @@ def test_a_network_checks_the_shape_of_a_batch_against_what_it_accepts(name, acc
     for shape in rejected:
         with pytest.raises(BidsdlError, match=r"was built for \[batch, 6, 128\]|needs at least"):
             network.embed(torch.randn(shape))
+
+
+def test_a_network_checks_the_inputs_of_a_batch_against_what_it_accepts():
+    network = build("any-cap", channels=list("abcdef"), sfreq=128, n_times=128, n_outputs=3)
+    x, inputs = torch.randn(2, 4, 128), Inputs(channels=tuple("wxyz"), sfreq=128, n_times=128)
+    assert network(x, inputs).shape == (2, 3)
+    with pytest.raises(BidsdlError, match="only a rate of 128 Hz, but the batch has a rate of 64 Hz"):
+        network(x, inputs.model_copy(update={"sfreq": 64}))
+    with pytest.raises(BidsdlError, match=r"shape \[2, 3, 128\], but its inputs describe epochs of \[4, 128\]"):
+        network(x[:, :3], inputs)
 
 
 def test_an_untrusted_model_is_not_imported_to_ask_what_it_accepts(alpha_run, tmp_path, out, monkeypatch):
