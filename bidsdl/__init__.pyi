@@ -4,6 +4,7 @@ from .catalogue.search import datasets
 from .conversion.api import convert
 from .dipoles.simulate import simulate_sources
 from .errors import BidsdlError, BidsdlWarning
+from .exporting.api import export
 from .inference.evaluate import evaluate
 from .inference.explain import explain
 from .inference.predict import embed, predict
@@ -33,6 +34,7 @@ __all__ = [
     "embed",
     "evaluate",
     "explain",
+    "export",
     "info",
     "inspect",
     "loader",

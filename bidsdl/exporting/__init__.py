@@ -1,0 +1,1 @@
+"""Writes runs and stores in the formats of other programs."""
