@@ -26,7 +26,7 @@ class BidsdlError(Exception):
     Args:
         message: Text that names the file or argument concerned, the cause and the fix.
 
-    Example:
+    Examples:
         >>> try:
         ...     bidsdl.inspect("no-such-dataset")
         ... except bidsdl.BidsdlError as error:
@@ -67,7 +67,7 @@ class BidsdlWarning(UserWarning):
 
     Pass it to the filters of the `warnings` module to silence these warnings, or to turn them into exceptions.
 
-    Example:
+    Examples:
         >>> import warnings
         >>> with warnings.catch_warnings(action="error", category=bidsdl.BidsdlWarning):
         ...     bidsdl.select("ds", where="value!=asleep")  # doctest: +ELLIPSIS

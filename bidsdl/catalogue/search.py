@@ -46,7 +46,7 @@ def datasets(
     Raises:
         BidsdlError: If a query or a condition is invalid.
 
-    Example:
+    Examples:
         >>> found = bidsdl.datasets("alzheimer", hed="Eyes-closed", where="subjects>80")
         >>> found[0]["id"], found[0]["subjects"], found[0]["channels"]
         ('ds004504', 88, 19)

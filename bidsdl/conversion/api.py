@@ -106,7 +106,7 @@ def convert(  # type: ignore[misc]
         BidsdlError: If an option is invalid, the dataset cannot be read, or no epoch is left. Also if `output` contains
             other files, contains a different store while `overwrite` is false, or is in use by another conversion.
 
-    Example:
+    Examples:
         >>> store = bidsdl.convert("ds", "closed.bidsdl", hed="Eyes-closed", jobs=0, progress=False)
         >>> store.classes
         ['Eyes-closed']

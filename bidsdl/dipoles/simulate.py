@@ -88,7 +88,7 @@ def simulate_sources(
         BidsdlError: If an argument is invalid, the montage or forward solution cannot be read, or `output` holds other
             files, or holds a store and `overwrite` is False.
 
-    Example:
+    Examples:
         >>> store = bidsdl.simulate_sources("dipoles.bidsdl", count=10, progress=False)
         >>> store.read().shape
         (10, 97, 16)

@@ -69,7 +69,7 @@ def evaluate(
         BidsdlError: If the run or the store cannot be opened, the model does not accept the store's epochs, the split
             has no epochs, or the store has none of the run's classes.
 
-    Example:
+    Examples:
         >>> result = bidsdl.evaluate("run", progress=False)
         >>> 0 <= result["accuracy"] <= 1
         True

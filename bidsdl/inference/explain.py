@@ -63,7 +63,7 @@ def explain(
         BidsdlError: If the run or the store cannot be opened, the run predicts source positions, the fold does not
             exist, or writing would replace a file that `explain` did not write.
 
-    Example:
+    Examples:
         >>> methods = bidsdl.explain("run", progress=False)
         >>> list(methods)
         ['best_samples', 'activation_maximisation', 'saliency']

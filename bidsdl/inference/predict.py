@@ -62,7 +62,7 @@ def predict(
         BidsdlError: If the run or the store cannot be opened, the model does not accept the store's epochs, or
             `output` has another extension or is an existing file that `predict` or `embed` did not write.
 
-    Example:
+    Examples:
         >>> table = bidsdl.predict("run", "rest.bidsdl", progress=False)
         >>> list(table.columns[-3:])
         ['prediction', 'probability_open', 'probability_closed']
@@ -112,7 +112,7 @@ def embed(
             store's epochs, or `output` has another extension or is an existing file that `predict` or `embed` did
             not write.
 
-    Example:
+    Examples:
         >>> table = bidsdl.embed("run", "rest.bidsdl", progress=False)
         >>> table.filter(like="embedding_").shape
         (27, 136)

@@ -127,7 +127,7 @@ def build(
         BidsdlError: If the model or an option is unknown, an argument is invalid, or the epochs have too few channels
             or samples for the model.
 
-    Example:
+    Examples:
         >>> import torch
         >>> network = bidsdl.models.build("eegnet", channels=["C3", "Cz", "C4"], sfreq=128, n_times=256, n_outputs=2)
         >>> network(torch.randn(8, 3, 256)).shape
@@ -174,7 +174,7 @@ def catalogue() -> list[dict[str, Any]]:
         `n_times`), `options` (with their defaults), `training` (its default training settings) and `default` (whether
         `train` chooses it when no model is given).
 
-    Example:
+    Examples:
         >>> models = {model["name"]: model for model in bidsdl.models.catalogue()}
         >>> models["r-vgg"]["options"]
         {'input': 'raw', 'divisor': 4}

@@ -55,7 +55,7 @@ def inspect(
         BidsdlError: If the dataset, an annotation file or a schema cannot be read, or if the starter file already
             exists or cannot be written.
 
-    Example:
+    Examples:
         >>> report = bidsdl.inspect("ds")
         >>> report["subjects"], sorted(report["tags"])
         (3, ['Eyes-closed', 'Eyes-open'])

@@ -60,7 +60,7 @@ def select(
     Raises:
         BidsdlError: If an argument is invalid, the selection matches nothing, or a recording's sidecars cannot be read.
 
-    Example:
+    Examples:
         >>> segments = bidsdl.select("ds", hed={"open": "Eyes-open", "closed": "Eyes-closed"}, where="subject=01")
         >>> segments[["label", "onset", "duration", "epochs"]]
             label  onset  duration  epochs

@@ -22,7 +22,7 @@ class Metric:
     Raises:
         ValueError: If `format` cannot format a float, or `outlier_spread` is not positive.
 
-    Example:
+    Examples:
         >>> from bidsdl.preprocess import Metric
         >>> Metric("Clipped", format=".1%", description="fraction of clipped samples", outlier_spread=0.01).label
         'Clipped'

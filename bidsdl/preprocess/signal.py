@@ -26,7 +26,7 @@ class Signal:
         metrics: The numbers that the steps so far have measured in this recording, by name. They are stored, and
             shown in the report.
 
-    Example:
+    Examples:
         >>> from bidsdl.preprocess import Signal, Step
         >>> class InvertPolarity(Step):
         ...     def apply(self, signal: Signal) -> Signal:

@@ -70,7 +70,7 @@ class Step(StepConfig):
             `cleaned_fraction` and in the report. Set it to False for a step that only transforms the signal, such as
             a filter. After a cleaning step, such a step is applied twice: to the cleaned and the uncleaned signal.
 
-    Example:
+    Examples:
         >>> from bidsdl.preprocess import Signal, Step
         >>> class Clip(Step):
         ...     limit: float = 100

@@ -36,7 +36,7 @@ def report(
     Raises:
         BidsdlError: If the source is neither a store nor a finished run, or `output` exists and is not a report.
 
-    Example:
+    Examples:
         >>> path = bidsdl.report("rest.bidsdl", "rest-report.html")
         >>> path.endswith("rest-report.html")
         True

@@ -19,7 +19,7 @@ class Run:
 
     Get one from `train` or `open_run`, and pass it to `evaluate`, `predict`, `embed`, `explain` or `report`.
 
-    Example:
+    Examples:
         >>> run = bidsdl.open_run("run")
         >>> run.classes
         ['open', 'closed']
@@ -78,7 +78,7 @@ class Run:
             BidsdlError: If the fold does not exist, the weights are missing or corrupted, or the model needs
                 `trust_code` and the run was opened without it.
 
-        Example:
+        Examples:
             >>> import torch
             >>> model = bidsdl.open_run("run").model()
             >>> x = torch.from_numpy(bidsdl.open_store("rest.bidsdl").read([0, 1, 2]))
@@ -103,7 +103,7 @@ def open_run(run: str | Path | Run, *, storage_options: dict[str, Any] | None = 
     Raises:
         BidsdlError: If the location does not contain a run, or the run is unfinished, corrupted or of a newer format.
 
-    Example:
+    Examples:
         >>> run = bidsdl.open_run("run")
         >>> run.settings["model"]
         'spectrum-net'

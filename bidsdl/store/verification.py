@@ -41,7 +41,7 @@ def verify(
     Raises:
         BidsdlError: If the location cannot be read or does not contain a store.
 
-    Example:
+    Examples:
         >>> bidsdl.verify("rest.bidsdl", progress=False)
         []
     """

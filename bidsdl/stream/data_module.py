@@ -59,7 +59,7 @@ class EpochDataModule(_Base):
         BidsdlError: If Lightning is not installed, or `split` is given.
         TypeError: If the name of an option is unknown.
 
-    Example:
+    Examples:
         >>> data = bidsdl.EpochDataModule("rest.bidsdl", batch_size=16, normalize="train")
         >>> data.stream.classes
         ['open', 'closed']

@@ -90,7 +90,7 @@ class EpochStream(BaseEpochDataset, IterableDataset[tuple[torch.Tensor, Target]]
     Raises:
         BidsdlError: If the store cannot be opened, an option is invalid, or no epoch passes the filters.
 
-    Example:
+    Examples:
         >>> from torch.utils.data import DataLoader
         >>> stream = bidsdl.EpochStream("rest.bidsdl", shuffle=True)
         >>> stream.classes
@@ -195,7 +195,7 @@ class EpochStream(BaseEpochDataset, IterableDataset[tuple[torch.Tensor, Target]]
         Raises:
             BidsdlError: If `number` is not a non-negative integer.
 
-        Example:
+        Examples:
             >>> stream = bidsdl.EpochStream("rest.bidsdl", target="row", shuffle=True)
             >>> first = [int(row) for x, row in stream]
             >>> stream.set_epoch(1)

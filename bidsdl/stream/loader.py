@@ -61,7 +61,7 @@ def loader(store: Stores | EpochSource, *, batch_size: int = 70, num_workers: in
         BidsdlError: If the store cannot be opened, an option is invalid, or no epoch passes the filters.
         TypeError: If the name of an option is unknown.
 
-    Example:
+    Examples:
         >>> batches = bidsdl.loader("rest.bidsdl", batch_size=16, shuffle=True)
         >>> [len(y) for x, y in batches]
         [16, 11]
@@ -144,7 +144,7 @@ class Loader(DataLoader[tuple[torch.Tensor, Target]]):
     Attributes:
         stream: The underlying `EpochStream`, which has the `classes`, `channels` and `index`.
 
-    Example:
+    Examples:
         >>> batches = bidsdl.loader("rest.bidsdl", batch_size=16)
         >>> len(batches), batches.stream.classes
         (2, ['open', 'closed'])
@@ -188,7 +188,7 @@ class Loader(DataLoader[tuple[torch.Tensor, Target]]):
         Raises:
             BidsdlError: If `number` is not a non-negative integer.
 
-        Example:
+        Examples:
             >>> batches = bidsdl.loader("rest.bidsdl", target="row", shuffle=True)
             >>> first = [rows.tolist() for x, rows in batches]
             >>> batches.set_epoch(0)
@@ -209,7 +209,7 @@ class Loader(DataLoader[tuple[torch.Tensor, Target]]):
         Raises:
             BidsdlError: If the batches come from the copy that accelerate's `prepare` made of this loader.
 
-        Example:
+        Examples:
             >>> batches = bidsdl.loader("rest.bidsdl")
             >>> for x, y in batches:
             ...     pass
@@ -238,7 +238,7 @@ class Loader(DataLoader[tuple[torch.Tensor, Target]]):
             BidsdlError: If `state` is not a loader state, was saved by a newer version of bidsdl, or was saved with
                 different epochs or with another `shuffle` or `seed`.
 
-        Example:
+        Examples:
             >>> batches = bidsdl.loader("rest.bidsdl", batch_size=10, shuffle=True)
             >>> x, y = next(iter(batches))
             >>> resumed = bidsdl.loader("rest.bidsdl", batch_size=10, shuffle=True)

@@ -52,7 +52,7 @@ class EpochDataset(BaseEpochDataset, Dataset[tuple[torch.Tensor, Target]]):
     Raises:
         BidsdlError: If the store cannot be opened, an option is invalid, or no epoch passes the filters.
 
-    Example:
+    Examples:
         >>> data = bidsdl.EpochDataset("rest.bidsdl", where="label=closed")
         >>> x, y = data[0]
         >>> len(data), x.shape[1], data.classes[y]
@@ -100,7 +100,7 @@ class EpochDataset(BaseEpochDataset, Dataset[tuple[torch.Tensor, Target]]):
         Raises:
             BidsdlError: If the epochs do not fit in memory, or cannot be read.
 
-        Example:
+        Examples:
             >>> x, y = bidsdl.EpochDataset("rest.bidsdl").arrays()
             >>> len(x), y.shape
             (27, (27,))

@@ -102,7 +102,7 @@ def train(
         BidsdlError: If an argument is invalid, the training data has only one target value, or the loss diverges. Also
             if `output` holds files that are not a run, or, without `overwrite`, a run with different settings or data.
 
-    Example:
+    Examples:
         >>> run = bidsdl.train("rest.bidsdl", "eyes-run", epochs=2, progress=False)
         >>> run.classes
         ['open', 'closed']

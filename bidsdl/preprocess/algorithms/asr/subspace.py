@@ -36,7 +36,7 @@ def asr(x: np.ndarray, sfreq: float, cutoff: float = 20) -> np.ndarray:
     Raises:
         BidsdlError: If `x` is not a two-dimensional array of finite values, or `sfreq` or `cutoff` is not positive.
 
-    Example:
+    Examples:
         >>> import numpy as np
         >>> from bidsdl.preprocess import asr
         >>> x = np.random.default_rng(0).standard_normal((8, 60 * 128))
