@@ -46,15 +46,9 @@ def store_summary(info: dict[str, Any]) -> str:
 
 
 def _store_rows(info: dict[str, Any]) -> list[tuple[str, str]]:
-    splits = [
-        f"{name} {split['epochs']:,} ({pluralize(split['subjects'], 'subject')})"
-        for name, split in info["splits"].items()
-    ]
-    content_rows = [
-        ("Labels", join_truncated((f"{label} {count:,}" for label, count in info["labels"].items()), 20)),
-        ("Splits", ", ".join(splits)),
-        ("Channels", join_truncated(info["channels"], 32)),
-    ]
+    from bidsdl.store.summary import contents
+
+    content_rows = contents(info)
     outcomes = info["recordings"]
     if not outcomes:  # A store of simulated sources has no recordings.
         return content_rows

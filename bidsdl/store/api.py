@@ -27,7 +27,7 @@ class Store:
 
     Get one from `open_store`, `convert` or `simulate_sources`. `len(store)` is the number of epochs.
 
-    Example:
+    Examples:
         >>> store = bidsdl.open_store("rest.bidsdl")
         >>> len(store), len(store.channels), store.n_times, store.sfreq
         (27, 24, 256, 128.0)
@@ -46,6 +46,11 @@ class Store:
     def __repr__(self) -> str:
         shape = f"{len(self.channels)} × {self.n_times}"
         return f"<Store {self.url}: {len(self):,} epochs of {shape} at {self.sfreq:g} Hz>"
+
+    def _repr_html_(self) -> str:
+        from bidsdl.store.summary import notebook_summary
+
+        return notebook_summary(self._reader)
 
     @property
     def url(self) -> str:
@@ -94,7 +99,7 @@ class Store:
         Raises:
             BidsdlError: If the index has no such column.
 
-        Example:
+        Examples:
             >>> bidsdl.open_store("rest.bidsdl").classes_of("sex")
             ['F', 'M']
         """
@@ -115,7 +120,7 @@ class Store:
             IndexError: If a row number is out of range.
             BidsdlError: If `rows` is invalid, the epochs do not fit in memory, or a shard is missing or corrupted.
 
-        Example:
+        Examples:
             >>> store = bidsdl.open_store("rest.bidsdl")
             >>> store.read(store.index["subject"] == "01").shape
             (9, 24, 256)
@@ -137,7 +142,7 @@ class Store:
             IndexError: If a row number is out of range.
             BidsdlError: If `rows` is invalid or selects nothing, or a shard is missing or corrupted.
 
-        Example:
+        Examples:
             >>> epochs = bidsdl.open_store("rest.bidsdl").to_mne()
             >>> len(epochs["closed"])
             15
@@ -160,7 +165,7 @@ class Store:
         Raises:
             BidsdlError: If the store has another format, or the split is unknown or empty.
 
-        Example:
+        Examples:
             >>> store = bidsdl.convert("ds", "tars", hed="Eyes-closed", format="webdataset", jobs=0, progress=False)
             >>> sample = next(iter(store.to_webdataset(split="train").decode()))
             >>> sample["npy"].shape, sample["json"]["split"]
@@ -194,7 +199,7 @@ def open_store(
         BidsdlError: If the location cannot be read or does not contain a store, if the store is corrupted or needs
             a newer bidsdl, or if `storage_options` or `cache` is given with a store that is already open.
 
-    Example:
+    Examples:
         >>> store = bidsdl.open_store("rest.bidsdl")
         >>> store.classes
         ['open', 'closed']

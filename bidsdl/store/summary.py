@@ -1,4 +1,4 @@
-"""`info`: a summary of a store."""
+"""`info`: a summary of a store, and the table that a notebook shows for one."""
 
 from collections import Counter
 from pathlib import Path
@@ -6,6 +6,8 @@ from typing import Any
 
 import pandas as pd
 
+from bidsdl.core.formatting import format_drop_counts, join_truncated, pluralize
+from bidsdl.core.notebook import html_table
 from bidsdl.store.api import Store, get_reader, open_store
 from bidsdl.store.manifest import SPLITS
 from bidsdl.store.reader import StoreReader
@@ -34,7 +36,7 @@ def info(store: str | Path | Store, *, storage_options: dict[str, Any] | None = 
     Raises:
         BidsdlError: If the location cannot be read or does not contain a store, or the store is corrupted.
 
-    Example:
+    Examples:
         >>> bidsdl.info("rest.bidsdl")["labels"]
         {'open': 12, 'closed': 15}
     """
@@ -62,3 +64,34 @@ def summarize(store: StoreReader) -> dict[str, Any]:
         "filled_channels": dict(interpolated.most_common()),
         **{name: manifest[name] for name in ("dropped", "selection", "pipeline", "source", "versions", "recordings")},
     }
+
+
+def contents(summary: dict[str, Any]) -> list[tuple[str, str]]:
+    """Describe the labels, splits and channels of the result of `info`, as rows of a title and a text."""
+    splits = [
+        f"{name} {split['epochs']:,} ({pluralize(split['subjects'], 'subject')})"
+        for name, split in summary["splits"].items()
+    ]
+    return [
+        ("Labels", join_truncated((f"{label} {count:,}" for label, count in summary["labels"].items()), 20)),
+        ("Splits", ", ".join(splits)),
+        ("Channels", join_truncated(summary["channels"], 32)),
+    ]
+
+
+def notebook_summary(store: StoreReader) -> str:
+    """Return the HTML that a notebook shows for a store."""
+    summary = summarize(store)
+    shape = f"{pluralize(len(store.channels), 'channel')} × {store.n_times:,} samples"
+    failed = [outcome["name"] for outcome in summary["recordings"] if outcome["status"] == "failed"]
+    rows = [
+        ("Dataset", summary["source"].get("name") or ""),
+        ("Epochs", f"{len(store):,} of {shape} ({store.n_times / store.sfreq:g} s at {store.sfreq:g} Hz)"),
+        *contents(summary),
+        ("Steps", ", ".join(summary["pipeline"].get("steps", ()))),
+        ("Dropped", "; ".join(format_drop_counts(summary["dropped"]))),
+        ("Failed", join_truncated(failed) if failed else ""),
+        ("Index columns", join_truncated(summary["columns"], 32)),
+        ("Format", f"{summary['format']}, {summary['dtype']}"),
+    ]
+    return html_table([row for row in rows if row[1]], caption=f"Store {store.url}")
