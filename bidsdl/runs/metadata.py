@@ -150,16 +150,21 @@ def _as_json(column: pd.Series) -> Iterator[str]:
     yield "]"
 
 
-class FoldResult(Record):
-    """One trained network. A run has one for each cross-validation fold, or a single one without folds."""
+class TrainedWeights(Record):
+    """A file of weights, with the input scaling that they need and the history of their training."""
 
-    objective: Objective
     scaling: Scaling
-    baseline: BandPowerBaseline | None
     weights: FileDigest
     kept_pass: int
     """The pass whose weights were saved, counted from 1."""
     history: tuple[dict[str, int | float], ...] = Field(min_length=1)
+
+
+class FoldResult(TrainedWeights):
+    """One trained network. A run has one for each cross-validation fold, or a single one without folds."""
+
+    objective: Objective
+    baseline: BandPowerBaseline | None
 
 
 class RunMetadata(Record):
@@ -183,8 +188,13 @@ class RunMetadata(Record):
         return list(self.folds) or [None]
 
     @property
+    def results(self) -> tuple[TrainedWeights, ...]:
+        """The weights that have been trained so far, by fold."""
+        return self.networks
+
+    @property
     def is_finished(self) -> bool:
-        return bool(self.scores) and len(self.networks) == len(self.parts)
+        return bool(self.scores) and len(self.results) == len(self.parts)
 
     def weights_name(self, fold_index: int) -> str:
         """Return the name of the file that holds a network's weights."""
