@@ -16,6 +16,7 @@ from bidsdl.models.architectures import (
     cnn22_rnn22,
     convnet_frames,
     eegnet,
+    montage_net,
     multi_scale_cnn,
     scnn_vgg,
     shallow_fbcsp,
@@ -28,6 +29,7 @@ from bidsdl.models.recipe import Recipe
 
 MODELS: dict[str, type[Network]] = {
     "spectrum-net": spectrum_net.SpectrumNet,
+    "montage-net": montage_net.MontageNet,
     "r-scnn": scnn_vgg.RawScnn,
     "r-vgg": scnn_vgg.RawVgg,
     "s-scnn": scnn_vgg.SpectralScnn,
