@@ -52,6 +52,7 @@ nav:
   - Public datasets: datasets.md
   - Selecting: selecting.md
   - Inferred HED: inferred-hed.md
+  - Annotation files: annotating.md
   - Files as they come: reading.md
   - Pipelines: pipelines.md
   - The chain: chain.md
