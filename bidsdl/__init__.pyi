@@ -20,6 +20,7 @@ from .stream.iterable import EpochStream
 from .stream.loader import loader
 from .stream.map_style import EpochDataset
 from .training.api import train
+from .training.pretraining import pretrain
 
 __version__: str
 __all__ = [
@@ -41,6 +42,7 @@ __all__ = [
     "open_run",
     "open_store",
     "predict",
+    "pretrain",
     "report",
     "select",
     "simulate_sources",

@@ -10,7 +10,7 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
-from bidsdl.cli import commands, exporting, learning  # noqa: F401
+from bidsdl.cli import commands, exporting, learning, pretraining  # noqa: F401
 from bidsdl.cli.app import app
 from bidsdl.core.hints import command_line
 from bidsdl.errors import BidsdlError, BidsdlWarning

@@ -11,7 +11,7 @@ from bidsdl.cli.app import app
 from bidsdl.cli.stdout import reserve_stdout
 from bidsdl.core.formatting import pluralize
 
-Run = Annotated[str, Argument(metavar="RUN", help="Path or URL of a run, which `bidsdl train` wrote.")]
+Run = Annotated[str, Argument(metavar="RUN", help="Path or URL of a run, which train or pretrain wrote.")]
 OptionalStores = Annotated[
     list[str] | None,
     Argument(metavar="[STORE...]", help="Paths or URLs of stores. Defaults to those that the run was trained on."),
@@ -51,6 +51,10 @@ def train(
     input: Annotated[
         str | None, Option(metavar="raw|tapered-fft", help="Input transform of the models r-scnn and r-vgg.")
     ] = None,
+    from_run: Annotated[
+        str | None, Option("--from", metavar="RUN", help="Fine-tune this run of pretrain or train, with a new head.")
+    ] = None,
+    freeze: Annotated[bool, Option("--freeze", help="With --from, train only the new head.")] = False,
     target: Annotated[
         str | None,
         Option(metavar="COLUMN", help="Column to predict. Defaults to label, or to position for simulated sources."),
@@ -108,6 +112,7 @@ def train(
     num_workers: Annotated[int, Option(metavar="N", help="Number of DataLoader worker processes.")] = 0,
     device: Device = None,
     overwrite: options.Overwrite = False,
+    trust_code: options.TrustCode = False,
     storage_options: options.StorageOptions = None,
     as_json: options.Json = False,
 ) -> None:

@@ -7,7 +7,12 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
-_FLAGS = {"storage_options": "storage-option", "source_options": "source-option", "model_options": "model-option"}
+_FLAGS = {
+    "storage_options": "storage-option",
+    "source_options": "source-option",
+    "model_options": "model-option",
+    "from_run": "from",
+}
 _NO_VALUE: Any = object()
 
 # A global and not a ContextVar, because the threads that fetch files write messages too.

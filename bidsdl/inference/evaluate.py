@@ -14,6 +14,7 @@ from bidsdl.errors import BidsdlError, notify, warn
 from bidsdl.inference.ensemble import FoldEnsemble, in_training_datasets, known_subjects, rows_in_split
 from bidsdl.inference.scores import SubjectBootstrap, epoch_scores, make_metrics
 from bidsdl.runs.api import Run, open_run_reader
+from bidsdl.runs.exposure import find_overlap
 from bidsdl.runs.folds import used_rows
 from bidsdl.runs.objective import Classify, Localize, Objective, class_names
 from bidsdl.runs.reader import RunReader
@@ -63,6 +64,7 @@ def evaluate(
           positions have `ms_per_epoch` instead.
         - `by_subject`: The main score of the network and of the baselines for each subject.
         - `by_store`: The same for each store, if there are several.
+        - `pretrained_subjects`: For a fine-tuned run, the scored subjects that it was pre-trained on.
         - `classes`, `confusion_matrix`: For classes, the counts of epochs as [true class, predicted class].
 
     Raises:
@@ -77,12 +79,15 @@ def evaluate(
         ['chance', 'band_power']
     """
     run_reader = open_run_reader(run, storage_options=storage_options, trust_code=trust_code, device=device)
+    run_reader.require_head()
     store_reader = run_reader.open_store(store, storage_options)
     objective, settings = run_reader.objective, run_reader.metadata.settings
     if store is None and not run_reader.metadata.store.is_prefix_of(store_reader, settings):
         warn(f"{store_reader.url} has changed since the run was trained on it.")
     ensemble = _ensemble_for_split(run_reader, store_reader, split)
     _warn_about_training_subjects(ensemble)
+    overlap = find_overlap(run_reader.metadata.pretrained_on, store_reader, ensemble.rows)
+    overlap.tell()
     truth, subjects = _truth_and_subjects(ensemble)
 
     start = time.perf_counter()
@@ -118,6 +123,8 @@ def evaluate(
     if isinstance(objective, Classify):
         result["classes"] = list(objective.classes)
         result["confusion_matrix"] = _confusion_matrix(predictions[_NETWORK], truth)
+    if run_reader.metadata.source:
+        result["pretrained_subjects"] = overlap.certain
     result["by_subject"] = _scores_by("subject", objective, predictions, truth, subjects)
     if len(member_stores(store_reader)) > 1:
         urls = plain_column(store_reader, "store", ensemble.rows).to_numpy(object)
@@ -134,11 +141,13 @@ def main_scores(run: RunReader, store: StoredEpochs, split: str) -> dict[str, An
         for method, prediction in _predict_with_baselines(ensemble, truth, progress=False).items()
     }
     network_mean = means.pop(_NETWORK)
+    overlap = find_overlap(run.metadata.pretrained_on, store, ensemble.rows)
     return {
         "epochs": len(truth),
         "subjects": len(set(subjects)),
         run.objective.metric: network_mean,
         "baselines": means,
+        **({"pretrained_subjects": len(overlap.certain)} if run.metadata.source else {}),
     }
 
 

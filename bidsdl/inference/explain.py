@@ -76,6 +76,7 @@ def explain(
     if folder:
         _check_replaceable(folder)
     run_reader = open_run_reader(run, storage_options=storage_options, trust_code=trust_code, device=device)
+    run_reader.require_head()
     store_reader = run_reader.open_store(store, storage_options)
     methods = explain_run(run_reader, store_reader, run_reader.fold_or_default(fold), seed, progress)
     if folder:

@@ -69,6 +69,7 @@ def predict(
     """
     table_file = None if output is None else _TableFile(output, storage_options)
     run_reader = open_run_reader(run, storage_options=storage_options, trust_code=trust_code, device=device)
+    run_reader.require_head()
     store_reader = run_reader.open_store(store, storage_options)
     rows = rows_in_split(run_reader, store_reader, split)
     predictions = FoldEnsemble.from_rows(run_reader, store_reader, rows, split or "all").predict(progress)

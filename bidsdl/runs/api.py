@@ -17,7 +17,7 @@ from bidsdl.store.manifest import RUN
 class Run:
     """A finished training run: its settings, scores and trained networks.
 
-    Get one from `train` or `open_run`, and pass it to `evaluate`, `predict`, `embed`, `explain` or `report`.
+    `train`, `pretrain` and `open_run` return one. Pass it to `evaluate`, `predict`, `embed`, `explain` or `report`.
 
     Examples:
         >>> run = bidsdl.open_run("run")
@@ -32,7 +32,8 @@ class Run:
 
     def __repr__(self) -> str:
         settings = self._reader.metadata.settings
-        return f"<Run {self.url}: {settings.model} on {settings.target}>"
+        purpose = f" on {settings.target}" if self._reader.has_head else ", pre-trained"
+        return f"<Run {self.url}: {settings.model}{purpose}>"
 
     @property
     def url(self) -> str:
@@ -46,7 +47,7 @@ class Run:
 
     @property
     def classes(self) -> list[str] | None:
-        """The class names in the order of the network's outputs, or None if the run predicts numbers or positions."""
+        """The class names in the order of the network's outputs, or None if the run does not classify."""
         return self._reader.classes
 
     @property
@@ -54,7 +55,8 @@ class Run:
         """The final scores, by split.
 
         Each split has its numbers of `epochs` and `subjects`, the main score (`accuracy`, `mae` or `mean_error_mm`),
-        and the same score for each of the `baselines`. A cross-validated run has only "test".
+        and the same score for each of the `baselines`. A cross-validated run has only "test". A run of `pretrain`
+        has its `loss` instead. A fine-tuned run adds `pretrained_subjects`, the number that it was pre-trained on.
         """
         return self._reader.scores
 
@@ -73,6 +75,7 @@ class Run:
             A module in evaluation mode that maps epochs of shape [batch, channel, time], in µV, to
             [batch, n_outputs]. It applies the normalisation that was used in training. Its outputs are logits for
             classes, and standardised values for numbers and positions; `predict` converts those to the target's unit.
+            The network of a run of `pretrain` returns embeddings, [batch, feature].
 
         Raises:
             BidsdlError: If the fold does not exist, the weights are missing or corrupted, or the model needs
@@ -92,7 +95,7 @@ def open_run(run: str | Path | Run, *, storage_options: dict[str, Any] | None = 
     """Open a run that has finished training.
 
     Args:
-        run: Path or URL of the folder that `train` wrote. An open Run is returned as it is.
+        run: Path or URL of the folder that `train` or `pretrain` wrote. An open Run is returned as it is.
         storage_options: Options passed to the fsspec file system.
         trust_code: Whether to import a `package.module:Class` model that is not part of an installed package.
             Importing it runs its code, so leave this off for runs from untrusted sources.

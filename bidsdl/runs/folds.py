@@ -29,7 +29,7 @@ class Fold(Record):
 def used_rows(store: StoredEpochs, settings: TrainingConfig, size: int) -> np.ndarray:
     """Return the sorted rows that a run uses, of all splits, among the first `size` rows of the store.
 
-    A row is used if it meets the `where` conditions, has a target value, and is kept by balancing.
+    A row is used if it meets the `where` conditions, has a target value if there is a target, and is kept by balancing.
     """
     epochs = without_windows(store)
     if settings.where_rows is None:
@@ -41,6 +41,8 @@ def used_rows(store: StoredEpochs, settings: TrainingConfig, size: int) -> np.nd
     rows = np.flatnonzero((store.within(passes) if isinstance(store, Windows) else passes)[:size])
     if not len(rows):
         raise BidsdlError(f"No epoch of {store.url} meets the conditions in {option('where')}. Loosen them.")
+    if not settings.target:
+        return rows
     required_columns = [settings.target]
     if settings.balance and settings.balance != settings.target:
         required_columns.append(settings.balance)

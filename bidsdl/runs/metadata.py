@@ -10,17 +10,25 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from pydantic import Field, SerializerFunctionWrapHandler, ValidationError, model_serializer
+from pydantic import (
+    Field,
+    SerializeAsAny,
+    SerializerFunctionWrapHandler,
+    ValidationError,
+    field_validator,
+    model_serializer,
+)
 
 from bidsdl.core.hints import option
 from bidsdl.errors import BidsdlError, CorruptedRunError
 from bidsdl.fs.location import Location
 from bidsdl.models.base import Inputs
 from bidsdl.runs.baseline import BandPowerBaseline
+from bidsdl.runs.exposure import SeenSubjects
 from bidsdl.runs.folds import Fold
 from bidsdl.runs.objective import Objective, class_names
 from bidsdl.runs.predictor import Scaling
-from bidsdl.runs.settings import Record, TrainingConfig
+from bidsdl.runs.settings import PretrainingConfig, Record, TrainingConfig
 from bidsdl.store.index import factorize, find_column_name
 from bidsdl.store.manifest import RUN, FileDigest
 from bidsdl.store.reader import StoreReader
@@ -167,12 +175,19 @@ class FoldResult(TrainedWeights):
     baseline: BandPowerBaseline | None
 
 
+class SourceRun(Record):
+    """Identifies the weights that a run was fine-tuned from, wherever they are now."""
+
+    weights: FileDigest
+    scaling: Scaling
+
+
 class RunMetadata(Record):
     """All of `run.json`. It gains an entry in `networks` after each fold, and `scores` when the run finishes."""
 
     format_version: int = 1
     id: str
-    settings: TrainingConfig
+    settings: SerializeAsAny[TrainingConfig]
     store: StoreIdentity
     inputs: Inputs
     versions: dict[str, str]
@@ -180,7 +195,28 @@ class RunMetadata(Record):
     """The subjects of the training split, or all subjects in cross-validation."""
     folds: tuple[Fold, ...]
     networks: tuple[FoldResult, ...] = ()
+    encoder: TrainedWeights | None = None
+    """The result of pre-training. Such a run has no `networks`."""
+    source: SourceRun | None = None
+    pretrained_on: tuple[SeenSubjects, ...] = ()
+    """The training subjects of pre-training, and of all runs in the chain that this one is fine-tuned from."""
     scores: dict[str, dict[str, Any]] = Field(default_factory=dict)
+
+    @field_validator("settings", mode="before")
+    @classmethod
+    def _read_pretraining_settings(cls, settings: Any) -> Any:
+        is_pretraining = isinstance(settings, dict) and "weights" in settings and "target" not in settings
+        return PretrainingConfig.model_validate(settings) if is_pretraining else settings
+
+    @model_serializer(mode="wrap")
+    def _without_absent_fields(self, serialize: SerializerFunctionWrapHandler) -> dict[str, Any]:
+        optional = ("encoder", "source", "pretrained_on")
+        return {name: value for name, value in serialize(self).items() if value or name not in optional}
+
+    @property
+    def has_head(self) -> bool:
+        """Whether the run predicts a target. A run of `pretrain` does not."""
+        return not isinstance(self.settings, PretrainingConfig)
 
     @property
     def parts(self) -> list[Fold | None]:
@@ -190,7 +226,7 @@ class RunMetadata(Record):
     @property
     def results(self) -> tuple[TrainedWeights, ...]:
         """The weights that have been trained so far, by fold."""
-        return self.networks
+        return (self.encoder,) if self.encoder else self.networks
 
     @property
     def is_finished(self) -> bool:

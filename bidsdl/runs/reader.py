@@ -8,11 +8,12 @@ import safetensors.torch
 import torch
 
 from bidsdl.core.formatting import join_truncated
-from bidsdl.core.hints import option
+from bidsdl.core.hints import command, option
 from bidsdl.errors import BidsdlError, CorruptedRunError, MissingObjectError, notify, warn
 from bidsdl.fs.location import Location
 from bidsdl.models.base import Inputs
 from bidsdl.models.external import is_installed
+from bidsdl.models.head import build_encoder
 from bidsdl.models.registry import build_for, describe_model, get_accepts, is_import_path
 from bidsdl.runs.device import default_device
 from bidsdl.runs.metadata import RunMetadata, restore_hint
@@ -59,7 +60,21 @@ class RunReader:
     @property
     def classes(self) -> list[str] | None:
         """The class names in the order of the network's outputs, or None if the run does not classify."""
-        return list(self.objective.classes) if isinstance(self.objective, Classify) else None
+        return list(self.objective.classes) if self.has_head and isinstance(self.objective, Classify) else None
+
+    @property
+    def has_head(self) -> bool:
+        """Whether the run predicts a target. The network of a pre-trained run returns embeddings instead."""
+        return self.metadata.has_head
+
+    def require_head(self) -> None:
+        """Raise an error if the run is only an encoder."""
+        if not self.has_head:
+            fine_tune = command("train", "STORE", output="NEW_RUN", from_run=self.url)
+            raise BidsdlError(
+                f"{self.url} is a pre-trained encoder. It has no head, so it gives embeddings but no predictions. "
+                f"Train a head with {fine_tune}, and add {option('freeze', True)} to keep the encoder as it is."
+            )
 
     @property
     def scores(self) -> dict[str, dict[str, Any]]:
@@ -69,11 +84,12 @@ class RunReader:
     @property
     def metrics(self) -> pd.DataFrame:
         """The losses and scores of each training pass."""
-        return pd.DataFrame([row for network in self.metadata.networks for row in network.history])
+        return pd.DataFrame([row for network in self.metadata.results for row in network.history])
 
     @property
     def objective(self) -> Objective:
         """The first fold's objective. The folds share its task and classes, but not its training statistics."""
+        self.require_head()
         return self.metadata.networks[0].objective
 
     @property
@@ -95,11 +111,11 @@ class RunReader:
             inputs: The epochs to build the network for, from `inputs_for`. Defaults to those of the training store.
         """
         metadata, settings = self.metadata, self.metadata.settings
-        n_folds = len(metadata.networks)
+        n_folds = len(metadata.results)
         if not 0 <= fold < n_folds:
             raise BidsdlError(f"{self.url} has no fold {fold}. Choose from: {join_truncated(range(n_folds))}.")
-        self._check_trusted()
-        trained = metadata.networks[fold]
+        self.check_trusted()
+        trained = metadata.results[fold]
         file_name = metadata.weights_name(fold)
         content = self.location.read_if_present(file_name, trained.weights.bytes + 1)
         if not content or FileDigest.from_content(content) != trained.weights:
@@ -108,9 +124,11 @@ class RunReader:
             )
         # Building draws initial weights, which must not advance the caller's random number generator.
         with torch.random.fork_rng([]):
-            network = build_for(
-                settings.model, inputs or metadata.inputs, trained.objective.n_outputs, settings.model_options
-            )
+            inputs = inputs or metadata.inputs
+            if self.has_head:
+                network = build_for(settings.model, inputs, self.objective.n_outputs, settings.model_options)
+            else:
+                network = build_encoder(settings.model, inputs, settings.model_options)
         try:
             network.load_state_dict(safetensors.torch.load(content))
         except (RuntimeError, safetensors.SafetensorError) as error:
@@ -121,7 +139,7 @@ class RunReader:
             ) from None
         return Predictor(network, trained.scaling).eval()
 
-    def _check_trusted(self) -> None:
+    def check_trusted(self) -> None:
         """Raise an error if importing the run's model would run code that the user has not agreed to."""
         name = self.metadata.settings.model
         if is_import_path(name) and not (self._trusted or is_installed(name)):
@@ -170,7 +188,7 @@ class RunReader:
         settings, trained, given = self.metadata.settings, self.metadata.inputs, get_model_inputs(store)
         if given == trained:
             return trained
-        self._check_trusted()  # Asking the model what it accepts imports it.
+        self.check_trusted()  # Asking the model what it accepts imports it.
         inputs = get_accepts(settings.model).adapt(trained, given)
         if differences := inputs.differences(given):
             causes = " ".join(f"The run has {ours}, but the store has {theirs}." for ours, theirs in differences)

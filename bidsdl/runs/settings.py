@@ -6,10 +6,12 @@ from typing import Any, Literal
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, SerializerFunctionWrapHandler, ValidationError, model_serializer
 
+from bidsdl.core.arguments import as_list
 from bidsdl.core.formatting import suggest_choices
 from bidsdl.core.hints import command_line, option
 from bidsdl.errors import BidsdlError
 from bidsdl.models.augmentations import AUGMENTATIONS
+from bidsdl.models.pretraining import PretrainingModel
 from bidsdl.models.recipe import Recipe
 from bidsdl.models.registry import DEFAULT, DEFAULT_LOCALIZER, get_recipe
 from bidsdl.store.manifest import POSITION
@@ -18,6 +20,9 @@ from bidsdl.stream.opening import StoredEpochs, without_windows
 
 _KEYWORDS = {"passes": "epochs"}
 """The settings whose keyword argument in `train` has a different name."""
+_OPTIONAL = ("where_rows", "window", "from_run", "freeze")
+"""The settings that are left out of `run.json` if they are None."""
+_PRETRAINED_MODEL = "montage-net"
 
 
 class Record(BaseModel):
@@ -44,15 +49,19 @@ class TrainingConfig(Record):
     seed: int = Field(ge=0, lt=2**63)
     recipe: Recipe
     window: float | None = None
+    from_run: str | None = None
+    freeze: bool | None = None
+    """None, like `from_run`, unless the run is fine-tuned."""
 
     @model_serializer(mode="wrap")
     def _without_absent_fields(self, serialize: SerializerFunctionWrapHandler) -> dict[str, Any]:
         fields = serialize(self).items()
-        return {name: value for name, value in fields if value is not None or name not in ("where_rows", "window")}
+        return {name: value for name, value in fields if value is not None or name not in _OPTIONAL}
 
     def keywords(self) -> dict[str, Any]:
         """Return all settings, including the recipe's, in one flat dictionary with the names that `train` uses."""
-        fields: dict[str, Any] = self.model_dump(mode="json", exclude={"where_rows"}) | {"window": self.window}
+        fields: dict[str, Any] = self.model_dump(mode="json", exclude={"where_rows"})
+        fields |= {name: getattr(self, name) for name in _OPTIONAL if name != "where_rows"}
         if self.where_rows is not None:
             digest = zlib.crc32(repr(self.where_rows).encode())
             fields["where"] = [
@@ -65,6 +74,34 @@ class TrainingConfig(Record):
         """Return `keywords()` with each name spelled as a command-line flag, whoever the caller is."""
         with command_line():
             return {option(name): value for name, value in self.keywords().items()}
+
+
+class PretrainingConfig(TrainingConfig):
+    """The arguments of `pretrain` that affect the result. The settings that need a target are empty, and not stored."""
+
+    target: str = Field("", exclude=True)
+    task: None = Field(None, exclude=True)
+    balance: None = Field(None, exclude=True)
+    balance_unit: Literal["epoch"] = Field("epoch", exclude=True)
+    class_weights: bool = Field(False, exclude=True)
+    shuffle_labels: bool = Field(False, exclude=True)
+    cv: None = Field(None, exclude=True)
+    weights: tuple[float, ...] | None
+    """The share of each store in a pass."""
+
+
+def make_pretraining_config(arguments: dict[str, Any], recipe_overrides: dict[str, Any]) -> PretrainingConfig:
+    """Validate the arguments of `pretrain`."""
+    recipe = _with_overrides(PretrainingModel.recipe, recipe_overrides)
+    if recipe.normalize == "train":
+        raise BidsdlError(
+            f"{option('normalize', 'train')} scales each channel by its own statistics, which would tie the encoder "
+            f"to these channels. Use {option('normalize', 'global')}."
+        )
+    try:
+        return PretrainingConfig.model_validate(arguments | {"model": _PRETRAINED_MODEL, "recipe": recipe})
+    except ValidationError as error:
+        raise _invalid_setting_error(error) from None
 
 
 def make_config(store: StoredEpochs, arguments: dict[str, Any], recipe_overrides: dict[str, Any]) -> TrainingConfig:
@@ -89,8 +126,12 @@ def where_settings(store: StoredEpochs, where: Where) -> dict[str, Any]:
 
 def make_recipe(model: str, overrides: dict[str, Any]) -> Recipe:
     """Return a model's recipe, with each override that is not None applied to it."""
-    fields = dict(get_recipe(model)) | {name: value for name, value in overrides.items() if value is not None}
-    fields["augment"] = [name for name in fields["augment"] if name != "none"]
+    return _with_overrides(get_recipe(model), overrides)
+
+
+def _with_overrides(recipe: Recipe, overrides: dict[str, Any]) -> Recipe:
+    fields = dict(recipe) | {name: value for name, value in overrides.items() if value is not None}
+    fields["augment"] = [name for names in as_list(fields["augment"]) for name in names.split(",") if name != "none"]
     for name in fields["augment"]:
         if name not in AUGMENTATIONS:
             suggestion = suggest_choices(name, [*AUGMENTATIONS, "none"])

@@ -6,8 +6,8 @@ from typing import Any
 
 import torch
 
-from bidsdl.core.arguments import as_list
 from bidsdl.core.hints import option
+from bidsdl.errors import BidsdlError
 from bidsdl.fs.location import Location
 from bidsdl.runs.api import Run
 from bidsdl.runs.settings import make_config, where_settings
@@ -16,7 +16,9 @@ from bidsdl.stream.filtering import Where
 from bidsdl.stream.opening import Stores, open_epochs
 from bidsdl.training.directory import RunDirectory
 from bidsdl.training.distributed import process_group
+from bidsdl.training.fine_tuning import StartingPoint
 from bidsdl.training.job import TrainingJob
+from bidsdl.training.loop import keep_random_state
 
 
 def train(
@@ -25,6 +27,8 @@ def train(
     *,
     model: str | None = None,
     model_options: dict[str, Any] | None = None,
+    from_run: str | Path | Run | None = None,
+    freeze: bool = False,
     target: str | None = None,
     task: str | None = None,
     where: Where = None,
@@ -47,6 +51,7 @@ def train(
     device: str | torch.device | None = None,
     overwrite: bool = False,
     storage_options: dict[str, Any] | None = None,
+    trust_code: bool = False,
     progress: bool = True,
 ) -> Run:
     """Train a network on a store or on several, score it, and save it as a run.
@@ -60,6 +65,9 @@ def train(
         model: Name of a model in `bidsdl.models.catalogue()`, or `"package.module:Class"`. Defaults to
             `"spectrum-net"`, or to `"source-rnn"` if the target is the position of simulated sources.
         model_options: Keyword arguments for the model, such as `{"divisor": 8}` for `"r-vgg"`.
+        from_run: A run of `pretrain` or `train` to fine-tune. Its model, model options, input scaling and weights are
+            taken over, and it gets a new head.
+        freeze: Whether to train only the new head, and keep the rest of the weights of `from_run` as they are.
         target: Column of the store's index to predict. Defaults to `"label"`, or to `"position"` for simulated sources.
         task: `"classify"` or `"regress"`. By default, text and codes are classified, and other numbers regressed.
         where: Filter on the store's index: a condition such as `"age>10"`, a list or dict of conditions, a boolean
@@ -93,6 +101,8 @@ def train(
             It is not a setting of the run, so a run can resume on another device.
         overwrite: Whether to replace an existing run in `output` instead of resuming it.
         storage_options: Options passed to the fsspec file systems of the store and the run.
+        trust_code: Whether `from_run` may import a `package.module:Class` model that is not part of an installed
+            package.
         progress: Whether to show a progress bar on stderr.
 
     Returns:
@@ -110,6 +120,16 @@ def train(
         [1, 2]
     """
     directory = RunDirectory(Location(output, storage_options), checkpoint_every, tensorboard)
+    start = None
+    if from_run is not None:
+        start = StartingPoint.open(
+            from_run, directory, overwrite=overwrite, storage_options=storage_options, trust_code=trust_code
+        )
+        model, window = start.model(model), start.window(window)
+    elif freeze:
+        raise BidsdlError(
+            f"{option('freeze', True)} keeps the weights of another run. Name it with {option('from_run')}."
+        )
     reader = open_epochs(store, storage_options, window)
     arguments = {
         "model": model,
@@ -125,8 +145,6 @@ def train(
         "seed": seed,
         "window": window,
     }
-    if augment is not None:
-        augment = [name for names in as_list(augment) for name in names.split(",")]
     recipe_overrides = {
         "passes": epochs,
         "batch_size": batch_size,
@@ -135,18 +153,19 @@ def train(
         "normalize": normalize,
         "augment": augment,
     }
+    if start:
+        start.reader.inputs_for(reader)  # This raises an error if the epochs do not fit.
+        start.inherit(arguments, recipe_overrides, freeze)
     settings = make_config(reader, arguments, recipe_overrides)
-    with process_group(device) as distributed:
-        gpus = [] if distributed.device.type == "cpu" else [distributed.device]
-        # Training seeds PyTorch, so restore the caller's random state afterwards.
-        with torch.random.fork_rng(gpus, device_type=distributed.device.type if gpus else "cuda"):
-            job = TrainingJob(
-                reader,
-                settings,
-                directory,
-                distributed,
-                num_workers=check_integer(option("num_workers"), num_workers),
-                overwrite=overwrite,
-                require_validation=bool(patience),
-            )
-            return Run(job.run(progress))
+    with process_group(device) as distributed, keep_random_state(distributed.device):
+        job = TrainingJob(
+            reader,
+            settings,
+            directory,
+            distributed,
+            num_workers=check_integer(option("num_workers"), num_workers),
+            overwrite=overwrite,
+            require_validation=bool(patience),
+            start=start,
+        )
+        return Run(job.run(progress))

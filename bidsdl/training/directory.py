@@ -17,12 +17,16 @@ from bidsdl.errors import BidsdlError, CorruptedRunError, warn
 from bidsdl.fs.location import Location, without_partial
 from bidsdl.runs.metadata import RunMetadata, read_run_metadata
 from bidsdl.store.manifest import RUN, FileDigest
-from bidsdl.training.checkpoint import Checkpoint, Tensors
+from bidsdl.training.checkpoint import Checkpoint, Progress, Tensors
 
 CHECKPOINT = "checkpoint.safetensors"
 METRICS = "metrics.tsv"
+_STARTING_WEIGHTS = "start.safetensors"
 _TENSORBOARD_EVENTS = "events.out.tfevents.bidsdl"
-_RUN_FILE = re.compile(rf"{RUN}|{CHECKPOINT}|{METRICS}|{_TENSORBOARD_EVENTS}|model(-fold[0-9]+)?\.safetensors")
+_WHILE_UNFINISHED = (CHECKPOINT, _STARTING_WEIGHTS)
+_RUN_FILE = re.compile(
+    rf"{RUN}|{CHECKPOINT}|{_STARTING_WEIGHTS}|{METRICS}|{_TENSORBOARD_EVENTS}|model(-fold[0-9]+)?\.safetensors"
+)
 _MIN_CHECKPOINT_INTERVAL = 5
 _MAX_CHECKPOINT_INTERVAL = 600
 _CHECKPOINT_TIME_FRACTION = 0.01
@@ -77,10 +81,10 @@ class RunDirectory:
         self.location.delete([name for name in self._list_run_files() if name != RUN])
 
     def finish(self, metadata: RunMetadata) -> None:
-        """Write the final metadata, and delete the checkpoint and any partially written files."""
+        """Write the final metadata, and delete the files that only resuming needs, and any partially written ones."""
         self.write_metadata(metadata)
         names = self._list_run_files()
-        self.location.delete([name for name in names if name == CHECKPOINT or name != without_partial(name)])
+        self.location.delete([name for name in names if name in _WHILE_UNFINISHED or name != without_partial(name)])
 
     def _list_run_files(self) -> list[str]:
         return [name for name in self.location.entries() if _RUN_FILE.fullmatch(without_partial(name))]
@@ -92,6 +96,16 @@ class RunDirectory:
         content = safetensors.torch.save(weights)
         self.location.write(name, content)
         return FileDigest.from_content(content)
+
+    def write_starting_weights(self, run_id: str, weights: Tensors) -> None:
+        """Keep the weights that the run is fine-tuned from, so that it can resume without its source."""
+        self.location.write(_STARTING_WEIGHTS, Checkpoint(Progress(run=run_id, fold=0), weights).to_bytes())
+
+    def read_starting_weights(self, run_id: str) -> Tensors | None:
+        """Return what `write_starting_weights` kept, or None if it is missing, corrupted or of another run."""
+        size = self.location.size(_STARTING_WEIGHTS)
+        start = Checkpoint.from_bytes(self.location.read(_STARTING_WEIGHTS, 0, size)) if size else None
+        return start.tensors if start and start.progress.run == run_id else None
 
     def read_checkpoint(self, run_id: str, fold_index: int) -> Checkpoint | None:
         """Return the checkpoint, or None if it is missing, is corrupted, or belongs to another run or fold."""

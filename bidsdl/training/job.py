@@ -10,6 +10,7 @@ from bidsdl.errors import BidsdlError, suppress_messages
 from bidsdl.inference.evaluate import main_scores
 from bidsdl.models.registry import build_for
 from bidsdl.runs.baseline import BandPowerBaseline, log_band_power
+from bidsdl.runs.exposure import find_overlap
 from bidsdl.runs.folds import group_of, make_folds, split_rows
 from bidsdl.runs.metadata import FoldResult, RunMetadata
 from bidsdl.runs.objective import Localize, Objective, make_objective, warn_if_codes_are_regressed
@@ -23,6 +24,7 @@ from bidsdl.stream.source import plain_column
 from bidsdl.training.checkpoint import Progress
 from bidsdl.training.directory import RunDirectory
 from bidsdl.training.distributed import DistributedContext
+from bidsdl.training.fine_tuning import StartingPoint
 from bidsdl.training.loop import Trainer, seed_torch
 from bidsdl.training.resumable import ResumableJob
 
@@ -32,6 +34,7 @@ class TrainingJob(ResumableJob):
 
     Args:
         require_validation: Whether cross-validation folds hold out validation subjects even if there are few subjects.
+        start: The run to fine-tune, or None to train from random weights.
     """
 
     def __init__(
@@ -44,9 +47,27 @@ class TrainingJob(ResumableJob):
         num_workers: int,
         overwrite: bool,
         require_validation: bool,
+        start: StartingPoint | None = None,
     ) -> None:
+        self._starting_point = start
         self._require_validation = require_validation
         super().__init__(store, settings, directory, distributed, num_workers=num_workers, overwrite=overwrite)
+
+    def _check_resumable(self, existing: RunMetadata) -> None:
+        super()._check_resumable(existing)
+        if self._starting_point:
+            self._starting_point.check_is_source_of(existing, self._directory.location)
+
+    def _start(self) -> None:
+        super()._start()
+        if self._starting_point:
+            self._directory.write_starting_weights(self._metadata.id, self._starting_point.weights)
+
+    def run(self, progress: bool) -> RunReader:
+        run = super().run(progress)
+        scored = self._rows if self._metadata.folds else self._rows[~in_split(self._store, "train")[self._rows]]
+        find_overlap(self._metadata.pretrained_on, self._store, scored).tell()
+        return run
 
     def _plan_new_run(self) -> RunMetadata:
         store, settings = self._store, self._settings
@@ -58,7 +79,8 @@ class TrainingJob(ResumableJob):
             )
         warn_if_codes_are_regressed(store, settings, self._rows)
         folds = tuple(make_folds(store, self._rows, settings, self._require_validation))
-        return self._new_metadata(train_rows).model_copy(update={"folds": folds})
+        inherited = self._starting_point.metadata_fields() if self._starting_point else {}
+        return self._new_metadata(train_rows).model_copy(update={"folds": folds} | inherited)
 
     def _train_fold(self, fold_index: int, advance: Callable[..., None]) -> None:
         """Train or resume one network, save it, and add it to the run's metadata."""
@@ -66,9 +88,12 @@ class TrainingJob(ResumableJob):
         rows = split_rows(store, self._rows, metadata.parts[fold_index])
         objective = make_objective(store, settings, self._rows, rows["train"])
         targets = self._read_targets(objective, rows, fold_index)
-        scaling = Scaling.from_store(settings.recipe.normalize, store, rows["train"])
+        start = self._starting_point
+        scaling = start.source.scaling if start else Scaling.from_store(settings.recipe.normalize, store, rows["train"])
         seed_torch(settings.seed, fold_index)
         network = build_for(settings.model, metadata.inputs, objective.n_outputs, settings.model_options)
+        if start:
+            start.load_into(network, metadata.inputs, objective.n_outputs, bool(settings.freeze))
         trainer = Trainer(
             Predictor(network, scaling),
             objective,
@@ -80,6 +105,7 @@ class TrainingJob(ResumableJob):
             progress=Progress(run=metadata.id, fold=fold_index),
             targets=targets,
             num_workers=self._num_workers,
+            frozen=bool(settings.freeze),
         )
         self._train(trainer, advance)
 

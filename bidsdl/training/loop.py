@@ -4,7 +4,8 @@ PyTorch is seeded again before every step, so a resumed run ends with the same w
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager
 from typing import Any
 
 import numpy as np
@@ -48,6 +49,12 @@ def seed_torch(*entropy: int) -> None:
         torch.mps.manual_seed(seed)
 
 
+def keep_random_state(device: torch.device) -> AbstractContextManager[None]:
+    """Return a context that restores the caller's random state afterwards, because training seeds PyTorch."""
+    gpus = [] if device.type == "cpu" else [device]
+    return torch.random.fork_rng(gpus, device_type=device.type if gpus else "cuda")
+
+
 class Trainer:
     """Trains one network on any objective, with or without labels.
 
@@ -62,6 +69,8 @@ class Trainer:
         progress: The initial progress, which names the run and the fold.
         targets: The target of every row of the store, if the objective needs one.
         num_workers: Number of DataLoader worker processes.
+        store_weights: The share of each store of a pool in a pass.
+        frozen: Whether only the head learns. The network then stays in evaluation mode, and is not constrained.
     """
 
     def __init__(
@@ -77,6 +86,8 @@ class Trainer:
         progress: Progress,
         targets: np.ndarray | None = None,
         num_workers: int = 0,
+        store_weights: Sequence[float] | None = None,
+        frozen: bool = False,
     ) -> None:
         self.predictor = predictor.to(distributed.device)
         self.objective = objective
@@ -88,6 +99,7 @@ class Trainer:
         self._targets = None if targets is None else torch.tensor(targets)
         self._recipe = recipe
         self._seed = seed
+        self._frozen = frozen
         self._distributed = distributed
         self._inputs = get_model_inputs(store)
         self._rank_batch_size = math.ceil(recipe.batch_size / distributed.world_size)
@@ -97,6 +109,7 @@ class Trainer:
             batch_size=self._rank_batch_size,
             shuffle=True,
             seed=seed,
+            weights=store_weights,
             rank=distributed.rank,
             world_size=distributed.world_size,
             **worker_options(num_workers),
@@ -191,7 +204,7 @@ class Trainer:
         x = batch.x
         for name in self._recipe.augment:
             x = AUGMENTATIONS[name](x, self._inputs)
-        model.train()
+        model.train(not self._frozen)
         if len(x) == 1:
             _freeze_batch_norm(model)
         with torch.autocast(device.type, torch.bfloat16, enabled=self._use_bfloat16):
@@ -203,7 +216,7 @@ class Trainer:
         full_batch_size = min(self._rank_batch_size, len(self._loader.stream))
         (loss / full_batch_size + penalty).backward()
         self._optimizer.step()
-        if isinstance(network, Network):
+        if isinstance(network, Network) and not self._frozen:
             network.constrain()
         return [len(x), loss.item(), score]
 

@@ -76,7 +76,11 @@ class ResumableJob(ABC):
         """Raise an error unless the existing run has the same settings and the same epochs."""
         location, store = self._directory.location, self._store
         hint = f"Use {option('overwrite', True)} to start again, or set {option('output')} to another folder."
+        if type(existing.settings) is not type(self._settings):
+            raise BidsdlError(f"{location} holds a run of {'train' if existing.has_head else 'pretrain'}. {hint}")
         old, new = existing.settings.keywords(), self._settings.keywords()
+        if old["from_run"] and new["from_run"]:
+            del new["from_run"]  # The source may have moved, so the job compares its weights instead.
         changes = [f"{option(name)} was {old[name]}, and is now {new[name]}" for name in new if old[name] != new[name]]
         if changes:
             raise BidsdlError(f"{location} holds a run with different settings: {'; '.join(changes[:4])}. {hint}")
