@@ -12,6 +12,7 @@ from typing import Any
 
 from bidsdl.cli import commands, exporting, learning, pretraining  # noqa: F401
 from bidsdl.cli.app import app
+from bidsdl.cli.argument_file import arguments_from_file
 from bidsdl.core.hints import command_line
 from bidsdl.errors import BidsdlError, BidsdlWarning
 
@@ -19,7 +20,7 @@ _FULL_GC_THRESHOLD = 100
 
 
 def main() -> None:
-    run(lambda: app(prog_name="bidsdl"))
+    run(lambda: app(arguments_from_file(sys.argv[1:]), prog_name="bidsdl"))
 
 
 def run(program: Callable[[], object]) -> None:
