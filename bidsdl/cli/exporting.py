@@ -11,13 +11,26 @@ from bidsdl.cli.app import app
 
 @app.command()
 def export(
-    source: Annotated[str, Argument(metavar="RUN", help="Path or URL of a run.")],
-    output: Annotated[str, Option("-o", "--output", metavar="FILE", help="Path or URL of the file: .onnx for a run.")],
+    source: Annotated[str, Argument(metavar="STORE_OR_RUN", help="Path or URL of a store or a run.")],
+    output: Annotated[
+        str,
+        Option(
+            "-o", "--output", metavar="FILE", help="Path or URL: .set, -epo.fif or .mat for a store, .onnx for a run."
+        ),
+    ],
+    split: Annotated[
+        str | None, Option(metavar="train|val|test|all", help="Split of a store to write. Defaults to all.")
+    ] = None,
+    where: Annotated[
+        list[str] | None,
+        Option(metavar="COLUMN=VALUE", help="Filter on a store's index, such as 'age>10'. Repeatable."),
+    ] = None,
+    overwrite: Annotated[bool, Option("--overwrite", help="Let a store's epochs replace an existing file.")] = False,
     fold: Annotated[
         int | None, Option(metavar="N", help="Cross-validation fold of a run. By default all folds are averaged.")
     ] = None,
     trust_code: options.TrustCode = False,
     storage_options: options.StorageOptions = None,
 ) -> None:
-    """Write a run as an ONNX model."""
+    """Write a store as a file for EEGLAB, MNE or MATLAB, or a run as an ONNX model."""
     print(text.join_lines([f"Wrote {bidsdl.export(**options.to_keywords(locals()))}."]))

@@ -4,13 +4,15 @@ import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from bidsdl.core.hints import option
 from bidsdl.errors import BidsdlError
 from bidsdl.fs.location import Location
-from bidsdl.store.api import Store
+from bidsdl.store.api import Store, open_reader
 from bidsdl.store.manifest import RUN
 
 if TYPE_CHECKING:
     from bidsdl.runs.api import Run
+    from bidsdl.stream.filtering import Where
 
 
 def export(
@@ -18,19 +20,29 @@ def export(
     output: str | Path,
     *,
     fold: int | None = None,
+    split: str | None = None,
+    where: "Where | None" = None,
+    overwrite: bool = False,
     storage_options: dict[str, Any] | None = None,
     trust_code: bool = False,
 ) -> str:
-    """Write a trained run as an ONNX model, which runs without bidsdl or PyTorch.
+    """Write a trained run as an ONNX model, or the epochs of a store as a file for EEGLAB, MNE or MATLAB.
 
-    The model takes `epochs` [batch, channel, time] in µV, in batches of any size. It returns `logits` and
-    `probabilities` for classes, and otherwise a `prediction` in the unit of the target.
+    The model runs without bidsdl or PyTorch. It takes `epochs` [batch, channel, time] in µV, in batches of any size.
+    It returns `logits` and `probabilities` for classes, and otherwise a `prediction` in the unit of the target.
+
+    A store's file has the epochs, the electrode positions, the labels and the columns of the index.
 
     Args:
-        source: Path or URL of a run, or an open Run.
-        output: Path or URL of the file to write, which ends in `.onnx`.
+        source: Path or URL of a run or a store, or an open Run or Store.
+        output: Path or URL of the file to write. For a run, it ends in `.onnx`. For a store, it ends in `.set`
+            (EEGLAB), `-epo.fif` (MNE) or `.mat` (MATLAB).
         fold: For a cross-validated run, the fold whose network to write, counting from 0. By default the model
             averages all folds, as `predict` does for a new subject.
+        split: For a store, the split to write: `"train"`, `"val"` or `"test"`. Defaults to all epochs.
+        where: For a store, a filter on the index: conditions such as `"age>10"`, a boolean mask, or a function from
+            the index to a mask.
+        overwrite: Whether a store's epochs may replace an existing file.
         storage_options: Options passed to the fsspec file systems of the source and the output.
         trust_code: Whether to import a run's `package.module:Class` model that is not part of an installed package.
 
@@ -39,14 +51,24 @@ def export(
 
     Raises:
         BidsdlError: If the source cannot be opened, the model cannot be expressed in ONNX, or `output` has another
-            extension or is an existing file that `export` did not write.
+            extension or is an existing file that `export` did not write. For a store, also if the file exists and
+            `overwrite` is not set, or if no epochs are chosen, or more than fit in memory or in the format.
 
     Example:
         >>> bidsdl.export("run", "model.onnx").endswith("model.onnx")
         True
+        >>> bidsdl.export("rest.bidsdl", "closed.set", where="label=closed").endswith("closed.set")
+        True
     """
     if not _is_run(source, storage_options):
-        raise BidsdlError(f"{source} is not a bidsdl run: it has no {RUN}. Pass the folder that train wrote.")
+        from bidsdl.exporting.epochs import export_store
+
+        store = open_reader(source if isinstance(source, Store) else str(source), storage_options=storage_options)
+        if fold is not None:
+            raise BidsdlError(f"{store.url} is a store, and only a run has folds. Remove {option('fold')}.")
+        return export_store(store, output, split, where, overwrite, storage_options)
+    if split is not None or where is not None:
+        raise BidsdlError(f"{option('split')} and {option('where')} choose epochs of a store. Remove them for a run.")
     # These imports load PyTorch, which a store does not need.
     from bidsdl.exporting.onnx import export_run
     from bidsdl.runs.api import open_run_reader

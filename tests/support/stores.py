@@ -108,7 +108,9 @@ def store_from_arrays(url, epochs, columns, storage_options=None, channels=None,
     names = channels or [f"E{i}" for i in range(epochs.shape[1])]
     defaults = {
         "format": "zarr",
-        "channels": [{"name": name, "type": "eeg", "position": None} for name in names],
+        "channels": [
+            {"name": name, "type": "eeg", "position": None} if isinstance(name, str) else name for name in names
+        ],
         "sfreq": 128,
         "n_times": epochs.shape[2],
         "tmin": None,
