@@ -19,7 +19,7 @@ from bidsdl.stream import filtering
 from bidsdl.stream.buffer import iter_buffered_batches
 from bidsdl.stream.collation import as_tensors, stack
 from bidsdl.stream.normalization import Normalization
-from bidsdl.stream.opening import StoredEpochs, Stores, as_store_list, store_bounds
+from bidsdl.stream.opening import StoredEpochs, Stores, as_store_list, member_stores, store_bounds
 from bidsdl.stream.order import WorkerSchedule
 from bidsdl.stream.pool import Pool
 from bidsdl.stream.source import EpochSource
@@ -68,9 +68,9 @@ class BaseEpochDataset:
 
         self._shared_rows = SharedArray(self._select_rows(self._filter(stored, options.get("where")), options))
         if (weights := options.get("weights")) is not None:
-            if not isinstance(self.store, list):
+            if not (isinstance(self.store, list) or isinstance(stored, Pool | Windows)):
                 raise BidsdlError("weights gives each store of a list its share. Give a list, or leave out weights.")
-            urls = [each.url for each in self.store]
+            urls = [each.url for each in member_stores(cast(StoredEpochs, source))]
             self._weigh(make_shares(weights, urls, store_bounds(cast(StoredEpochs, source)), self._rows, self._seed))
         self._picks = _channel_indices(source, options.get("channels"))
         self._normalization = Normalization.from_source(source, options.get("normalize") or "none", self._picks)
