@@ -38,11 +38,11 @@ def convert(dataset, output, splits):
 
 
 def print_table(results):
-    print(f"{'':12}{'per epoch':>12}{'per subject':>13}")
+    print(f"{'':14}{'per epoch':>12}{'per subject':>13}")
     for result in results:
-        print(f"{result['model']:12}{result['accuracy']:12.1%}{result['per_subject']['accuracy']:13.1%}")
+        print(f"{result['model']:14}{result['accuracy']:12.1%}{result['per_subject']['accuracy']:13.1%}")
     for name, baseline in result["baselines"].items():
-        print(f"{name:12}{baseline['accuracy']:12.1%}{result['per_subject']['baselines'][name]['accuracy']:13.1%}")
+        print(f"{name:14}{baseline['accuracy']:12.1%}{result['per_subject']['baselines'][name]['accuracy']:13.1%}")
 
 
 def main():

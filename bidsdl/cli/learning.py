@@ -141,7 +141,7 @@ def evaluate(
     storage_options: options.StorageOptions = None,
     as_json: options.Json = False,
 ) -> None:
-    """Score a run against chance and a classical baseline, with confidence intervals over subjects."""
+    """Score a run against chance and classical baselines, with confidence intervals over subjects."""
     with reserve_stdout(as_json):
         result = bidsdl.evaluate(**options.to_keywords(locals()))
     if as_json:

@@ -86,11 +86,11 @@ def _format_size(scores: dict[str, Any]) -> str:
 
 
 def _score_table(title: str, model: str, scores: dict[str, Any]) -> list[str]:
-    """Return a row for the model, one for each baseline, and one for the model minus the classical baseline."""
+    """Return a row for the model, one for each baseline, and one for the model minus each classical baseline."""
     metrics, baselines = list(scores["intervals"]), scores["baselines"]
     methods = {model: scores} | {display_name(name): baseline for name, baseline in baselines.items()}
-    classical = list(baselines)[-1]
-    methods[f"model minus {display_name(classical)}"] = baselines[classical]["difference"]
+    for classical in list(baselines)[1:] or baselines:
+        methods[f"model minus {display_name(classical)}"] = baselines[classical]["difference"]
     rows = [(title, *map(display_name, metrics), "time per epoch" if "ms_per_epoch" in scores else "")]
     for name, method in methods.items():
         time = f"{method['ms_per_epoch']:.2f} ms" if "ms_per_epoch" in method else ""

@@ -67,19 +67,26 @@ class FoldEnsemble:
 
             return self._average_over_folds(predict_fold)
 
-    def predict_band_power(self) -> np.ndarray | None:
-        """Return the predictions of the band-power baseline, or None if the run has none that fits the store."""
-        baselines = [network.baseline for network in self.run.metadata.networks if network.baseline]
-        if not baselines:
-            return None
+    def predict_baselines(self) -> dict[str, np.ndarray]:
+        """Return the predictions of each fitted baseline that the run has, if they fit the store."""
+        networks = self.run.metadata.networks
+        band_power = [network.baseline for network in networks if network.baseline]
+        if not band_power:
+            return {}
         if self.run.metadata.inputs.differences(get_model_inputs(self.store)):
             notify(
-                "Leaving out the band-power baseline, which needs the channels, sampling rate and epoch length that "
-                "the run was trained on."
+                "Leaving out the band-power baseline and the tangent-space one, which need the channels, sampling "
+                "rate and epoch length that the run was trained on."
             )
-            return None
+            return {}
         features = log_band_power(self.store, self.rows)
-        return self._average_over_folds(lambda fold, mask: baselines[fold].prediction(features[mask]))
+        methods = {"band_power": lambda fold, mask: band_power[fold].prediction(features[mask])}
+        if all(network.tangent_space for network in networks):
+            methods["tangent_space"] = self._predict_tangent_space
+        return {name: self._average_over_folds(predict_fold) for name, predict_fold in methods.items()}
+
+    def _predict_tangent_space(self, fold: int, mask: np.ndarray) -> np.ndarray:
+        return self.run.tangent_space(fold).prediction(self.store, self.rows[mask])
 
     def predict_training_mean(self) -> np.ndarray:
         """Return the mean number or position of the training epochs, which is what an output of zeros stands for."""

@@ -76,7 +76,7 @@ def evaluate(
         >>> 0 <= result["accuracy"] <= 1
         True
         >>> list(result["baselines"])
-        ['chance', 'band_power']
+        ['chance', 'band_power', 'tangent_space']
     """
     run_reader = open_run_reader(run, storage_options=storage_options, trust_code=trust_code, device=device)
     run_reader.require_head()
@@ -222,10 +222,7 @@ def _predict_with_baselines(ensemble: FoldEnsemble, truth: np.ndarray, progress:
         predictions["chance"] = _class_frequencies(truth, objective.n_outputs)
     else:
         predictions["centre" if isinstance(objective, Localize) else "chance"] = ensemble.predict_training_mean()
-    band_power = ensemble.predict_band_power()
-    if band_power is not None:
-        predictions["band_power"] = band_power
-    return predictions
+    return predictions | ensemble.predict_baselines()
 
 
 def _class_frequencies(truth: np.ndarray, n_classes: int) -> np.ndarray:

@@ -33,6 +33,7 @@ _MAX_COMPONENTS = 64
 _MAX_WEIGHTS = 2**18
 _MAX_FIT_VALUES = 2**26
 _MAX_FIT_EPOCHS = 50_000
+_MAX_MEAN_EPOCHS = 4_000
 _MAX_SEARCH_EPOCHS = 4_000
 _PENALTIES = (1e-1, 1e-2, 1e-3, 1e-4, 1e-5)
 """Per epoch, for features whose variances add up to 1."""
@@ -54,9 +55,8 @@ class TangentSpaceBaseline:
         """Fit the baseline to ascending rows, or to a sample of them, whose targets and subjects are given."""
         bands = _bands(store.n_times, store.sfreq)
         mean = MeanCovariance(bands, len(store.channels))
-        for x, _ in iter_batches(
-            store, rows[np.sort(StableRNG(len(rows)).permutation(len(rows))[:_MAX_SEARCH_EPOCHS])]
-        ):
+        sample = np.sort(StableRNG(len(rows)).sample(len(rows), min(len(rows), _MAX_MEAN_EPOCHS)))
+        for x, _ in iter_batches(store, rows[sample]):
             mean.add(x.numpy())
         max_components = min(_MAX_COMPONENTS, math.isqrt(2 * _MAX_WEIGHTS // (len(bands) * objective.n_outputs)))
         filters = whitening_filters(mean.result(), max(max_components, 1))

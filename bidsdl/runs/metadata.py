@@ -173,6 +173,8 @@ class FoldResult(TrainedWeights):
 
     objective: Objective
     baseline: BandPowerBaseline | None
+    tangent_space: FileDigest | None = None
+    """The file of the tangent-space baseline, if the run has that baseline."""
 
 
 class SourceRun(Record):
@@ -194,6 +196,8 @@ class RunMetadata(Record):
     subjects: tuple[str, ...]
     """The subjects of the training split, or all subjects in cross-validation."""
     folds: tuple[Fold, ...]
+    fits_tangent_space: bool = False
+    """False in a run that was started before that baseline existed, whose first folds may already lack it."""
     networks: tuple[FoldResult, ...] = ()
     encoder: TrainedWeights | None = None
     """The result of pre-training. Such a run has no `networks`."""
@@ -210,7 +214,7 @@ class RunMetadata(Record):
 
     @model_serializer(mode="wrap")
     def _without_absent_fields(self, serialize: SerializerFunctionWrapHandler) -> dict[str, Any]:
-        optional = ("encoder", "source", "pretrained_on")
+        optional = ("fits_tangent_space", "encoder", "source", "pretrained_on")
         return {name: value for name, value in serialize(self).items() if value or name not in optional}
 
     @property
@@ -235,6 +239,10 @@ class RunMetadata(Record):
     def weights_name(self, fold_index: int) -> str:
         """Return the name of the file that holds a network's weights."""
         return f"model-fold{fold_index}.safetensors" if self.folds else "model.safetensors"
+
+    def tangent_space_name(self, fold_index: int) -> str:
+        """Return the name of the file that holds a fold's tangent-space baseline."""
+        return self.weights_name(fold_index).replace("model", "baseline")
 
     def trained_on(self, fold_index: int, subjects: pd.Series) -> np.ndarray:
         """Return a mask that is true for each of `subjects` that a network was trained on."""

@@ -15,6 +15,7 @@ from bidsdl.models.base import Inputs
 from bidsdl.models.external import is_installed
 from bidsdl.models.head import build_encoder
 from bidsdl.models.registry import build_for, describe_model, get_accepts, is_import_path
+from bidsdl.runs.baseline_tangent import TangentSpaceBaseline
 from bidsdl.runs.device import default_device
 from bidsdl.runs.metadata import RunMetadata, restore_hint
 from bidsdl.runs.objective import Classify, Objective
@@ -117,11 +118,7 @@ class RunReader:
         self.check_trusted()
         trained = metadata.results[fold]
         file_name = metadata.weights_name(fold)
-        content = self.location.read_if_present(file_name, trained.weights.bytes + 1)
-        if not content or FileDigest.from_content(content) != trained.weights:
-            raise CorruptedRunError(
-                f"{self.location.url(file_name)} is missing or does not match its checksum. {restore_hint()}"
-            )
+        content = self._read_verified(file_name, trained.weights)
         # Building draws initial weights, which must not advance the caller's random number generator.
         with torch.random.fork_rng([]):
             inputs = inputs or metadata.inputs
@@ -138,6 +135,20 @@ class RunReader:
                 "Use the code that the run was trained with."
             ) from None
         return Predictor(network, trained.scaling).eval()
+
+    def tangent_space(self, fold: int) -> TangentSpaceBaseline:
+        """Load the tangent-space baseline of a fold that has one."""
+        digest = self.metadata.networks[fold].tangent_space
+        assert digest is not None
+        return TangentSpaceBaseline.from_bytes(self._read_verified(self.metadata.tangent_space_name(fold), digest))
+
+    def _read_verified(self, file_name: str, digest: FileDigest) -> bytes:
+        content = self.location.read_if_present(file_name, digest.bytes + 1)
+        if not content or FileDigest.from_content(content) != digest:
+            raise CorruptedRunError(
+                f"{self.location.url(file_name)} is missing or does not match its checksum. {restore_hint()}"
+            )
+        return content
 
     def check_trusted(self) -> None:
         """Raise an error if importing the run's model would run code that the user has not agreed to."""

@@ -23,9 +23,9 @@ BAND_AMPLITUDE = 5
 _EDGES_HZ = (0, 1, 4, 8, 13, 25, np.inf)
 _MAX_REFERENCE_EPOCHS = 1024
 _SHRINKAGE = 0.01
-"""Limits the gain of a direction without signal, such as a flat channel or the one that an average reference removes."""
+"""Limits the gain of a direction without signal, as a flat channel or an average reference leaves one."""
 _EMPTY_BAND = 1e-3
-"""A band with less than this share of the median band's power, as after a filter, is not raised to the others' level."""
+"""A band with less than this share of the median band's power, as after a filter, is not raised to full size."""
 _MAX_POWER_RATIO = 100
 
 

@@ -25,7 +25,7 @@ _STARTING_WEIGHTS = "start.safetensors"
 _TENSORBOARD_EVENTS = "events.out.tfevents.bidsdl"
 _WHILE_UNFINISHED = (CHECKPOINT, _STARTING_WEIGHTS)
 _RUN_FILE = re.compile(
-    rf"{RUN}|{CHECKPOINT}|{_STARTING_WEIGHTS}|{METRICS}|{_TENSORBOARD_EVENTS}|model(-fold[0-9]+)?\.safetensors"
+    rf"{RUN}|{CHECKPOINT}|{_STARTING_WEIGHTS}|{METRICS}|{_TENSORBOARD_EVENTS}|(model|baseline)(-fold[0-9]+)?\.safetensors"
 )
 _MIN_CHECKPOINT_INTERVAL = 5
 _MAX_CHECKPOINT_INTERVAL = 600
@@ -93,7 +93,9 @@ class RunDirectory:
         self.location.write(RUN, metadata.model_dump_json(indent=1).encode())
 
     def write_weights(self, name: str, weights: Tensors) -> FileDigest:
-        content = safetensors.torch.save(weights)
+        return self.write_file(name, safetensors.torch.save(weights))
+
+    def write_file(self, name: str, content: bytes) -> FileDigest:
         self.location.write(name, content)
         return FileDigest.from_content(content)
 

@@ -10,6 +10,7 @@ from bidsdl.errors import BidsdlError, suppress_messages
 from bidsdl.inference.evaluate import main_scores
 from bidsdl.models.registry import build_for
 from bidsdl.runs.baseline import BandPowerBaseline, log_band_power
+from bidsdl.runs.baseline_tangent import TangentSpaceBaseline
 from bidsdl.runs.exposure import find_overlap
 from bidsdl.runs.folds import group_of, make_folds, split_rows
 from bidsdl.runs.metadata import FoldResult, RunMetadata
@@ -17,6 +18,7 @@ from bidsdl.runs.objective import Localize, Objective, make_objective, warn_if_c
 from bidsdl.runs.predictor import Predictor, Scaling
 from bidsdl.runs.reader import RunReader
 from bidsdl.runs.settings import TrainingConfig
+from bidsdl.store.manifest import FileDigest
 from bidsdl.stream.filtering import in_split
 from bidsdl.stream.opening import StoredEpochs
 from bidsdl.stream.rng import StableRNG
@@ -80,7 +82,9 @@ class TrainingJob(ResumableJob):
         warn_if_codes_are_regressed(store, settings, self._rows)
         folds = tuple(make_folds(store, self._rows, settings, self._require_validation))
         inherited = self._starting_point.metadata_fields() if self._starting_point else {}
-        return self._new_metadata(train_rows).model_copy(update={"folds": folds} | inherited)
+        return self._new_metadata(train_rows).model_copy(
+            update={"folds": folds, "fits_tangent_space": True} | inherited
+        )
 
     def _train_fold(self, fold_index: int, advance: Callable[..., None]) -> None:
         """Train or resume one network, save it, and add it to the run's metadata."""
@@ -115,6 +119,7 @@ class TrainingJob(ResumableJob):
                 scaling=scaling,
                 weights=self._directory.write_weights(metadata.weights_name(fold_index), trainer.kept_weights()),
                 baseline=self._fit_baseline(objective, rows["train"], targets),
+                tangent_space=self._fit_tangent_space(fold_index, objective, rows["train"], targets),
                 kept_pass=trainer.kept_pass,
                 history=tuple(trainer.progress.history),
             )
@@ -137,8 +142,19 @@ class TrainingJob(ResumableJob):
         if isinstance(objective, Localize):
             return None
         features = self._band_power[np.searchsorted(self._rows, rows)]
-        groups = group_of(self._store, plain_column(self._store, "subject", rows)).to_numpy()
-        return BandPowerBaseline.fit(features, targets[rows], groups, objective)
+        return BandPowerBaseline.fit(features, targets[rows], self._subject_groups(rows), objective)
+
+    def _fit_tangent_space(
+        self, fold_index: int, objective: Objective, rows: np.ndarray, targets: np.ndarray
+    ) -> FileDigest | None:
+        """Fit a fold's tangent-space baseline, and write it to its own file."""
+        if isinstance(objective, Localize) or not self._metadata.fits_tangent_space:
+            return None
+        baseline = TangentSpaceBaseline.fit(self._store, rows, targets[rows], self._subject_groups(rows), objective)
+        return self._directory.write_file(self._metadata.tangent_space_name(fold_index), baseline.to_bytes())
+
+    def _subject_groups(self, rows: np.ndarray) -> np.ndarray:
+        return group_of(self._store, plain_column(self._store, "subject", rows)).to_numpy()
 
     @cached_property
     def _band_power(self) -> np.ndarray:

@@ -81,7 +81,7 @@ def scores_by_subject(subjects: list[dict[str, Any]], metric: str, model: str) -
     figure = Figure((6.2, 3.1))
     axes = figure.subplots()
     axes.plot(x, [subject[metric] for subject in subjects], "o", ms=marker_size, label=caption(model), zorder=3)
-    for baseline, marker, colour in zip(subjects[0]["baselines"], ("_", "x"), (GREY, COLOURS[1]), strict=False):
+    for baseline, marker, colour in zip(subjects[0]["baselines"], "_x+", (GREY, *COLOURS[1:3]), strict=False):
         scores = [subject["baselines"][baseline] for subject in subjects]
         axes.plot(x, scores, marker, ms=marker_size * 1.2, color=colour, label=display_name(baseline), zorder=4)
     if show_names:
@@ -89,7 +89,7 @@ def scores_by_subject(subjects: list[dict[str, Any]], metric: str, model: str) -
         axes.set_xticks(x, names, rotation=90 if len(subjects) > 10 else 0)
     axes.set(xlabel="Subject", xlim=(-0.6, len(subjects) - 0.4))
     _format_score_axis(axes, metric)
-    figure.legend(loc="outside upper center", ncols=3)
+    figure.legend(loc="outside upper center", ncols=4)
     return figure
 
 

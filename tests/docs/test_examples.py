@@ -48,7 +48,7 @@ def test_the_study_runs_on_simulated_signals_and_says_that_its_scores_mean_nothi
     result = python(EXAMPLES / "hbn_study.py", tmp_path / "ds", output, "--epochs", 1)
     assert result.returncode == 0, result.stderr
     names = re.findall(r"^(\S+) +[\d.]+% +[\d.]+%$", result.stdout, re.MULTILINE)
-    assert names == ["r-scnn", "r-vgg", "s-scnn", "s-vgg", "chance", "band_power"]
+    assert names == ["r-scnn", "r-vgg", "s-scnn", "s-vgg", "chance", "band_power", "tangent_space"]
     assert "these scores mean nothing" in result.stdout
     epochs = bidsdl.open_store(f"{output}/store").index["sex"].value_counts()
     assert epochs["F"] == epochs["M"]

@@ -80,7 +80,7 @@ def test_a_model_that_takes_any_cap_is_applied_to_other_channels(alpha, tmp_path
     assert result["accuracy"] > 0.9
     assert list(result["baselines"]) == ["chance"]
     assert "Leaving out the band-power baseline" in caplog.text
-    assert list(bidsdl.evaluate(run, progress=False)["baselines"]) == ["chance", "band_power"]
+    assert list(bidsdl.evaluate(run, progress=False)["baselines"]) == ["chance", "band_power", "tangent_space"]
     assert bidsdl.explain(run, store=store, progress=False)["saliency"]["channel_saliency"].shape == (2, 9)
 
     with pytest.raises(BidsdlError, match="a length of 128 samples, but the store has a length of 64") as error:

@@ -75,7 +75,7 @@ def test_a_run_on_s3_that_is_killed_twice_and_stopped_once_ends_with_the_same_we
     assert "Resuming" in start("train", url, "-o", run, *FLAGS).communicate()[1]
     assert same_file("model.safetensors", run, uninterrupted)
     assert same_file("metrics.tsv", run, uninterrupted)
-    assert sorted(snapshot(run)) == ["metrics.tsv", "model.safetensors", "run.json"]
+    assert sorted(snapshot(run)) == ["baseline.safetensors", "metrics.tsv", "model.safetensors", "run.json"]
 
 
 @contextlib.contextmanager

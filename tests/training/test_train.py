@@ -60,7 +60,7 @@ def test_r_vgg_fits_real_eeg_from_s3_through_two_workers(eegmmi, s3):
 def test_the_default_model_learns_a_rhythm_in_new_subjects(alpha_run):
     assert alpha_run.scores["test"]["accuracy"] > 0.9
     assert alpha_run.classes == ["open", "closed"]
-    assert sorted(snapshot(alpha_run.url)) == ["metrics.tsv", "model.safetensors", "run.json"]
+    assert sorted(snapshot(alpha_run.url)) == ["baseline.safetensors", "metrics.tsv", "model.safetensors", "run.json"]
     pd.testing.assert_frame_equal(pd.read_csv(f"{alpha_run.url}/metrics.tsv", sep="\t"), alpha_run.metrics)
 
 
