@@ -9,10 +9,9 @@ from bidsdl.errors import BidsdlError, notify
 from bidsdl.runs.settings import Record, TrainingConfig
 from bidsdl.store.manifest import SPLITS
 from bidsdl.stream import filtering
-from bidsdl.stream.opening import StoredEpochs, without_windows
+from bidsdl.stream.opening import StoredEpochs, rows_within, without_windows
 from bidsdl.stream.rng import StableRNG
 from bidsdl.stream.source import plain_column
-from bidsdl.stream.windows import Windows
 
 _VALIDATION_FRACTION = 0.2
 _MIN_SUBJECTS_FOR_VALIDATION = 10
@@ -38,7 +37,7 @@ def used_rows(store: StoredEpochs, settings: TrainingConfig, size: int) -> np.nd
         passes = np.zeros(len(epochs), bool)
         for start, stop in settings.where_rows:
             passes[start:stop] = True
-    rows = np.flatnonzero((store.within(passes) if isinstance(store, Windows) else passes)[:size])
+    rows = np.flatnonzero(rows_within(store, passes)[:size])
     if not len(rows):
         raise BidsdlError(f"No epoch of {store.url} meets the conditions in {option('where')}. Loosen them.")
     if not settings.target:

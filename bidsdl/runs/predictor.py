@@ -1,17 +1,21 @@
 """Wraps a network with its input scaling, and loads batches of epochs for it."""
 
 from collections.abc import Iterator
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import torch
 from torch import nn
 
+from bidsdl.core.hints import option
+from bidsdl.errors import BidsdlError
 from bidsdl.models.base import Inputs
 from bidsdl.runs.settings import Record
 from bidsdl.stream.loader import Loader, loader
+from bidsdl.stream.mixed_loader import MixedLoader
+from bidsdl.stream.mixed_pool import MixedPool
 from bidsdl.stream.normalization import FLAT, pooled_statistics
-from bidsdl.stream.opening import StoredEpochs
+from bidsdl.stream.opening import StoredEpochs, uniform_parts
 
 _MAX_BATCH_SIZE = 1024
 _MAX_BATCH_BYTES = 2**21
@@ -30,8 +34,18 @@ class Scaling(Record):
         """Compute the scaling for one of the `normalize` modes of `train`, from the given rows only."""
         if normalize in ("none", "epoch"):
             return cls(each_epoch=normalize == "epoch")
-        mean, variance = pooled_statistics(store, rows)
         per_channel = normalize == "train"
+        if not isinstance(store, MixedPool):
+            mean, variance = pooled_statistics(store, rows)
+        elif per_channel:
+            raise BidsdlError(
+                f"{option('normalize', 'train')} scales each channel by itself, but the stores of {store.url} do not "
+                f"share one cap. Use {option('normalize', 'global')}."
+            )
+        else:
+            parts = list(uniform_parts(store, rows))
+            variances = [pooled_statistics(part.source, part.rows)[1].mean() for part in parts]
+            variance = np.average(variances, weights=[len(part.rows) for part in parts], keepdims=True)
         deviation = np.sqrt(variance if per_channel else variance.mean(keepdims=True))
         return cls(mean=mean if per_channel else (0,), deviation=np.where(deviation > FLAT, deviation, 1))
 
@@ -66,7 +80,9 @@ class Predictor(nn.Module):
 
 
 def get_model_inputs(store: StoredEpochs) -> Inputs:
-    """Describe the epochs of a store, so that a model can be built for them."""
+    """Describe the epochs of a store, so that a model can be built for them. A mixed pool gives its first store's."""
+    if isinstance(store, MixedPool):
+        store = store.parts[0]
     channels = store.manifest.channels
     positions = tuple(channel.position if channel.type == "eeg" else None for channel in channels)
     return Inputs(
@@ -85,8 +101,19 @@ def make_row_loader(store: StoredEpochs, rows: np.ndarray, **options: object) ->
     return loader(store, where=mask, target="row", **options)  # type: ignore[arg-type]
 
 
+def make_training_loader(store: StoredEpochs, rows: np.ndarray, **options: Any) -> Loader | MixedLoader:
+    """Return a loader of shuffled `(epochs, rows)` batches. Those of a mixed pool each come from one store."""
+    if isinstance(store, MixedPool):
+        return MixedLoader(store, rows, **options)
+    return make_row_loader(store, rows, shuffle=True, **options)
+
+
 def iter_batches(store: StoredEpochs, rows: np.ndarray) -> Iterator[tuple[torch.Tensor, torch.Tensor]]:
-    """Yield `(epochs, rows)` batches of sorted rows, in order. The batches are small enough for any network."""
-    if len(rows):
-        batch_size = min(max(_MAX_BATCH_BYTES // store.manifest.epoch_bytes, 1), _MAX_BATCH_SIZE)
-        yield from make_row_loader(store, rows, batch_size=batch_size, world_size=1)  # type: ignore[misc]
+    """Yield `(epochs, rows)` batches of sorted rows, in order. The batches are small enough for any network.
+
+    The batches of a mixed pool each come from one store, and differ in shape.
+    """
+    for source, own_rows, first_row in uniform_parts(store, rows) if len(rows) else ():
+        batch_size = min(max(_MAX_BATCH_BYTES // source.manifest.epoch_bytes, 1), _MAX_BATCH_SIZE)
+        for x, batch_rows in make_row_loader(source, own_rows, batch_size=batch_size, world_size=1):
+            yield x, batch_rows + first_row  # type: ignore[operator]

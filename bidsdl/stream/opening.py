@@ -1,20 +1,21 @@
 """Opens what a user gives as a store, or as a list of stores."""
 
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from bidsdl.errors import BidsdlError
 from bidsdl.store.api import Store, get_reader, open_reader, open_stores
 from bidsdl.store.reader import StoreReader
-from bidsdl.stream.pool import Pool
+from bidsdl.stream.mixed_pool import MixedPool
+from bidsdl.stream.pool import Pool, have_same_positions, shape_error
 from bidsdl.stream.windows import Windows
 
 Stores: TypeAlias = str | Path | Store | Sequence[str | Path | Store]
-StoredEpochs: TypeAlias = StoreReader | Pool | Windows
+StoredEpochs: TypeAlias = StoreReader | Pool | Windows | MixedPool
 """The sources that are made of stores. They have a `manifest`, with the channels' positions and the pipeline."""
 
 
@@ -31,30 +32,66 @@ def as_store_list(stores: Any) -> list[str | Path | Store] | None:
     return members
 
 
-def open_epochs(stores: Stores, storage_options: dict[str, Any] | None, window: float | None = None) -> StoredEpochs:
-    """Open one store, or pool several, and cut windows if a length is given. A list of one store is that store."""
+def open_epochs(
+    stores: Stores, storage_options: dict[str, Any] | None, window: float | None = None, *, may_differ: bool = False
+) -> StoredEpochs:
+    """Open one store, or pool several, and cut windows if a length is given. A list of one store is that store.
+
+    With `may_differ`, stores that differ in their shapes or in the positions of their channels give a `MixedPool`.
+    """
     members = as_store_list(stores)
     source: StoreReader | Pool
     if members is None or len(members) == 1:
         source = open_reader(members[0] if members else stores, storage_options=storage_options)  # type: ignore[arg-type]
     else:
-        source = Pool([get_reader(store) for store in open_stores(members, storage_options)])
+        readers = [get_reader(store) for store in open_stores(members, storage_options)]
+        if may_differ and readers and (shape_error(readers) or not have_same_positions(readers)):
+            return MixedPool(readers) if window is None else MixedPool(readers).cut_windows(window)
+        source = Pool(readers)
     return source if window is None else Windows(source, window)
 
 
-def without_windows(source: StoredEpochs) -> StoreReader | Pool:
+class UniformPart(NamedTuple):
+    """Some rows of a source, which all have the same channels, positions, sampling rate and length."""
+
+    source: StoreReader | Pool | Windows
+    rows: np.ndarray
+    """The rows, as `source` numbers them."""
+    first_row: int
+    """The number that row 0 of `source` has in the whole."""
+
+
+def uniform_parts(source: StoredEpochs, rows: np.ndarray) -> Iterator[UniformPart]:
+    """Divide ascending rows among the stores of a `MixedPool`, in order. Any other source is a single part."""
+    if isinstance(source, MixedPool):
+        for number, own_rows in source.rows_by_store(rows):
+            yield UniformPart(source.parts[number], own_rows, int(source.bounds[number]))
+    else:
+        yield UniformPart(source, rows, 0)
+
+
+def without_windows(source: StoredEpochs) -> StoreReader | Pool | MixedPool:
     """Return the source whose rows are the stored epochs."""
+    if isinstance(source, MixedPool):
+        return source.epochs
     return source.source if isinstance(source, Windows) else source
+
+
+def rows_within(source: StoredEpochs, is_kept: np.ndarray) -> np.ndarray:
+    """Return a mask of the rows that need no stored epochs but those in a mask."""
+    return source.within(is_kept) if isinstance(source, Windows | MixedPool) else is_kept
 
 
 def member_stores(source: StoredEpochs) -> list[StoreReader]:
     """Return the stores that a source reads from."""
     epochs = without_windows(source)
-    return epochs.stores if isinstance(epochs, Pool) else [epochs]
+    return [epochs] if isinstance(epochs, StoreReader) else epochs.stores
 
 
 def store_bounds(source: StoredEpochs) -> np.ndarray:
     """Return the first row of each of the `member_stores`, followed by the number of rows."""
+    if isinstance(source, MixedPool):
+        return source.bounds
     firsts = np.cumsum([0, *map(len, member_stores(source))])[:-1]
     return np.append(source.first_from(firsts) if isinstance(source, Windows) else firsts, len(source))
 
@@ -67,4 +104,4 @@ def split_by_store(source: StoredEpochs, rows: np.ndarray) -> list[np.ndarray]:
 def store_prefixes(source: StoredEpochs) -> list[str]:
     """Return for each of the `member_stores` the text that the source puts before the labels of its subjects."""
     epochs = without_windows(source)
-    return epochs.prefixes if isinstance(epochs, Pool) else [""]
+    return [""] if isinstance(epochs, StoreReader) else epochs.prefixes

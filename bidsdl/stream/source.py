@@ -94,7 +94,11 @@ def epoch_bytes(source: EpochSource) -> int:
 
 def plain_column(source: EpochSource, name: str, rows: np.ndarray) -> pd.Series:
     """Return a column's values in some rows, with plain text, as `frame(rows)[name]` would."""
-    values = source.column(name).iloc[rows]
+    return as_plain(source.column(name).iloc[rows])
+
+
+def as_plain(values: pd.Series) -> pd.Series:
+    """Return categorical values as plain text, and any others as they are."""
     return values.astype(values.cat.categories.dtype) if isinstance(values.dtype, pd.CategoricalDtype) else values
 
 
