@@ -17,7 +17,8 @@ from bidsdl.runs.predictor import Predictor, get_model_inputs, iter_batches
 from bidsdl.runs.reader import RunReader
 from bidsdl.store.manifest import SPLITS
 from bidsdl.stream.filtering import in_split
-from bidsdl.stream.opening import StoredEpochs, member_stores, split_by_store, store_prefixes
+from bidsdl.stream.mixed_pool import MixedPool
+from bidsdl.stream.opening import StoredEpochs, member_stores, split_by_store, store_prefixes, uniform_parts
 from bidsdl.stream.source import plain_column
 
 
@@ -57,18 +58,19 @@ class FoldEnsemble:
     def predict(self, progress: bool) -> np.ndarray:
         """Return the networks' predictions, [epoch, output]: probabilities, or values in the unit of the target."""
         networks = self.run.metadata.networks
-        inputs = self.run.inputs_for(self.store)
         with progress_bar("Predicting", int(self.assigned.sum()), progress) as advance:
 
             def predict_fold(fold: int, mask: np.ndarray) -> np.ndarray:
-                model = self.run.model(fold, inputs).to(self.run.device)
-                output = apply_in_batches(model, self.store, self.rows[mask], Predictor.forward, advance)
+                output = apply_fold(self.run, fold, self.store, self.rows[mask], Predictor.forward, advance)
                 return networks[fold].objective.prediction(torch.from_numpy(output).double()).numpy()
 
             return self._average_over_folds(predict_fold)
 
     def predict_baselines(self) -> dict[str, np.ndarray]:
         """Return the predictions of each fitted baseline that the run has, if they fit the store."""
+        if isinstance(self.store, MixedPool):
+            notify("Leaving out the baselines that read the EEG, which need one cap, sampling rate and length.")
+            return {}
         networks = self.run.metadata.networks
         band_power = [network.baseline for network in networks if network.baseline]
         if not band_power:
@@ -146,6 +148,22 @@ def in_training_datasets(run: RunReader, store: StoredEpochs, rows: np.ndarray) 
     identity = run.metadata.store
     is_known = [identity.prefix_for(each, position) is not None for position, each in enumerate(member_stores(store))]
     return np.repeat(is_known, list(map(len, split_by_store(store, rows))))
+
+
+def apply_fold(
+    run: RunReader,
+    fold: int,
+    store: StoredEpochs,
+    rows: np.ndarray,
+    function: Callable[..., torch.Tensor],
+    advance: Callable[[int], object] | None = None,
+) -> np.ndarray:
+    """Do as `apply_in_batches` does with a fold's network, which is built for each store of a mixed pool in turn."""
+    results = []
+    for source, own_rows, _ in uniform_parts(store, rows):
+        model = run.model(fold, run.inputs_for(source)).to(run.device)
+        results.append(apply_in_batches(model, source, own_rows, function, advance))
+    return np.concatenate(results)
 
 
 @torch.no_grad()

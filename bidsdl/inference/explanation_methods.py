@@ -8,13 +8,14 @@ import pandas as pd
 import torch
 from scipy import ndimage, signal
 
+from bidsdl.core.hints import option
 from bidsdl.core.progress import progress_bar
 from bidsdl.errors import BidsdlError, notify
 from bidsdl.inference.ensemble import apply_in_batches
 from bidsdl.runs.folds import split_rows, used_rows
 from bidsdl.runs.objective import Localize
 from bidsdl.runs.reader import RunReader
-from bidsdl.stream.opening import StoredEpochs
+from bidsdl.stream.opening import StoredEpochs, uniform_parts
 from bidsdl.stream.source import plain_column
 
 Arrays = dict[str, np.ndarray]
@@ -34,8 +35,16 @@ def explain_run(run: RunReader, store: StoredEpochs, fold: int, seed: int, progr
         )
     target = run.metadata.settings.target
     classes = run.classes or [f"low {target}", f"high {target}"]
-    model = run.model(fold, run.inputs_for(store)).requires_grad_(False).to(run.device)
-    return explain_model(model, classes, store, _held_out_rows(run, store, fold), seed, progress)
+    run.check_fold(fold)
+    source, rows, first_row = next(uniform_parts(store, _held_out_rows(run, store, fold)))
+    if source is not store:
+        notify(f"The stores differ, so this explains the run on {source.url}. Choose another with {option('store')}.")
+    model = run.model(fold, run.inputs_for(source)).requires_grad_(False).to(run.device)
+    methods = explain_model(model, classes, source, rows, seed, progress)
+    for arrays in methods.values():
+        if "rows" in arrays:
+            arrays["rows"] = arrays["rows"] + first_row
+    return methods
 
 
 def _held_out_rows(run: RunReader, store: StoredEpochs, fold: int) -> np.ndarray:

@@ -12,7 +12,7 @@ from bidsdl.core.progress import progress_bar
 from bidsdl.core.tsv import as_tsv
 from bidsdl.errors import BidsdlError
 from bidsdl.fs.location import Location
-from bidsdl.inference.ensemble import FoldEnsemble, apply_in_batches, rows_in_split
+from bidsdl.inference.ensemble import FoldEnsemble, apply_fold, rows_in_split
 from bidsdl.models.external import last_hidden_layer
 from bidsdl.runs.api import Run, open_run_reader
 from bidsdl.runs.objective import Classify, Objective, Regress
@@ -122,10 +122,10 @@ def embed(
     run_reader = open_run_reader(run, storage_options=storage_options, trust_code=trust_code, device=device)
     store_reader = run_reader.open_store(store, storage_options)
     fold = run_reader.fold_or_default(fold)
-    model = run_reader.model(fold, run_reader.inputs_for(store_reader)).to(run_reader.device)
+    run_reader.check_fold(fold)
     rows = rows_in_split(run_reader, store_reader, split, fold)
     with progress_bar("Embedding", len(rows), progress) as advance:
-        embeddings = apply_in_batches(model, store_reader, rows, _embed_batch, advance)
+        embeddings = apply_fold(run_reader, fold, store_reader, rows, _embed_batch, advance)
     table = _join_with_index(store_reader, rows, pd.DataFrame(embeddings).add_prefix("embedding_"))
     if table_file:
         table_file.write(table)

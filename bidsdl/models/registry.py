@@ -137,16 +137,22 @@ def build(
     """
     if n_outputs < 1:
         raise BidsdlError(f"n_outputs must be 1 or more, not {n_outputs}.")
+    return build_for(name, make_inputs(name, channels, sfreq, n_times, positions, tmin), n_outputs, options)
+
+
+def make_inputs(
+    name: str, channels: Sequence[str], sfreq: float, n_times: int, positions: Any, tmin: float | None
+) -> Inputs:
+    """Check the arguments of `build` that describe the epochs, for the model `name`."""
     if positions is not None:
         if np.shape(positions) != (len(channels), 3):
             raise BidsdlError(f"positions must have the shape [{len(channels)}, 3], not {list(np.shape(positions))}.")
         positions = [row.tolist() if np.isfinite(row).all() else None for row in np.asarray(positions, float)]
     try:
-        inputs = Inputs(channels=tuple(channels), sfreq=sfreq, n_times=n_times, positions=positions, tmin=tmin)
+        return Inputs(channels=tuple(channels), sfreq=sfreq, n_times=n_times, positions=positions, tmin=tmin)
     except ValidationError as error:
         first = error.errors()[0]
         raise BidsdlError(f"Cannot build {name} with {first['loc'][0]}={first['input']!r}. {first['msg']}.") from None
-    return build_for(name, inputs, n_outputs, options)
 
 
 def build_for(name: str, inputs: Inputs, n_outputs: int, options: dict[str, Any]) -> nn.Module:

@@ -1,5 +1,6 @@
-"""Opens stores for a model, which may accept stores of different channels, sampling rates and lengths."""
+"""Fits stores and inputs to a model that may accept other channels, sampling rates and lengths than its own."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -8,8 +9,9 @@ import torch
 from bidsdl.core.hints import option
 from bidsdl.errors import BidsdlError
 from bidsdl.models.base import Inputs
-from bidsdl.models.registry import build_for, get_accepts
+from bidsdl.models.registry import build_for, get_accepts, make_inputs
 from bidsdl.runs.predictor import get_model_inputs
+from bidsdl.runs.settings import TrainingConfig
 from bidsdl.stream.mixed_pool import MixedPool
 from bidsdl.stream.opening import StoredEpochs, Stores, open_epochs
 from bidsdl.stream.pool import DifferentShapesError
@@ -52,6 +54,42 @@ def check_each_store(pool: MixedPool, model: str, model_options: dict[str, Any])
         url = next(part.url for part in pool.parts if part.url in errors)
         is_general = len(errors) == len(urls) and len(set(errors.values())) == 1
         raise BidsdlError(errors[url] if is_general else f"{model} cannot take {url}. {errors[url]}")
+
+
+def replace_inputs(
+    trained: Inputs,
+    settings: TrainingConfig,
+    channels: Sequence[str] | None,
+    sfreq: float | None,
+    n_times: int | None,
+    positions: Any,
+) -> Inputs:
+    """Return a run's inputs with those that are not None replaced. Raise an error unless its model accepts that."""
+    if isinstance(channels, str | set | frozenset):
+        raise BidsdlError(f"channels must be a list of names, in the order of the data, not {channels!r}.")
+    names = trained.channels if channels is None else tuple(channels)
+    if positions is None and trained.positions and set(names) <= set(trained.channels):
+        own_positions = dict(zip(trained.channels, trained.positions, strict=True))
+        positions = [own_positions[name] or (np.nan,) * 3 for name in names] or None
+    sfreq = trained.sfreq if sfreq is None else sfreq
+    given = make_inputs(settings.model, names, sfreq, trained.n_times if n_times is None else n_times, positions, None)
+    if n_times is None:
+        given = given.model_copy(update={"n_times": max(round(trained.n_times * given.sfreq / trained.sfreq), 1)})
+    inputs = get_accepts(settings.model).adapt(trained, given.model_copy(update={"tmin": trained.tmin}))
+    if differences := inputs.differences(given):
+        causes = "; ".join(f"it takes only {ours}, and not {theirs}" for ours, theirs in differences)
+        raise BidsdlError(
+            f"{settings.model} is tied to the epochs that it was trained on: {causes}. For a network that takes any, "
+            f"train with {option('model', _ANY_CAP_MODEL)}."
+        )
+    if inputs.positions != given.positions:
+        raise BidsdlError(f"{settings.model} is tied to the positions that it was trained with. Leave out positions.")
+    if settings.recipe.normalize == "train" and inputs.channels != trained.channels:
+        raise BidsdlError(
+            "The run normalises each channel with its own training statistics. To use other channels, train with "
+            f"{option('normalize', 'global')}."
+        )
+    return inputs
 
 
 class BatchInputs:

@@ -1,5 +1,6 @@
 """`Run` and `open_run`: the public view of a run."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -65,11 +66,27 @@ class Run:
         """The training history: one row per `fold` and `pass`, with the training and validation losses and scores."""
         return self._reader.metrics
 
-    def model(self, fold: int = 0) -> torch.nn.Module:
+    def model(
+        self,
+        fold: int = 0,
+        *,
+        channels: Sequence[str] | None = None,
+        sfreq: float | None = None,
+        n_times: int | None = None,
+        positions: Any = None,
+    ) -> torch.nn.Module:
         """Load the trained network.
+
+        It takes epochs like those of the run's store, or of the first of its stores. A model that accepts any cap,
+        such as `montage-net`, can be loaded for other epochs instead.
 
         Args:
             fold: For a cross-validated run, the fold whose network to load, counting from 0.
+            channels: Names of the input channels, in order. Defaults to the run's own.
+            sfreq: Sampling rate in Hz. Defaults to the run's own.
+            n_times: Number of samples in an epoch. Defaults to the duration of the run's epochs at `sfreq`.
+            positions: Electrode positions of shape [channel, 3], as (right, front, up) from the centre of the head.
+                Defaults to the run's own if it has all the `channels`, and otherwise to their standard positions.
 
         Returns:
             A module in evaluation mode that maps epochs of shape [batch, channel, time], in µV, to
@@ -79,7 +96,7 @@ class Run:
 
         Raises:
             BidsdlError: If the fold does not exist, the weights are missing or corrupted, or the model needs
-                `trust_code` and the run was opened without it.
+                `trust_code` and the run was opened without it. Also if the model does not accept the given epochs.
 
         Examples:
             >>> import torch
@@ -88,7 +105,7 @@ class Run:
             >>> model(x).softmax(1).shape
             torch.Size([3, 2])
         """
-        return self._reader.model(fold)
+        return self._reader.model(fold, self._reader.inputs_with(channels, sfreq, n_times, positions))
 
 
 def open_run(run: str | Path | Run, *, storage_options: dict[str, Any] | None = None, trust_code: bool = False) -> Run:

@@ -15,13 +15,15 @@ from bidsdl.models.base import Inputs
 from bidsdl.models.external import is_installed
 from bidsdl.models.head import build_encoder
 from bidsdl.models.registry import build_for, describe_model, get_accepts, is_import_path
+from bidsdl.runs.any_cap import check_each_store
 from bidsdl.runs.baseline_tangent import TangentSpaceBaseline
 from bidsdl.runs.device import default_device
 from bidsdl.runs.metadata import RunMetadata, restore_hint
 from bidsdl.runs.objective import Classify, Objective
 from bidsdl.runs.predictor import Predictor, get_model_inputs
 from bidsdl.store.manifest import RUN, FileDigest
-from bidsdl.stream.opening import StoredEpochs, Stores, member_stores, open_epochs
+from bidsdl.stream.mixed_pool import MixedPool
+from bidsdl.stream.opening import StoredEpochs, Stores, as_store_list, member_stores, open_epochs
 
 
 class RunReader:
@@ -104,6 +106,12 @@ class RunReader:
             notify(f"{self.url} has a network for each fold. Using fold 0; choose another with {option('fold')}.")
         return fold or 0
 
+    def check_fold(self, fold: int) -> None:
+        """Raise an error unless the run has a network for this fold."""
+        n_folds = len(self.metadata.results)
+        if not 0 <= fold < n_folds:
+            raise BidsdlError(f"{self.url} has no fold {fold}. Choose from: {join_truncated(range(n_folds))}.")
+
     def model(self, fold: int = 0, inputs: Inputs | None = None) -> torch.nn.Module:
         """Load a fold's network in evaluation mode, together with the scaling that lets it take epochs in µV.
 
@@ -164,12 +172,13 @@ class RunReader:
 
         If the run was trained on windows, the rows of the result are windows too.
         """
-        if store is None:
-            source = self._open_training_store(storage_options)
-        else:
-            source = open_epochs(store, storage_options, self.metadata.settings.window)
-        self.inputs_for(source)  # This raises an error if the epochs do not fit.
-        is_aligned, pipelines = source.manifest.tmin == self.metadata.inputs.tmin, self.metadata.store.pipelines
+        source = self._open_training_store(storage_options) if store is None else self._open(store, storage_options)
+        settings, pipelines = self.metadata.settings, self.metadata.store.pipelines
+        for part in source.parts if isinstance(source, MixedPool) else [source]:
+            self.inputs_for(part)  # This raises an error if the epochs do not fit.
+        if isinstance(source, MixedPool):
+            check_each_store(source, settings.model, settings.model_options)
+        is_aligned = isinstance(source, MixedPool) or source.manifest.tmin == self.metadata.inputs.tmin
         others = [
             each.url for each in member_stores(source) if not (is_aligned and each.manifest.pipeline in pipelines)
         ]
@@ -177,10 +186,18 @@ class RunReader:
             warn(f"{url} was made with another pipeline than the store that the run was trained on.")
         return source
 
+    def _open(self, stores: Stores, storage_options: dict[str, Any] | None) -> StoredEpochs:
+        members, may_differ = as_store_list(stores), False
+        if members and len(members) > 1:
+            self._check_trusted()  # Asking the model what it accepts imports it.
+            may_differ = any(get_accepts(self.metadata.settings.model))
+        stores = stores if members is None else members
+        return open_epochs(stores, storage_options, self.metadata.settings.window, may_differ=may_differ)
+
     def _open_training_store(self, storage_options: dict[str, Any] | None) -> StoredEpochs:
-        urls, window = self.metadata.store.urls, self.metadata.settings.window
+        urls = self.metadata.store.urls
         try:
-            return self._training_store or open_epochs(urls, storage_options or self.location.storage_options, window)
+            return self._training_store or self._open(urls, storage_options or self.location.storage_options)
         except MissingObjectError as error:
             if len(urls) > 1:
                 raise MissingObjectError(
@@ -193,9 +210,13 @@ class RunReader:
     def inputs_for(self, store: StoredEpochs) -> Inputs:
         """Return the inputs to build the run's model with, in order to apply it to a store.
 
+        A mixed pool has no single answer, so ask for each of its `uniform_parts`.
+
         Raises:
             BidsdlError: If the store's epochs differ from the training epochs in a way that the run does not accept.
         """
+        if isinstance(store, MixedPool):
+            raise store.shape_error()
         settings, trained, given = self.metadata.settings, self.metadata.inputs, get_model_inputs(store)
         if given == trained:
             return trained

@@ -9,11 +9,12 @@ import torch
 from bidsdl.core.hints import option
 from bidsdl.errors import BidsdlError
 from bidsdl.fs.location import Location
+from bidsdl.runs.any_cap import open_for_training
 from bidsdl.runs.api import Run
 from bidsdl.runs.settings import make_config, where_settings
 from bidsdl.stream.base import check_integer
 from bidsdl.stream.filtering import Where
-from bidsdl.stream.opening import Stores, open_epochs
+from bidsdl.stream.opening import Stores
 from bidsdl.training.directory import RunDirectory
 from bidsdl.training.distributed import process_group
 from bidsdl.training.fine_tuning import StartingPoint
@@ -60,7 +61,8 @@ def train(
     it trains with DistributedDataParallel.
 
     Args:
-        store: Path or URL of the store, or an open Store. A list of them is pooled, as in `loader`.
+        store: Path or URL of the store, or an open Store. A list of them is pooled, as in `loader`. With
+            `"montage-net"` they may differ in channels, sampling rate and length.
         output: Path or URL of the folder that the run is written to.
         model: Name of a model in `bidsdl.models.catalogue()`, or `"package.module:Class"`. Defaults to
             `"spectrum-net"`, or to `"source-rnn"` if the target is the position of simulated sources.
@@ -130,7 +132,7 @@ def train(
         raise BidsdlError(
             f"{option('freeze', True)} keeps the weights of another run. Name it with {option('from_run')}."
         )
-    reader = open_epochs(store, storage_options, window)
+    reader = open_for_training(store, storage_options, window, model, model_options)
     arguments = {
         "model": model,
         "model_options": model_options or {},

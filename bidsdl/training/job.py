@@ -20,6 +20,7 @@ from bidsdl.runs.reader import RunReader
 from bidsdl.runs.settings import TrainingConfig
 from bidsdl.store.manifest import FileDigest
 from bidsdl.stream.filtering import in_split
+from bidsdl.stream.mixed_pool import MixedPool
 from bidsdl.stream.opening import StoredEpochs
 from bidsdl.stream.rng import StableRNG
 from bidsdl.stream.source import plain_column
@@ -139,7 +140,7 @@ class TrainingJob(ResumableJob):
         return targets
 
     def _fit_baseline(self, objective: Objective, rows: np.ndarray, targets: np.ndarray) -> BandPowerBaseline | None:
-        if isinstance(objective, Localize):
+        if isinstance(objective, Localize) or isinstance(self._store, MixedPool):
             return None
         features = self._band_power[np.searchsorted(self._rows, rows)]
         return BandPowerBaseline.fit(features, targets[rows], self._subject_groups(rows), objective)

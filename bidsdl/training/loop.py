@@ -18,9 +18,10 @@ from bidsdl.errors import BidsdlError
 from bidsdl.models.augmentations import AUGMENTATIONS
 from bidsdl.models.base import Network
 from bidsdl.models.recipe import Recipe
+from bidsdl.runs.any_cap import BatchInputs
 from bidsdl.runs.device import is_fast_in_bfloat16
 from bidsdl.runs.loss import Batch, TrainingObjective
-from bidsdl.runs.predictor import Predictor, get_model_inputs, iter_batches, make_row_loader
+from bidsdl.runs.predictor import Predictor, get_model_inputs, iter_batches, make_training_loader
 from bidsdl.stream.opening import StoredEpochs
 from bidsdl.training.checkpoint import Checkpoint, Progress, Tensors, copy_to_cpu
 from bidsdl.training.distributed import DistributedContext
@@ -61,7 +62,7 @@ class Trainer:
     Args:
         predictor: The network with its input scaling. It is trained in place.
         objective: Defines the loss and the metric.
-        store: The store that holds the epochs.
+        store: The store that holds the epochs. If it is a mixed pool, each batch has the `inputs` of its store.
         rows: The sorted store rows of the `train` split and, if there is one, the `val` split.
         recipe: The optimizer, batch size, number of passes and other hyperparameters.
         seed: Random seed for the data order, augmentation and dropout.
@@ -102,12 +103,12 @@ class Trainer:
         self._frozen = frozen
         self._distributed = distributed
         self._inputs = get_model_inputs(store)
+        self._batch_inputs = BatchInputs(store)
         self._rank_batch_size = math.ceil(recipe.batch_size / distributed.world_size)
-        self._loader = make_row_loader(
+        self._loader = make_training_loader(
             store,
             self._train_rows,
             batch_size=self._rank_batch_size,
-            shuffle=True,
             seed=seed,
             weights=store_weights,
             rank=distributed.rank,
@@ -195,7 +196,7 @@ class Trainer:
         device = self._distributed.device
         target_device = "cpu" if device.type == "mps" else device  # Apple's GPUs have no float64.
         y = None if self._targets is None else self._targets[rows].to(target_device)
-        return Batch(x.to(device), rows, y)
+        return Batch(x.to(device), rows, y, self._batch_inputs(rows))
 
     def _train_step(self, model: nn.Module, batch: Batch) -> list[float]:
         """Take one optimizer step. Return the number of epochs, their summed loss and their summed score."""
@@ -203,7 +204,7 @@ class Trainer:
         network, device = self.predictor.network, self._distributed.device
         x = batch.x
         for name in self._recipe.augment:
-            x = AUGMENTATIONS[name](x, self._inputs)
+            x = AUGMENTATIONS[name](x, batch.inputs or self._inputs)
         model.train(not self._frozen)
         if len(x) == 1:
             _freeze_batch_norm(model)
@@ -213,7 +214,7 @@ class Trainer:
         self._optimizer.param_groups[0]["lr"] = self._recipe.learning_rate * self._learning_rate_factor()
         self._optimizer.zero_grad()
         # Divide by the full batch size, so that epochs in the short last batch of a pass get no extra weight.
-        full_batch_size = min(self._rank_batch_size, len(self._loader.stream))
+        full_batch_size = min(self._rank_batch_size, len(self._train_rows) // self._distributed.world_size)
         (loss / full_batch_size + penalty).backward()
         self._optimizer.step()
         if isinstance(network, Network) and not self._frozen:

@@ -14,7 +14,8 @@ from collections.abc import Iterator
 from multiprocessing import resource_tracker
 from typing import Any
 
-from torch.utils.data import DataLoader
+from bidsdl.stream.loader import Loader
+from bidsdl.stream.mixed_loader import MixedLoader
 
 _SIGNALS = {signal.SIGINT, signal.SIGTERM}
 _GRACE_SECONDS = 20
@@ -32,7 +33,7 @@ def _start_method() -> str:
     return "fork" if multiprocessing.get_start_method() == "fork" else "spawn"
 
 
-def start_pass(loader: DataLoader[Any]) -> Iterator[Any]:
+def start_pass(loader: Loader | MixedLoader) -> Iterator[Any]:
     """Return `iter(loader)`. A signal that this process gets while the workers start is delayed, and not lost."""
     if not (loader.num_workers and hasattr(signal, "pthread_sigmask")):
         return iter(loader)
