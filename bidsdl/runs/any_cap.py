@@ -16,7 +16,7 @@ from bidsdl.stream.mixed_pool import MixedPool
 from bidsdl.stream.opening import StoredEpochs, Stores, open_epochs
 from bidsdl.stream.pool import DifferentShapesError
 
-_ANY_CAP_MODEL = "montage-net"
+ANY_CAP_MODEL = "montage-net"
 
 
 def open_for_training(
@@ -35,7 +35,7 @@ def open_for_training(
                 raise source.shape_error()
             check_each_store(source, model, model_options or {})
     except DifferentShapesError as error:
-        raise BidsdlError(f"{error} Or train with {option('model', _ANY_CAP_MODEL)}, which takes any.") from None
+        raise BidsdlError(f"{error} Or train with {option('model', ANY_CAP_MODEL)}, which takes any.") from None
     return source
 
 
@@ -80,7 +80,7 @@ def replace_inputs(
         causes = "; ".join(f"it takes only {ours}, and not {theirs}" for ours, theirs in differences)
         raise BidsdlError(
             f"{settings.model} is tied to the epochs that it was trained on: {causes}. For a network that takes any, "
-            f"train with {option('model', _ANY_CAP_MODEL)}."
+            f"train with {option('model', ANY_CAP_MODEL)}."
         )
     if inputs.positions != given.positions:
         raise BidsdlError(f"{settings.model} is tied to the positions that it was trained with. Leave out positions.")

@@ -1,6 +1,7 @@
 """Reads a finished run: loads its trained networks, and opens the stores that they are applied to."""
 
 import copy
+from collections.abc import Sequence
 from typing import Any
 
 import pandas as pd
@@ -15,7 +16,7 @@ from bidsdl.models.base import Inputs
 from bidsdl.models.external import is_installed
 from bidsdl.models.head import build_encoder
 from bidsdl.models.registry import build_for, describe_model, get_accepts, is_import_path
-from bidsdl.runs.any_cap import check_each_store
+from bidsdl.runs.any_cap import check_each_store, replace_inputs
 from bidsdl.runs.baseline_tangent import TangentSpaceBaseline
 from bidsdl.runs.device import default_device
 from bidsdl.runs.metadata import RunMetadata, restore_hint
@@ -120,9 +121,7 @@ class RunReader:
             inputs: The epochs to build the network for, from `inputs_for`. Defaults to those of the training store.
         """
         metadata, settings = self.metadata, self.metadata.settings
-        n_folds = len(metadata.results)
-        if not 0 <= fold < n_folds:
-            raise BidsdlError(f"{self.url} has no fold {fold}. Choose from: {join_truncated(range(n_folds))}.")
+        self.check_fold(fold)
         self.check_trusted()
         trained = metadata.results[fold]
         file_name = metadata.weights_name(fold)
@@ -143,6 +142,13 @@ class RunReader:
                 "Use the code that the run was trained with."
             ) from None
         return Predictor(network, trained.scaling).eval()
+
+    def inputs_with(
+        self, channels: Sequence[str] | None, sfreq: float | None, n_times: int | None, positions: Any
+    ) -> Inputs:
+        """Return the run's inputs with the arguments of `Run.model` in the place of its own."""
+        self.check_trusted()  # Asking the model what it accepts imports it.
+        return replace_inputs(self.metadata.inputs, self.metadata.settings, channels, sfreq, n_times, positions)
 
     def tangent_space(self, fold: int) -> TangentSpaceBaseline:
         """Load the tangent-space baseline of a fold that has one."""
@@ -173,11 +179,8 @@ class RunReader:
         If the run was trained on windows, the rows of the result are windows too.
         """
         source = self._open_training_store(storage_options) if store is None else self._open(store, storage_options)
-        settings, pipelines = self.metadata.settings, self.metadata.store.pipelines
-        for part in source.parts if isinstance(source, MixedPool) else [source]:
-            self.inputs_for(part)  # This raises an error if the epochs do not fit.
-        if isinstance(source, MixedPool):
-            check_each_store(source, settings.model, settings.model_options)
+        pipelines = self.metadata.store.pipelines
+        self.check_fits(source)
         is_aligned = isinstance(source, MixedPool) or source.manifest.tmin == self.metadata.inputs.tmin
         others = [
             each.url for each in member_stores(source) if not (is_aligned and each.manifest.pipeline in pipelines)
@@ -189,7 +192,7 @@ class RunReader:
     def _open(self, stores: Stores, storage_options: dict[str, Any] | None) -> StoredEpochs:
         members, may_differ = as_store_list(stores), False
         if members and len(members) > 1:
-            self._check_trusted()  # Asking the model what it accepts imports it.
+            self.check_trusted()  # Asking the model what it accepts imports it.
             may_differ = any(get_accepts(self.metadata.settings.model))
         stores = stores if members is None else members
         return open_epochs(stores, storage_options, self.metadata.settings.window, may_differ=may_differ)
@@ -206,6 +209,13 @@ class RunReader:
             raise MissingObjectError(
                 f"The store that {self.url} was trained on is no longer at {urls[0]}. Pass its current location."
             ) from None
+
+    def check_fits(self, store: StoredEpochs) -> None:
+        """Raise an error unless the run can be applied to all epochs of a store or a pool."""
+        for part in store.parts if isinstance(store, MixedPool) else [store]:
+            self.inputs_for(part)
+        if isinstance(store, MixedPool):
+            check_each_store(store, self.metadata.settings.model, self.metadata.settings.model_options)
 
     def inputs_for(self, store: StoredEpochs) -> Inputs:
         """Return the inputs to build the run's model with, in order to apply it to a store.

@@ -1,7 +1,7 @@
 """`MixedLoader`: shuffled, resumable batches from stores of different shapes, each batch from one store."""
 
 import hashlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from typing import Any
@@ -11,6 +11,7 @@ import torch
 from torch.utils.data import DataLoader, IterableDataset, get_worker_info
 
 from bidsdl.core.formatting import pluralize
+from bidsdl.core.shared_array import SharedArray
 from bidsdl.errors import BidsdlError, warn
 from bidsdl.store.index import factorize
 from bidsdl.stream.buffer import iter_buffered_batches
@@ -21,6 +22,7 @@ from bidsdl.stream.opening import UniformPart, uniform_parts
 from bidsdl.stream.order import Order, PassProgress, WorkerLayout, mean_run_length
 from bidsdl.stream.source import epoch_bytes
 from bidsdl.stream.state import LoaderState, compute_fingerprint
+from bidsdl.stream.weights import Shares, WeightedDraw, make_shares
 
 RowBatch = tuple[torch.Tensor, torch.Tensor]
 """Epochs [epoch, channel, time] in µV, and the row of each in the pool."""
@@ -37,6 +39,7 @@ class MixedLoader:
         rows: The rows to stream, in ascending order.
         batch_size: Number of epochs in a batch on each rank. The last batch of each store can be smaller.
         seed: Random seed for the order. It must be the same on every rank.
+        weights: Each store's share of a pass, as in `loader`. Its epochs are repeated or sampled to fit.
         rank: Rank of this process.
         world_size: Number of ranks.
         num_workers: Number of DataLoader worker processes, which all stores share.
@@ -50,6 +53,7 @@ class MixedLoader:
         *,
         batch_size: int,
         seed: int = 0,
+        weights: Sequence[float] | None = None,
         rank: int = 0,
         world_size: int = 1,
         num_workers: int = 0,
@@ -58,11 +62,12 @@ class MixedLoader:
         self.num_workers = num_workers
         self._worker_options, self._rank, self._n_pool_rows = worker_options, rank, len(pool)
         self._layout = WorkerLayout(world_size, max(num_workers, 1), batch_size)
-        self._parts = list(uniform_parts(pool, rows))
-        self._order = MixedOrder(_make_orders(self._parts, seed), seed)
+        counts = _epochs_per_pass(pool, rows, weights, seed)
+        self._parts = [part for part in uniform_parts(pool, rows) if counts[part.first_row]]
+        self._order = MixedOrder(_make_orders(self._parts, counts, seed), seed)
         self._check_sizes()
         fingerprints = (
-            compute_fingerprint(order, part.source.column("checksum").to_numpy())
+            f"{order.n_epochs} {compute_fingerprint(order, part.source.column('checksum').to_numpy())}"
             for order, part in zip(self._order.stores, self._parts, strict=True)
         )
         self._fingerprint = hashlib.sha256(" ".join(fingerprints).encode()).hexdigest()
@@ -106,22 +111,33 @@ class MixedLoader:
         world_size = self._layout.world_size
         if not len(self):
             raise BidsdlError(f"No store has enough epochs to be shared by {world_size} ranks. Use fewer ranks.")
-        for part in self._parts:
-            if len(part.rows) < world_size:
+        for part, order in zip(self._parts, self._order.stores, strict=True):
+            if order.n_epochs < world_size:
                 warn(
-                    f"Leaving out {part.source.url}: its {pluralize(len(part.rows), 'epoch')} cannot be shared by "
+                    f"Leaving out {part.source.url}: its {pluralize(order.n_epochs, 'epoch')} cannot be shared by "
                     f"{world_size} ranks. Use fewer ranks."
                 )
 
 
-def _make_orders(parts: list[UniformPart], seed: int) -> tuple[Order, ...]:
+def _epochs_per_pass(pool: MixedPool, rows: np.ndarray, weights: Sequence[float] | None, seed: int) -> dict[int, int]:
+    """Return the number of epochs that each store gives to a pass, by the store's first row."""
+    if weights is not None:
+        shares = make_shares(weights, [store.url for store in pool.stores], pool.bounds, rows, seed)
+        rows = shares.draw(rows, 0) % len(pool)
+    return dict(zip(pool.bounds.tolist(), np.histogram(rows, pool.bounds)[0].tolist(), strict=False))
+
+
+def _make_orders(parts: list[UniformPart], counts: dict[int, int], seed: int) -> tuple[Order, ...]:
     """Return the order of each store. Their shuffle buffers together take the memory of a single store's."""
-    total_bytes = sum(len(part.rows) * epoch_bytes(part.source) for part in parts)
+    total_bytes = sum(counts[part.first_row] * epoch_bytes(part.source) for part in parts)
     orders = []
-    for source, rows, _ in parts:
+    for source, rows, first_row in parts:
+        count, draw = counts[first_row], None
+        if count != len(rows):
+            draw = WeightedDraw(Shares((1.0,), (0, len(source)), count, seed), SharedArray(rows), None)
         epochs_per_subject = mean_run_length(factorize(source.column("subject"))[0][rows])
-        # Counting its epochs as larger than they are gives a store a buffer in proportion to its size.
-        orders.append(Order(rows, True, seed, total_bytes // len(rows), epochs_per_subject))
+        # Counting its epochs as larger than they are gives a store a buffer in proportion to its share.
+        orders.append(Order(rows, True, seed, total_bytes // count, epochs_per_subject, draw))
     return tuple(orders)
 
 
@@ -149,7 +165,7 @@ class _RemainingBatches(IterableDataset[RowBatch]):
         with ExitStack() as stack:
             streams = {}
             for store, own in schedule.by_store.items():
-                source, rows, _ = self.parts[store]
+                source, rows = self.parts[store].source, self.order.stores[store].pass_rows(self.pass_index)
                 consumed = None if remaining is None else np.setdiff1d(rows, remaining[store], assume_unique=True)
                 # The stores share the memory for reading ahead, as the workers do.
                 n_readers = n_workers * len(schedule.by_store)

@@ -50,7 +50,7 @@ class MixedOrder:
 
     def count_batches(self, layout: WorkerLayout) -> int:
         """Return the number of batches that every rank gets in a whole pass."""
-        return sum(_count_batches(len(order.rows), layout) for order in self.stores)
+        return sum(_count_batches(order.n_epochs, layout) for order in self.stores)
 
     def worker_schedules(
         self, pass_index: int, layout: WorkerLayout, rank: int, completed: tuple[PassProgress, ...] = ()
@@ -60,7 +60,7 @@ class MixedOrder:
 
     def remaining_rows(self, pass_index: int, completed: tuple[PassProgress, ...]) -> list[np.ndarray]:
         """Return for each store the rows of a pass that no rank has consumed yet, in ascending order."""
-        remaining = [order.rows for order in self.stores]
+        remaining = [order.pass_rows(pass_index) for order in self.stores]
         for stage, progress in enumerate(completed):
             layout = progress.layout
             workers = [
@@ -84,7 +84,7 @@ class MixedOrder:
             if len(rows) < layout.world_size:
                 continue
             seed = int(StableRNG(self.seed, _RNG_KEY, store, stage).uniform(1)[0] * 2**53)
-            schedules = replace(order, rows=rows, seed=seed).worker_schedules(pass_index, layout, rank)
+            schedules = replace(order, rows=rows, seed=seed, draw=None).worker_schedules(pass_index, layout, rank)
             # A DataLoader asks its workers in turn, so each store starts with the worker after the last one used.
             for turn, schedule in enumerate(schedules, n_batches):
                 if len(schedule.rows):

@@ -156,7 +156,7 @@ def train(
         "augment": augment,
     }
     if start:
-        start.reader.inputs_for(reader)  # This raises an error if the epochs do not fit.
+        start.reader.check_fits(reader)
         start.inherit(arguments, recipe_overrides, freeze)
     settings = make_config(reader, arguments, recipe_overrides)
     with process_group(device) as distributed, keep_random_state(distributed.device):

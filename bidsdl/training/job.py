@@ -84,7 +84,7 @@ class TrainingJob(ResumableJob):
         folds = tuple(make_folds(store, self._rows, settings, self._require_validation))
         inherited = self._starting_point.metadata_fields() if self._starting_point else {}
         return self._new_metadata(train_rows).model_copy(
-            update={"folds": folds, "fits_tangent_space": True} | inherited
+            update={"folds": folds, "fits_tangent_space": not isinstance(store, MixedPool)} | inherited
         )
 
     def _train_fold(self, fold_index: int, advance: Callable[..., None]) -> None:

@@ -8,11 +8,12 @@ import torch
 
 from bidsdl.core.hints import option
 from bidsdl.fs.location import Location
+from bidsdl.runs.any_cap import ANY_CAP_MODEL, open_for_training
 from bidsdl.runs.api import Run
 from bidsdl.runs.settings import make_pretraining_config, where_settings
 from bidsdl.stream.base import check_integer
 from bidsdl.stream.filtering import Where
-from bidsdl.stream.opening import Stores, open_epochs
+from bidsdl.stream.opening import Stores
 from bidsdl.training.directory import RunDirectory
 from bidsdl.training.distributed import process_group
 from bidsdl.training.loop import keep_random_state
@@ -89,7 +90,7 @@ def pretrain(
         'montage-net'
     """
     directory = RunDirectory(Location(output, storage_options), checkpoint_every, tensorboard)
-    reader = open_epochs(store, storage_options, window)
+    reader = open_for_training(store, storage_options, window, ANY_CAP_MODEL, model_options)
     arguments = {
         "model_options": model_options or {},
         **where_settings(reader, where),

@@ -122,6 +122,17 @@ def test_no_epoch_is_repeated_or_lost_however_the_layout_changes(seed):
     assert (n_dropped < layout.world_size).all()
 
 
+def test_weights_give_each_store_its_share_and_such_a_pass_resumes(pool, epochs):
+    batches, stopped, resumed = (MixedLoader(pool, ROWS, batch_size=7, weights=[1, 2, 0]) for _ in range(3))
+    first, second = checked(batches, epochs), checked(batches, epochs)
+    assert np.histogram(flat(first), [0, 160, 200, 280])[0].tolist() == [57, 114, 0]
+    assert set(np.unique([row for row in flat(first) if row >= 160], return_counts=True)[1]) == {3, 4}
+    assert len({row for row in flat(first + second) if row < 160}) == 2 * 57
+    list(itertools.islice(stopped, 10))
+    resumed.load_state_dict(stopped.state_dict())
+    assert checked(resumed, epochs) == first[10:]
+
+
 def test_windows_are_cut_at_the_rate_of_each_store(stores):
     windows = open_epochs(stores, None, 4, may_differ=True)
     singles = [x for store in stores for x, _ in bidsdl.EpochStream(store, window=4)]

@@ -149,3 +149,11 @@ def test_montage_net_names_a_channel_without_a_position_and_its_store_before_any
     with pytest.raises(BidsdlError, match=f"montage-net cannot take {unplaced}.*X9"):
         bidsdl.predict(run, [stores[0], unplaced])
     assert run.model(channels=["T7", "T8", "Oz"], sfreq=100)(torch.randn(2, 3, 100)).shape == (2, 2)
+
+
+def test_an_encoder_is_pretrained_and_fine_tuned_on_stores_that_differ(stores, tmp_path):
+    encoder = bidsdl.pretrain(stores[:2], tmp_path / "encoder", epochs=1, weights=[1, 1], progress=False)
+    assert encoder.scores["train"]["epochs"] == 24 + 16
+    tuned = bidsdl.train(stores[1:], tmp_path / "tuned", from_run=encoder, freeze=True, epochs=1, progress=False)
+    before, after = (bidsdl.embed(run, stores, progress=False).filter(like="embedding_") for run in (encoder, tuned))
+    np.testing.assert_allclose(after, before, atol=1e-6)
