@@ -37,7 +37,7 @@ MAY_IMPORT = {
     "runs": {"fs", "store", "stream", "models"},
     "inference": {"fs", "store", "stream", "models", "dipoles", "viz", "runs"},
     "training": {"fs", "store", "stream", "models", "runs", "inference"},
-    "reporting": {"fs", "preprocess", "store", "stream", "viz", "runs", "inference"},
+    "reporting": {"fs", "preprocess", "store", "stream", "models", "viz", "runs", "inference"},
     "exporting": {"fs", "montage", "store", "stream", "models", "runs", "inference"},
 }
 """Each package may import only those listed for it, which stand above it. The command line may import anything."""

@@ -22,7 +22,8 @@ def report(
     """Write a self-contained HTML report on a store or a run.
 
     A store's report shows spectra, example epochs, the quality of each recording and a methods paragraph. A run's
-    report shows scores, learning curves and explanations. Both can be viewed offline.
+    report shows scores, learning curves and explanations. That of a pre-trained encoder shows its loss, a map of its
+    embeddings and linear probes. All can be viewed offline.
 
     Args:
         source: Path or URL of a store or a run, or an open Store or Run.
@@ -66,7 +67,9 @@ def _render_source(source: Any, storage_options: dict[str, Any] | None, trust_co
     if isinstance(source, str | os.PathLike) and Location(str(source), storage_options).size(RUN) is None:
         return store_page(open_reader(str(source), storage_options=storage_options))
     # These imports load PyTorch, which a store's report does not need.
+    from bidsdl.reporting.encoder_page import encoder_page
     from bidsdl.reporting.run_page import run_page
     from bidsdl.runs.api import open_run_reader
 
-    return run_page(open_run_reader(source, storage_options=storage_options, trust_code=trust_code))
+    run = open_run_reader(source, storage_options=storage_options, trust_code=trust_code)
+    return run_page(run) if run.has_head else encoder_page(run)

@@ -11,6 +11,7 @@ from bidsdl.inference.evaluate import evaluate
 from bidsdl.inference.explanation_methods import explain_run
 from bidsdl.reporting.page import Cell, Table, number, picture, render
 from bidsdl.runs.api import Run
+from bidsdl.runs.exposure import overlap_text
 from bidsdl.runs.objective import Localize
 from bidsdl.runs.reader import RunReader
 from bidsdl.stream.opening import StoredEpochs, member_stores
@@ -25,6 +26,8 @@ def run_page(run: RunReader) -> str:
     notices = []
     if split != "test":
         notices.append("The run has no test split, so it was not scored on subjects that played no part in training.")
+    if n_seen := run.scores[split].get("pretrained_subjects"):
+        notices.append(overlap_text(n_seen))
     if settings.shuffle_labels:
         notices.append("This run is a control: its targets were shuffled.")
 
@@ -40,12 +43,11 @@ def run_page(run: RunReader) -> str:
         warn(notice)
         notices.append(notice)
 
-    dataset = metadata.store.dataset or ", ".join(url.rpartition("/")[2] for url in metadata.store.urls)
     kept_passes = [network.kept_pass for network in metadata.networks]
     return render(
         "run.html",
         title=run.url.rpartition("/")[2],
-        subtitle=f"{settings.model} for {settings.target} · {dataset}",
+        subtitle=f"{settings.model} for {settings.target} · {dataset_names(run)}",
         facts=_headline_figures(run.scores[split], split, metric),
         notices=notices,
         split=split,
@@ -54,9 +56,15 @@ def run_page(run: RunReader) -> str:
         curves=picture(run_figures.learning_curves(run.metrics, metric, kept_passes)),
         model_name=settings.model,
         model_text=run.model_text,
-        settings=_settings_table(run),
+        settings=settings_table(run),
         **sections,
     )
+
+
+def dataset_names(run: RunReader) -> str:
+    """Return the names of the datasets that a run was trained on, or else those of its stores."""
+    identity = run.metadata.store
+    return identity.dataset or ", ".join(url.rpartition("/")[2] for url in identity.urls)
 
 
 def _heading(key: str) -> str:
@@ -74,7 +82,7 @@ def _headline_figures(scores: dict[str, Any], split: str, metric: str) -> dict[s
     }
 
 
-def _settings_table(run: RunReader) -> Table:
+def settings_table(run: RunReader) -> Table:
     settings = {name: value for name, value in run.metadata.settings.flags().items() if value not in (None, [], {})}
     rows = []
     for name, value in (settings | run.metadata.versions).items():

@@ -80,7 +80,7 @@ class Overlap(NamedTuple):
     def tell(self) -> None:
         """Warn about the certain subjects, and mention the possible ones."""
         if self.certain:
-            warn(overlap_text(self.certain))
+            warn(overlap_text(len(self.certain), self.certain))
         if self.possible:
             notify(
                 f"The run was pre-trained on subjects with the same labels ({join_truncated(self.possible, 5)}), in a "
@@ -88,11 +88,12 @@ class Overlap(NamedTuple):
             )
 
 
-def overlap_text(subjects: Sequence[str]) -> str:
+def overlap_text(count: int, names: Sequence[str] = ()) -> str:
     """Return the warning about scored subjects that a run was pre-trained on."""
+    listed = f" ({join_truncated(names, 5)})" if names else ""
     return (
-        f"The run was pre-trained on {pluralize(len(subjects), 'subject')} of those scored here "
-        f"({join_truncated(subjects, 5)}), so these scores may overstate its performance on new subjects."
+        f"The run was pre-trained on {pluralize(count, 'subject')} of those scored here{listed}, so these scores may "
+        "overstate its performance on new subjects."
     )
 
 
