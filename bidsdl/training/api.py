@@ -127,7 +127,7 @@ def train(
         start = StartingPoint.open(
             from_run, directory, overwrite=overwrite, storage_options=storage_options, trust_code=trust_code
         )
-        model, window = start.model(model), start.window(window)
+        model, model_options, window = start.model(model), start.model_options(model_options), start.window(window)
     elif freeze:
         raise BidsdlError(
             f"{option('freeze', True)} keeps the weights of another run. Name it with {option('from_run')}."

@@ -76,19 +76,24 @@ class StartingPoint:
             raise self._conflict("model", name)
         return name
 
+    def model_options(self, given: dict[str, Any] | None) -> dict[str, Any]:
+        """Return the options of the source's model. Giving others is an error."""
+        options = self.reader.metadata.settings.model_options
+        if options | (given or {}) != options:
+            raise self._conflict("model_options", options)
+        return options
+
     def window(self, given: float | None) -> float | None:
         """Return the length of the windows to train on. A model with a fixed length keeps that of the source."""
         settings = self.reader.metadata.settings
         return settings.window if given is None and not get_accepts(settings.model).any_length else given
 
     def inherit(self, arguments: dict[str, Any], recipe_overrides: dict[str, Any], freeze: bool) -> None:
-        """Fill in the arguments of `train` that the weights depend on. Giving other values is an error."""
+        """Add the source and its normalization to the arguments of `train`. Giving another one is an error."""
         settings = self.reader.metadata.settings
-        if settings.model_options | arguments["model_options"] != settings.model_options:
-            raise self._conflict("model_options", settings.model_options)
         if recipe_overrides["normalize"] not in (None, settings.recipe.normalize):
             raise self._conflict("normalize", settings.recipe.normalize)
-        arguments.update(model_options=settings.model_options, from_run=self.url, freeze=freeze)
+        arguments.update(from_run=self.url, freeze=freeze)
         recipe_overrides.update(normalize=settings.recipe.normalize)
 
     def _conflict(self, name: str, value: Any) -> BidsdlError:

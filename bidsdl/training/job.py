@@ -28,6 +28,7 @@ from bidsdl.training.checkpoint import Progress
 from bidsdl.training.directory import RunDirectory
 from bidsdl.training.distributed import DistributedContext
 from bidsdl.training.fine_tuning import StartingPoint
+from bidsdl.training.frozen_head import standardize_head, with_plain_head
 from bidsdl.training.loop import Trainer, seed_torch
 from bidsdl.training.resumable import ResumableJob
 
@@ -99,8 +100,11 @@ class TrainingJob(ResumableJob):
         network = build_for(settings.model, metadata.inputs, objective.n_outputs, settings.model_options)
         if start:
             start.load_into(network, metadata.inputs, objective.n_outputs, bool(settings.freeze))
+        predictor = Predictor(network, scaling)
+        if settings.freeze:
+            standardize_head(predictor, store, rows["train"], distributed.device)
         trainer = Trainer(
-            Predictor(network, scaling),
+            predictor,
             objective,
             store,
             rows,
@@ -115,10 +119,11 @@ class TrainingJob(ResumableJob):
         self._train(trainer, advance)
 
         def save_network() -> RunMetadata:
+            weights = with_plain_head(trainer.kept_weights()) if settings.freeze else trainer.kept_weights()
             result = FoldResult(
                 objective=objective,
                 scaling=scaling,
-                weights=self._directory.write_weights(metadata.weights_name(fold_index), trainer.kept_weights()),
+                weights=self._directory.write_weights(metadata.weights_name(fold_index), weights),
                 baseline=self._fit_baseline(objective, rows["train"], targets),
                 tangent_space=self._fit_tangent_space(fold_index, objective, rows["train"], targets),
                 kept_pass=trainer.kept_pass,

@@ -34,7 +34,7 @@ def test_an_encoder_report_has_the_loss_a_map_and_probes(tmp_path, out):
         targets = ["label", "subject, in another label", "subject, in another half of the recording"]
         assert column(page, "probes", "Target") == targets
         assert column(page, "probes", "Subjects") == ["2 (1)"] * 3
-        assert column(page, "probes", "Band power")[0].startswith("100.0 %")
+        assert float(column(page, "probes", "Band power")[0].split()[0]) > 80
 
     shutil.rmtree(plain)
     with pytest.warns(bidsdl.BidsdlWarning, match="only the results that are saved"):

@@ -5,6 +5,7 @@ import warnings
 
 import numpy as np
 import pytest
+import torch
 from torch import nn
 
 import bidsdl
@@ -57,11 +58,21 @@ def test_fine_tuning_starts_from_the_encoder_and_changes_it(store, encoder, tmp_
 
 def test_a_frozen_encoder_keeps_its_weights_and_its_scaling_on_another_cap(encoder, tmp_path):
     louder = make_cap_store(tmp_path / "store", n_channels=7, sfreq=100, gain=3, seed=1)
-    arguments = QUICK | {"epochs": 10, "learning_rate": 0.01}
+    arguments = QUICK | {"epochs": 3}
     run = bidsdl.train(louder, tmp_path / "run", from_run=encoder, freeze=True, **arguments)
     assert changed_tensors(weights_of(run), weights_of(encoder)) == HEAD
     np.testing.assert_array_equal(embeddings(run, louder), embeddings(encoder, louder))
     assert run.scores["test"]["accuracy"] > 0.8
+
+
+def test_the_saved_head_of_a_frozen_encoder_computes_what_was_validated(store, frozen):
+    table = bidsdl.predict(frozen, store, split="val", progress=False)
+    probabilities = torch.tensor(table.filter(like="probability_").to_numpy())
+    y = torch.tensor([frozen.classes.index(label) for label in table["label"]])
+    smoothing = frozen.settings["recipe"]["label_smoothing"]
+    loss = nn.functional.cross_entropy(probabilities.log(), y, label_smoothing=smoothing)
+    assert float(loss) == pytest.approx(frozen.metrics["val_loss"].iloc[-1], rel=1e-3)
+    assert loss < 0.69
 
 
 @pytest.mark.parametrize(
@@ -88,16 +99,17 @@ def test_the_head_is_new_even_if_the_old_one_fits(store, encoder, frozen, tmp_pa
 
 
 @pytest.mark.filterwarnings("ignore:The run was pre-trained")
-def test_folds_resume_without_the_source_but_not_from_another(store, encoder, frozen, tmp_path):
-    arguments = QUICK | {"cv": 2}
+@pytest.mark.parametrize("freeze", [False, True])
+def test_folds_resume_without_the_source_but_not_from_another(store, encoder, frozen, tmp_path, freeze):
+    arguments = QUICK | {"cv": 2, "freeze": freeze}
     whole = bidsdl.train(store, tmp_path / "whole", from_run=encoder, **arguments)
     source = shutil.copytree(encoder.url, tmp_path / "source")
     with optimizer_steps(interrupt_at=2), pytest.raises(KeyboardInterrupt):
         bidsdl.train(store, tmp_path / "run", from_run=source, **arguments)
     with pytest.raises(bidsdl.BidsdlError, match="started from other weights"):
         bidsdl.train(store, tmp_path / "run", from_run=frozen, **arguments)
-    with pytest.raises(bidsdl.BidsdlError, match="different settings: freeze was False"):
-        bidsdl.train(store, tmp_path / "run", from_run=source, freeze=True, **arguments)
+    with pytest.raises(bidsdl.BidsdlError, match=f"different settings: freeze was {freeze}"):
+        bidsdl.train(store, tmp_path / "run", from_run=source, **arguments | {"freeze": not freeze})
     shutil.rmtree(source)
     run = bidsdl.train(store, tmp_path / "run", from_run=source, **arguments)
     for name in ("model-fold0.safetensors", "model-fold1.safetensors"):
