@@ -68,6 +68,10 @@ def train(
     window: Annotated[
         float | None, Option(metavar="S", help="Train on windows of this many seconds, cut from neighbouring epochs.")
     ] = None,
+    align: Annotated[
+        str | None,
+        Option(metavar="subject|session", help="Whiten each subject or session with its own unlabelled epochs."),
+    ] = None,
     balance: Annotated[
         str | None,
         Option(metavar="COLUMN", help="Undersample so that the classes of this column are equally frequent."),

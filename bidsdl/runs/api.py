@@ -7,8 +7,9 @@ from typing import Any
 import pandas as pd
 import torch
 
-from bidsdl.errors import BidsdlError, MissingObjectError
+from bidsdl.errors import BidsdlError, MissingObjectError, warn
 from bidsdl.fs.location import Location
+from bidsdl.runs.alignment import align_array
 from bidsdl.runs.device import choose_device
 from bidsdl.runs.metadata import read_run_metadata
 from bidsdl.runs.reader import RunReader
@@ -74,6 +75,7 @@ class Run:
         sfreq: float | None = None,
         n_times: int | None = None,
         positions: Any = None,
+        aligned: bool = False,
     ) -> torch.nn.Module:
         """Load the trained network.
 
@@ -87,6 +89,8 @@ class Run:
             n_times: Number of samples in an epoch. Defaults to the duration of the run's epochs at `sfreq`.
             positions: Electrode positions of shape [channel, 3], as (right, front, up) from the centre of the head.
                 Defaults to the run's own if it has all the `channels`, and otherwise to their standard positions.
+            aligned: Confirms that the epochs will come from `align`. The network of a run that was trained with `align`
+                is wrong on any others, so loading it without this gives a warning.
 
         Returns:
             A module in evaluation mode that maps epochs of shape [batch, channel, time], in µV, to
@@ -105,7 +109,46 @@ class Run:
             >>> model(x).softmax(1).shape
             torch.Size([3, 2])
         """
+        if (unit := self._reader.metadata.settings.align) and not aligned:
+            warn(
+                f"{self.url} was trained on aligned epochs, and its network is wrong on any others. Pass all epochs of "
+                f"one {unit} through run.align(epochs) first, and load the network with run.model(aligned=True)."
+            )
         return self._reader.model(fold, self._reader.inputs_with(channels, sfreq, n_times, positions))
+
+    def align(self, epochs: Any, reference: Any = None, *, sfreq: float | None = None) -> Any:
+        """Whiten one person's epochs as in training, for the network that `model` returns.
+
+        `evaluate`, `predict`, `embed` and `explain` do this themselves. A run that was trained without `align` returns
+        the epochs as they are.
+
+        Args:
+            epochs: An array or a tensor of shape [epoch, channel, time], in µV. All epochs are of one subject, or of
+                one session if the run aligns sessions.
+            reference: Epochs of the same person to estimate the whitening from, such as a calibration recording.
+                Defaults to `epochs`. They need no labels, but should have a mix of states like that in training.
+            sfreq: Sampling rate of the epochs in Hz. Defaults to the run's own.
+
+        Returns:
+            The aligned epochs in float32: a tensor on the same device if `epochs` is a tensor, and otherwise an array.
+
+        Raises:
+            BidsdlError: If the shapes are wrong, or a value is not finite.
+
+        Examples:
+            >>> import torch
+            >>> run, store = bidsdl.open_run("run"), bidsdl.open_store("rest.bidsdl")
+            >>> own = store.index["subject"] == store.index["subject"][0]
+            >>> x = run.align(torch.from_numpy(store.read(store.index["row"][own])))
+            >>> run.model(aligned=True)(x).shape == (len(x), 2)
+            True
+        """
+        metadata = self._reader.metadata
+        if not metadata.settings.align:
+            return epochs
+        sfreq = metadata.inputs.sfreq if sfreq is None else sfreq
+        x = align_array(epochs, epochs if reference is None else reference, sfreq)
+        return torch.from_numpy(x).to(epochs.device) if isinstance(epochs, torch.Tensor) else x
 
 
 def open_run(run: str | Path | Run, *, storage_options: dict[str, Any] | None = None, trust_code: bool = False) -> Run:

@@ -23,6 +23,7 @@ from bidsdl.core.hints import option
 from bidsdl.errors import BidsdlError, CorruptedRunError
 from bidsdl.fs.location import Location
 from bidsdl.models.base import Inputs
+from bidsdl.runs.alignment import StateMix
 from bidsdl.runs.baseline import BandPowerBaseline
 from bidsdl.runs.exposure import SeenSubjects
 from bidsdl.runs.folds import Fold
@@ -198,6 +199,8 @@ class RunMetadata(Record):
     folds: tuple[Fold, ...]
     fits_tangent_space: bool = False
     """False in a run that was started before that baseline existed, whose first folds may already lack it."""
+    state_mix: StateMix | None = None
+    """Only an aligned run has this."""
     networks: tuple[FoldResult, ...] = ()
     encoder: TrainedWeights | None = None
     """The result of pre-training. Such a run has no `networks`."""
@@ -214,7 +217,7 @@ class RunMetadata(Record):
 
     @model_serializer(mode="wrap")
     def _without_absent_fields(self, serialize: SerializerFunctionWrapHandler) -> dict[str, Any]:
-        optional = ("fits_tangent_space", "encoder", "source", "pretrained_on")
+        optional = ("fits_tangent_space", "state_mix", "encoder", "source", "pretrained_on")
         return {name: value for name, value in serialize(self).items() if value or name not in optional}
 
     @property

@@ -16,6 +16,7 @@ from bidsdl.models.base import Inputs
 from bidsdl.models.external import is_installed
 from bidsdl.models.head import build_encoder
 from bidsdl.models.registry import build_for, describe_model, get_accepts, is_import_path
+from bidsdl.runs.alignment import align_epochs, warn_about_people
 from bidsdl.runs.any_cap import check_each_store, replace_inputs
 from bidsdl.runs.baseline_tangent import TangentSpaceBaseline
 from bidsdl.runs.device import default_device
@@ -176,7 +177,7 @@ class RunReader:
     def open_store(self, store: Stores | None, storage_options: dict[str, Any] | None) -> StoredEpochs:
         """Open stores, by default those that the run was trained on, and check that the run can be applied to them.
 
-        If the run was trained on windows, the rows of the result are windows too.
+        If the run was trained on windows, the rows of the result are windows too. If it was aligned, so are they.
         """
         source = self._open_training_store(storage_options) if store is None else self._open(store, storage_options)
         pipelines = self.metadata.store.pipelines
@@ -187,7 +188,15 @@ class RunReader:
         ]
         for url in others:
             warn(f"{url} was made with another pipeline than the store that the run was trained on.")
-        return source
+        return self.aligned(source)
+
+    def aligned(self, source: StoredEpochs) -> StoredEpochs:
+        """Return the epochs as the run's networks and baselines take them: aligned, if the run was."""
+        settings = self.metadata.settings
+        if not settings.align:
+            return source
+        warn_about_people(source, settings, self.metadata.state_mix)
+        return align_epochs(source, settings.align)
 
     def _open(self, stores: Stores, storage_options: dict[str, Any] | None) -> StoredEpochs:
         members, may_differ = as_store_list(stores), False

@@ -20,7 +20,7 @@ from bidsdl.stream.opening import StoredEpochs, without_windows
 
 _KEYWORDS = {"passes": "epochs"}
 """The settings whose keyword argument in `train` has a different name."""
-_OPTIONAL = ("where_rows", "window", "from_run", "freeze")
+_OPTIONAL = ("where_rows", "window", "align", "from_run", "freeze")
 """The settings that are left out of `run.json` if they are None."""
 _PRETRAINED_MODEL = "montage-net"
 
@@ -49,6 +49,7 @@ class TrainingConfig(Record):
     seed: int = Field(ge=0, lt=2**63)
     recipe: Recipe
     window: float | None = None
+    align: Literal["subject", "session"] | None = None
     from_run: str | None = None
     freeze: bool | None = None
     """None, like `from_run`, unless the run is fine-tuned."""

@@ -7,6 +7,7 @@ import numpy as np
 
 from bidsdl.core.hints import option
 from bidsdl.store.reader import StoreReader
+from bidsdl.stream.aligned import Aligned
 from bidsdl.stream.pool import DifferentShapesError, report_other_pipelines, shape_error
 from bidsdl.stream.pooled_index import PooledIndex, check_distinct
 from bidsdl.stream.subjects import subject_prefixes
@@ -20,7 +21,7 @@ class MixedPool(PooledIndex):
     from the `parts`, one store at a time. Whatever needs one shape for all epochs raises an error.
     """
 
-    parts: list[StoreReader] | list[Windows]
+    parts: list[StoreReader] | list[Windows] | list[Aligned]
 
     def __init__(self, stores: list[StoreReader]) -> None:
         check_distinct(stores)
@@ -38,7 +39,8 @@ class MixedPool(PooledIndex):
 
     def within(self, is_kept: np.ndarray) -> np.ndarray:
         """Return a mask of the rows that need no stored epochs but those in a mask."""
-        masks = zip(self.parts, np.split(is_kept, self.epochs.bounds[1:-1]), strict=True)
+        parts = [part.source if isinstance(part, Aligned) else part for part in self.parts]
+        masks = zip(parts, np.split(is_kept, self.epochs.bounds[1:-1]), strict=True)
         return np.concatenate([part.within(mask) if isinstance(part, Windows) else mask for part, mask in masks])
 
     def shape_error(self) -> DifferentShapesError:

@@ -3,20 +3,22 @@
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
 from bidsdl.errors import BidsdlError
 from bidsdl.store.api import Store, get_reader, open_reader, open_stores
 from bidsdl.store.reader import StoreReader
+from bidsdl.stream.aligned import Aligned
 from bidsdl.stream.mixed_pool import MixedPool
 from bidsdl.stream.pool import Pool, have_same_positions, shape_error
 from bidsdl.stream.windows import Windows
 
 Stores: TypeAlias = str | Path | Store | Sequence[str | Path | Store]
-StoredEpochs: TypeAlias = StoreReader | Pool | Windows | MixedPool
+StoredEpochs: TypeAlias = StoreReader | Pool | Windows | MixedPool | Aligned
 """The sources that are made of stores. They have a `manifest`, with the channels' positions and the pipeline."""
+_Source = TypeVar("_Source")
 
 
 def as_store_list(stores: Any) -> list[str | Path | Store] | None:
@@ -54,7 +56,7 @@ def open_epochs(
 class UniformPart(NamedTuple):
     """Some rows of a source, which all have the same channels, positions, sampling rate and length."""
 
-    source: StoreReader | Pool | Windows
+    source: StoreReader | Pool | Windows | Aligned
     rows: np.ndarray
     """The rows, as `source` numbers them."""
     first_row: int
@@ -70,15 +72,22 @@ def uniform_parts(source: StoredEpochs, rows: np.ndarray) -> Iterator[UniformPar
         yield UniformPart(source, rows, 0)
 
 
+def without_alignment(source: _Source | Aligned) -> _Source | StoreReader | Pool | Windows:
+    """Return the source that an `Aligned` whitens, and any other source as it is."""
+    return source.source if isinstance(source, Aligned) else source
+
+
 def without_windows(source: StoredEpochs) -> StoreReader | Pool | MixedPool:
     """Return the source whose rows are the stored epochs."""
     if isinstance(source, MixedPool):
         return source.epochs
+    source = without_alignment(source)
     return source.source if isinstance(source, Windows) else source
 
 
 def rows_within(source: StoredEpochs, is_kept: np.ndarray) -> np.ndarray:
     """Return a mask of the rows that need no stored epochs but those in a mask."""
+    source = without_alignment(source)
     return source.within(is_kept) if isinstance(source, Windows | MixedPool) else is_kept
 
 
@@ -92,6 +101,7 @@ def store_bounds(source: StoredEpochs) -> np.ndarray:
     """Return the first row of each of the `member_stores`, followed by the number of rows."""
     if isinstance(source, MixedPool):
         return source.bounds
+    source = without_alignment(source)
     firsts = np.cumsum([0, *map(len, member_stores(source))])[:-1]
     return np.append(source.first_from(firsts) if isinstance(source, Windows) else firsts, len(source))
 

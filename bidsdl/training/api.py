@@ -34,6 +34,7 @@ def train(
     task: str | None = None,
     where: Where = None,
     window: float | None = None,
+    align: str | None = None,
     balance: str | None = None,
     balance_unit: str = "epoch",
     class_weights: bool = True,
@@ -76,6 +77,9 @@ def train(
             mask, or a function that takes the index and returns a mask. The run records the rows that a mask keeps.
         window: Length in seconds of windows to train on, which are cut from neighbouring epochs. The run is then
             always applied to windows of that length. By default it takes the stored epochs.
+        align: `"subject"` or `"session"`, to whiten the epochs of each with all of its own epochs, without labels. The
+            baselines get the same, and so does every later use of the run. Each must have a mix of the target's
+            values, so a target such as sex or diagnosis is an error. Defaults to no alignment, or to `from_run`'s.
         balance: Column whose classes are made equally frequent, by undersampling within each split.
         balance_unit: What `balance` counts and drops: single epochs (`"epoch"`) or whole subjects (`"subject"`).
         class_weights: Whether to weight the loss by inverse class frequency, so that all classes count equally.
@@ -146,6 +150,7 @@ def train(
         "cv": cv,
         "seed": seed,
         "window": window,
+        "align": align,
     }
     recipe_overrides = {
         "passes": epochs,

@@ -94,6 +94,7 @@ class StartingPoint:
         if recipe_overrides["normalize"] not in (None, settings.recipe.normalize):
             raise self._conflict("normalize", settings.recipe.normalize)
         arguments.update(from_run=self.url, freeze=freeze)
+        arguments["align"] = arguments["align"] or settings.align
         recipe_overrides.update(normalize=settings.recipe.normalize)
 
     def _conflict(self, name: str, value: Any) -> BidsdlError:

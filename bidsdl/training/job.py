@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from bidsdl.core.hints import option
 from bidsdl.errors import BidsdlError, suppress_messages
 from bidsdl.inference.evaluate import main_scores
 from bidsdl.models.registry import build_for
+from bidsdl.runs.alignment import StateMix, align_epochs, warn_about_people
 from bidsdl.runs.baseline import BandPowerBaseline, log_band_power
 from bidsdl.runs.baseline_tangent import TangentSpaceBaseline
 from bidsdl.runs.exposure import find_overlap
@@ -56,6 +58,9 @@ class TrainingJob(ResumableJob):
         self._starting_point = start
         self._require_validation = require_validation
         super().__init__(store, settings, directory, distributed, num_workers=num_workers, overwrite=overwrite)
+        if settings.align and not self._metadata.is_finished:
+            warn_about_people(store, settings, self._metadata.state_mix)
+            self._store = align_epochs(store, settings.align, self._metadata.store.epochs, self._rows)
 
     def _check_resumable(self, existing: RunMetadata) -> None:
         super()._check_resumable(existing)
@@ -81,12 +86,13 @@ class TrainingJob(ResumableJob):
                 f"No epoch of the train split of {store.url} is left. "
                 f"Loosen {option('where')}, or cross-validate with {option('cv')}."
             )
+        own: dict[str, Any] = {"fits_tangent_space": not isinstance(store, MixedPool)}
+        if settings.align:
+            own |= {"format_version": 2, "state_mix": StateMix.from_store(store, settings, train_rows)}
         warn_if_codes_are_regressed(store, settings, self._rows)
         folds = tuple(make_folds(store, self._rows, settings, self._require_validation))
         inherited = self._starting_point.metadata_fields() if self._starting_point else {}
-        return self._new_metadata(train_rows).model_copy(
-            update={"folds": folds, "fits_tangent_space": not isinstance(store, MixedPool)} | inherited
-        )
+        return self._new_metadata(train_rows).model_copy(update={"folds": folds} | own | inherited)
 
     def _train_fold(self, fold_index: int, advance: Callable[..., None]) -> None:
         """Train or resume one network, save it, and add it to the run's metadata."""
