@@ -147,14 +147,14 @@ class StateMix(Record):
     def warn_if_unlike(self, people: People, target: str) -> None:
         """Warn about people whose targets show another mix, or who have none and seem to have one state."""
         is_known, is_unlike = np.zeros((2, len(people.sizes)), bool)
-        if target in people.columns and self.shares:
-            distances = _distances(people.class_shares(target), self.shares)
-            distances = distances[distances < 1]  # The others have none of the run's classes, which tells nothing.
-            is_known[distances.index] = True
-            is_unlike[distances.index] = distances > self.usual_distance + _MIX_TOLERANCE
-        elif target in people.columns:
+        if target in people.columns:
             n_values = people.count_values(target)
             is_known, is_unlike = n_values > 0, n_values == 1
+            if self.shares and is_known.any():
+                distances = _distances(people.class_shares(target), self.shares)
+                is_known[distances.index] = distances < 1  # Labels that are none of the run's classes tell nothing.
+                is_unlike[distances.index] |= distances.to_numpy() > self.usual_distance + _MIX_TOLERANCE
+                is_unlike &= is_known
         usual = join_truncated([f"{100 * share:.0f} % {name}" for name, share in self.shares.items()], 5)
         assumption = (
             f"Alignment assumes that each {people.unit} has a mix of states like that in training"
