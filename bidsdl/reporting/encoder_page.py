@@ -88,7 +88,7 @@ def _map(samples: list[EncoderSample]) -> str | None:
 
 def _probes_table(samples: list[EncoderSample]) -> Table | None:
     def score(scores: dict[str, Any]) -> Cell:
-        return Cell(with_interval(_METRIC, scores), scores[_METRIC])
+        return Cell(with_interval(_METRIC, scores).replace(" [", "\n["), scores[_METRIC])
 
     rows = []
     for sample in samples:
