@@ -37,7 +37,7 @@ SIZES = {
     "source-cnn1d": (97, 16, 6, 11_684_530),
     "source-cnn2d": (97, 16, 3, 11_427_837),
     "spectrum-net": (24, 256, 2, 126_514),
-    "montage-net": (24, 256, 2, 46_866),
+    "montage-net": (24, 256, 2, 48_802),
     "spatio-temporal-cnn": (22, 1000, 4, 1_282),
     "frames-maxpool": (64, 448, 4, 1_209_060),
     "frames-conv": (64, 448, 4, 717_604),

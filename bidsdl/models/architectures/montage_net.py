@@ -26,8 +26,8 @@ class Size(NamedTuple):
 
 
 SIZES = {
-    "small": Size(sites=20, width=64, depth=1, site_features=16),
-    "medium": Size(sites=32, width=192, depth=6, site_features=24),
+    "small": Size(sites=20, width=64, depth=1, site_features=32),
+    "medium": Size(sites=32, width=192, depth=6, site_features=32),
     "large": Size(sites=64, width=512, depth=12, site_features=32),
 }
 
@@ -48,6 +48,7 @@ class MontageNet(Network):
         label_smoothing=0.1,
         batch_size=32,
         passes=30,
+        patience=0,
         normalize="none",
     )
     reference_size = ReferenceSize(channels=24, n_times=256, sfreq=128, n_outputs=2)
@@ -64,10 +65,11 @@ class MontageNet(Network):
                 f"not {max_hz!r}."
             )
         self.size = SIZES[size]
+        self.n_features = self.size.sites * self.size.site_features
         self.front = PatchFeatures(inputs, self.size.sites, int(max_hz))
         self.body = nn.Sequential(_Encoder(self.front(torch.zeros(1, *inputs.shape)), self.size))
         self.dropout = nn.Dropout(0.3)
-        self.out = nn.Linear(self.size.sites * self.size.site_features, n_outputs)
+        self.out = nn.Linear(self.n_features, n_outputs)
 
     def check_batch(self, x: torch.Tensor, inputs: Inputs | None = None) -> None:
         super().check_batch(x, inputs)
@@ -80,8 +82,11 @@ class MontageNet(Network):
     def embed(self, x: torch.Tensor, inputs: Inputs | None = None) -> torch.Tensor:
         """Return the features of all sites, averaged over time. Training drops channels at random."""
         self.check_batch(x, inputs)
-        patches = self.front(x, inputs, random_caps=self.training)
-        return self.dropout(self.body(patches).mean(1)).to(x.dtype)
+        return self.dropout(self.encode(x, inputs, random_caps=self.training))
+
+    def encode(self, x: torch.Tensor, inputs: Inputs | None, *, random_caps: bool) -> torch.Tensor:
+        """Return the embeddings without dropout, from all channels or from a random subset for each epoch."""
+        return self.body(self.front(x, inputs, random_caps=random_caps)).mean(1).to(x.dtype)
 
 
 class _Encoder(nn.Module):
@@ -90,8 +95,11 @@ class _Encoder(nn.Module):
     def __init__(self, example: Patches, size: Size) -> None:
         super().__init__()
         self.spectrum = nn.Linear(example.spectrum.shape[3], size.width)
+        self.topography = nn.Linear(example.topography.shape[3], size.width, bias=False)
         self.coupling = nn.Linear(example.coupling.shape[3], size.width, bias=False)
         self.waveform = nn.Linear(example.waveform.shape[3], size.width, bias=False)
+        # Only event-locked epochs train these weights. Other runs must ignore the waveform if they ever meet one.
+        nn.init.zeros_(self.waveform.weight)
         self.coverage = nn.Linear(1, size.width, bias=False)
         self.sites = nn.Parameter(0.3 * torch.randn(size.sites, size.width))
         self.blocks = nn.ModuleList(_Block(size.width) for _ in range(size.depth))
@@ -102,6 +110,7 @@ class _Encoder(nn.Module):
     def forward(self, patches: Patches) -> torch.Tensor:
         tokens = (
             self.spectrum(patches.spectrum)
+            + self.topography(patches.topography)
             + self.coupling(patches.coupling)
             + self.waveform(patches.waveform)
             + self.coverage(patches.coverage)

@@ -17,22 +17,29 @@ from bidsdl.models.layers.virtual_channels import virtual_channels
 PATCH_SECONDS = 2
 _WINDOW_SECONDS = 1
 _WINDOWS_PER_PATCH = 3
-_COUPLING_EDGES_HZ = (1, 4, 8, 13, 30)
+_BAND_EDGES_HZ = (1, 4, 8, 13, 30)
+_MAX_CORRELATION = 1.05
 _WAVEFORM_SFREQ = 24
-_TYPICAL_MICROVOLTS = 10
+_MIN_WAVEFORM_VARIANCE = 10
+"""In µV². The waveform is scaled by its own size, so that artifacts do not dominate, but a small one stays small."""
 _TYPICAL_POWER = 15
 """Of EEG in µV²/Hz, times the frequency in Hz. It only centres the features."""
 _RELATIVE_FLOOR = 0.01
 """Power this far below a site's mean is hidden, because it says more about filters than about the brain."""
 _MIN_POWER = 1e-12
 _RANDOM_CAPS_PER_BATCH = 8
+# A network first learns from its largest inputs, and those of whole bands are much less noisy than single frequencies.
+_SPECTRUM_GAIN = 0.25
+_SPATIAL_GAIN = 2
 
 
 class Patches(NamedTuple):
-    """The features of a batch. All but `seconds` are [batch, patch, site, feature], with values of about ±1."""
+    """The features of a batch. All but `seconds` are [batch, patch, site, feature]."""
 
     spectrum: torch.Tensor
     """Log power at 1, 2, ... Hz less its mean, followed by that mean."""
+    topography: torch.Tensor
+    """Log power in each band, less its mean over the sites."""
     coupling: torch.Tensor
     """The correlation with every site in each band, less the part that distance and interpolation explain."""
     waveform: torch.Tensor
@@ -61,7 +68,7 @@ class PatchFeatures(nn.Module):
         weights, correlation, coverage = map(tensor, cap.whole_cap)
         if random_caps:
             subsets = [cap.random_subset() for _ in range(_RANDOM_CAPS_PER_BATCH)]
-            chosen = torch.randint(len(subsets), (len(x),)).numpy()
+            chosen = torch.randint(len(subsets), (len(x),)).tolist()
             weights, correlation, coverage = (tensor(each[chosen]) for each in cap.interpolation(subsets))
 
         with torch.autocast(x.device.type, enabled=False):
@@ -71,15 +78,23 @@ class PatchFeatures(nn.Module):
             # The real and imaginary parts of all windows are the last axis of [batch, patch, site, frequency, part].
             parts = (windows @ tensor(timing.fourier)).unflatten(4, (2, -1)).flatten(3, 4).permute(0, 2, 1, 4, 3)
             spectrum = _log_spectrum(parts)
-            coupling = _band_correlations(parts) - correlation[:, None, :, None]
+            topography, band_correlation = _band_statistics(parts)
+            coupling = _fisher_z(band_correlation) - _fisher_z(correlation)[:, None, :, None]
             if timing.waveform is None:
                 waveform = torch.zeros_like(spectrum[..., :1]).expand(-1, -1, -1, PATCH_SECONDS * _WAVEFORM_SFREQ)
             else:
                 patches = virtual.index_select(2, indices(timing.patches.ravel())).unflatten(2, timing.patches.shape)
                 waveform = patches.transpose(1, 2) @ tensor(timing.waveform)
-                waveform = waveform / (waveform.square().mean((2, 3), keepdim=True) + _TYPICAL_MICROVOLTS).sqrt()
+                waveform = waveform / (waveform.square().mean((2, 3), keepdim=True) + _MIN_WAVEFORM_VARIANCE).sqrt()
         coverage = (coverage[:, None, :, None] - 1).expand_as(spectrum[..., :1])
-        return Patches(spectrum, coupling.flatten(3), waveform, coverage, tensor(timing.seconds))
+        return Patches(
+            spectrum=_SPECTRUM_GAIN * spectrum,
+            topography=_SPATIAL_GAIN * topography,
+            coupling=_SPATIAL_GAIN * coupling.flatten(3),
+            waveform=waveform,
+            coverage=coverage,
+            seconds=tensor(timing.seconds),
+        )
 
 
 def _log_spectrum(parts: torch.Tensor) -> torch.Tensor:
@@ -89,16 +104,23 @@ def _log_spectrum(parts: torch.Tensor) -> torch.Tensor:
     return torch.cat([log_power - level, level], 3)
 
 
-def _band_correlations(parts: torch.Tensor) -> torch.Tensor:
-    """Return the correlations between sites, as [batch, patch, site, band, site]."""
+def _band_statistics(parts: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+    """Return the topography, [batch, patch, site, band], and the correlations, [batch, patch, site, band, site]."""
     n_frequencies = parts.shape[3]
-    starts = [edge - 1 for edge in _COUPLING_EDGES_HZ if edge < n_frequencies]
-    correlations = []
+    starts = [edge - 1 for edge in _BAND_EDGES_HZ if edge < n_frequencies]
+    powers, correlations = [], []
     for start, stop in zip(starts, [*starts[1:], n_frequencies], strict=True):
         band = parts[:, :, :, start:stop].flatten(3)
-        band = band / (band.square().sum(3, keepdim=True) + _MIN_POWER).sqrt()
+        powers.append(band.square().sum(3, keepdim=True) + _MIN_POWER)
+        band = band / powers[-1].sqrt()
         correlations.append(band @ band.transpose(2, 3))
-    return torch.stack(correlations, 3)
+    log_power = torch.cat(powers, 3).log()
+    return log_power - log_power.mean(2, keepdim=True), torch.stack(correlations, 3)
+
+
+def _fisher_z(correlation: torch.Tensor) -> torch.Tensor:
+    """Spread out correlations near ±1, which neighbouring sites have, while keeping them finite."""
+    return 0.5 * torch.log((_MAX_CORRELATION + correlation) / (_MAX_CORRELATION - correlation))
 
 
 class _Timing(NamedTuple):

@@ -74,9 +74,8 @@ class VirtualChannels:
         size_draw, region_draw, angle_draw, *priority = torch.rand(3 + n_channels).tolist()
         shuffled = np.argsort(priority)
         if region_draw < 0.5:
-            outside = self._directions[shuffled] @ self._directions[shuffled[0]] < np.cos(
-                np.interp(angle_draw, (0, 1), _REGION_ANGLES)
-            )
+            cosines = self._directions[shuffled] @ self._directions[shuffled[0]]
+            outside = cosines < np.cos(np.interp(angle_draw, (0, 1), _REGION_ANGLES))
             shuffled = shuffled[outside] if outside.sum() >= fewest else shuffled
         return shuffled[: round(fewest * (n_channels / fewest) ** size_draw)]
 
