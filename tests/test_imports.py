@@ -16,6 +16,7 @@ from tests.support.stores import make_store
 
 PACKAGE = Path(bidsdl.__file__).parent
 ALWAYS = {"errors", "_version", "core"}
+READING = {"montage", "bids", "selection", "preprocess", "planning", "conversion"}
 MAY_IMPORT = {
     "_version": set(),
     "errors": set(),
@@ -35,7 +36,7 @@ MAY_IMPORT = {
     "dipoles": {"fs", "montage", "store"},
     "viz": {"store"},
     "runs": {"fs", "store", "stream", "models"},
-    "inference": {"fs", "store", "stream", "models", "dipoles", "viz", "runs"},
+    "inference": {"fs", "store", "stream", "models", "dipoles", "viz", "runs"} | READING,
     "training": {"fs", "store", "stream", "models", "runs", "inference"},
     "reporting": {"fs", "preprocess", "store", "stream", "models", "viz", "runs", "inference"},
     "exporting": {"fs", "montage", "store", "stream", "models", "runs", "inference"},

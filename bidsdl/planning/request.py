@@ -61,7 +61,7 @@ class Request:
             auto_annotate=options.get("auto_annotate", True),
             schemas=tuple(Path(expanduser(path)) for path in as_list(options.get("schema"))),
         )
-        overrides = _parse_overrides(options.get("set"))
+        overrides = parse_overrides(options.get("set"))
         for name in ("tmin", "tmax", "baseline"):
             if options.get(name) is not None:
                 overrides[f"epochs.{name}"] = options.get(name)
@@ -70,7 +70,7 @@ class Request:
         return cls(selection, load_pipeline(pipeline, overrides, skip), options)
 
 
-def _parse_overrides(settings: str | Iterable[str] | Mapping[str, Any] | None) -> dict[str, Any]:
+def parse_overrides(settings: str | Iterable[str] | Mapping[str, Any] | None) -> dict[str, Any]:
     """Convert the `set` argument to a dictionary from `STEP.OPTION` to its value."""
     if isinstance(settings, Mapping):
         return dict(settings)

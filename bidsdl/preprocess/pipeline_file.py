@@ -48,7 +48,18 @@ def load_pipeline(
         BidsdlError: If the file, a setting or the order of the steps is invalid.
     """
     path = _find_file("resting" if source is None else source)
-    steps = _read_steps(_parse_yaml(path), path)
+    return build_pipeline(_parse_yaml(path), path, changes, skip, source)
+
+
+def build_pipeline(
+    content: Any,
+    path: str | Path,
+    changes: Mapping[str, Any] | None,
+    skip: Iterable[str],
+    source: str | Path | None = "resting",
+) -> Pipeline:
+    """Work like `load_pipeline` on the parsed content of the file `path`. By default the result is never adapted."""
+    steps = _read_steps(content, path)
     changed_steps, fixed = set(), set()
     for setting, value in (changes or {}).items():
         name, dot, option = setting.partition(".")
@@ -98,7 +109,7 @@ def _adaptable(source: str | Path | None, fixed: set[str]) -> Adaptable:
     return adaptable if source is None else adaptable & ~Adaptable.AVERAGE
 
 
-def _check_order(names: list[str], path: Path) -> None:
+def _check_order(names: list[str], path: str | Path) -> None:
     after_epochs = names[names.index("epochs") + 1 :]
     if after_epochs != (["reject"] if "reject" in names else []):
         raise BidsdlError(f"{path}: epochs must be the last step, or be followed only by reject. Reorder the steps.")
@@ -227,7 +238,7 @@ def _node_value(node: yaml.Node | None, path: Path) -> Any:
     return node.value if node else ""
 
 
-def _read_steps(content: Any, path: Path) -> dict[str, Options]:
+def _read_steps(content: Any, path: str | Path) -> dict[str, Options]:
     """Check the structure of a parsed pipeline file, and return the options of each step."""
     if isinstance(content, dict) and cells.number(content.get("format_version", FORMAT_VERSION)) != FORMAT_VERSION:
         raise BidsdlError(

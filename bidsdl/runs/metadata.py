@@ -6,7 +6,7 @@ The file contains no paths to the run's other files, so a run can be moved or co
 import hashlib
 import json
 from collections.abc import Iterator
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 import pandas as pd
@@ -40,12 +40,34 @@ FORMAT_VERSION = 2
 """The highest version that can be read. Only a run on several stores, or on windows, needs version 2."""
 
 _MAX_BYTES = 2**29
+_OPTIONAL_FIELDS = ("members", "conversions")
 _HASHED_ROWS = 2**18
 
 
 def restore_hint() -> str:
     """Return the sentence that tells the user how to repair a corrupted run."""
     return f"Copy the run again, or train again with {option('overwrite', True)}."
+
+
+class Conversion(Record):
+    """How a store was made, besides its pipeline. Prediction on recordings makes its epochs in the same way."""
+
+    origin: Origin
+    selection: dict[str, Any]
+    inferred_hed: tuple[dict[str, Any], ...]
+    asked_channels: tuple[str, ...]
+    dtype: Literal["float32", "float16"]
+
+    @classmethod
+    def from_store(cls, store: StoreReader) -> Self:
+        manifest = store.manifest
+        return cls(
+            origin=Origin.from_store(store),
+            selection=manifest.selection,
+            inferred_hed=manifest.source.get("inferred_hed", ()),
+            asked_channels=manifest.asked_channels,
+            dtype=manifest.dtype,
+        )
 
 
 class PoolMember(Record):
@@ -86,10 +108,12 @@ class StoreIdentity(Record):
     pipeline: dict[str, Any]
     members: tuple[PoolMember, ...] = ()
     """The stores of a pool. A single store has none."""
+    conversions: tuple[Conversion, ...] = ()
+    """One for each store. Earlier runs have none."""
 
     @model_serializer(mode="wrap")
     def _without_absent_members(self, serialize: SerializerFunctionWrapHandler) -> dict[str, Any]:
-        return {name: value for name, value in serialize(self).items() if value or name != "members"}
+        return {name: value for name, value in serialize(self).items() if value or name not in _OPTIONAL_FIELDS}
 
     @classmethod
     def from_store(cls, store: StoredEpochs, settings: TrainingConfig, epochs: int) -> Self:
@@ -102,6 +126,7 @@ class StoreIdentity(Record):
             dataset=", ".join(dict.fromkeys(filter(None, map(_dataset_name, stores)))) or None,
             pipeline=store.manifest.pipeline,
             members=tuple(map(PoolMember.from_store, stores, store_prefixes(store))) if len(stores) > 1 else (),
+            conversions=tuple(map(Conversion.from_store, stores)),
         )
 
     @property

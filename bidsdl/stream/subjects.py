@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter, defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -28,8 +28,13 @@ class Origin:
 
     @classmethod
     def from_store(cls, store: StoreReader) -> "Origin":
+        return cls.from_source(store.manifest.source)
+
+    @classmethod
+    def from_source(cls, source: Mapping[str, object]) -> "Origin":
+        """Read the `source` of a manifest."""
         accession, doi, name, folder = (
-            str(store.manifest.source.get(key) or "").strip() for key in ("accession", "doi", "name", "folder")
+            str(source.get(key) or "").strip() for key in ("accession", "doi", "name", "folder")
         )
         # Each version of an OpenNeuro dataset has its own DOI, and a DOI field often holds a placeholder.
         openneuro, valid_doi = _ACCESSION.search(doi.lower()), _DOI.search(doi.lower())
