@@ -61,6 +61,7 @@ nav:
   - Training frameworks: frameworks.md
   - Cloud and cluster: cloud.md
   - Training: training.md
+  - Using a run: using-a-run.md
   - Pre-training: pretraining.md
   - Models: models.md
   - Source localisation: sources.md

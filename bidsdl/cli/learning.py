@@ -9,14 +9,12 @@ import bidsdl
 from bidsdl.cli import learning_text, options, text
 from bidsdl.cli.app import app
 from bidsdl.cli.stdout import reserve_stdout
-from bidsdl.core.formatting import pluralize
 
 Run = Annotated[str, Argument(metavar="RUN", help="Path or URL of a run, which train or pretrain wrote.")]
 OptionalStores = Annotated[
     list[str] | None,
     Argument(metavar="[STORE...]", help="Paths or URLs of stores. Defaults to those that the run was trained on."),
 ]
-OutputTable = Annotated[str, Option("-o", "--output", metavar="FILE", help="Path or URL of a .parquet or .tsv file.")]
 Split = Annotated[str, Option(metavar="test|val|train|all", help="Split whose epochs are used.")]
 Fold = Annotated[int | None, Option(metavar="N", help="Cross-validation fold whose model is used. Defaults to 0.")]
 Seed = Annotated[int, Option(metavar="N", help="Random seed.")]
@@ -152,39 +150,6 @@ def evaluate(
         text.print_json(result)
     else:
         print(learning_text.evaluation_summary(result))
-
-
-@app.command()
-def predict(
-    run: Run,
-    output: OutputTable,
-    store: OptionalStores = None,
-    split: Split = "all",
-    device: Device = None,
-    trust_code: options.TrustCode = False,
-    storage_options: options.StorageOptions = None,
-) -> None:
-    """Write a run's prediction for each epoch, next to the columns of the index."""
-    _print_written(len(bidsdl.predict(**options.to_keywords(locals()))), output)
-
-
-@app.command()
-def embed(
-    run: Run,
-    output: OutputTable,
-    store: OptionalStores = None,
-    split: Split = "all",
-    fold: Fold = None,
-    device: Device = None,
-    trust_code: options.TrustCode = False,
-    storage_options: options.StorageOptions = None,
-) -> None:
-    """Write the model's last hidden layer for each epoch, next to the columns of the index."""
-    _print_written(len(bidsdl.embed(**options.to_keywords(locals()))), output)
-
-
-def _print_written(epochs: int, output: str) -> None:
-    print(text.join_lines([f"Wrote {pluralize(epochs, 'epoch')} to {output}."]))
 
 
 @app.command()

@@ -1,135 +1,275 @@
-"""`predict` and `embed`: tables of a run's outputs for each epoch of a store."""
+"""`predict` and `embed`: tables of a run's outputs for each epoch of stores or recordings."""
 
+from collections.abc import Callable
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal, overload
 
 import numpy as np
 import pandas as pd
 import torch
 
+from bidsdl.core.arguments import check_keywords
 from bidsdl.core.hints import option
 from bidsdl.core.progress import progress_bar
-from bidsdl.core.tsv import as_tsv
+from bidsdl.core.urls import as_path_or_url, protocol_of
 from bidsdl.errors import BidsdlError
-from bidsdl.fs.location import Location
 from bidsdl.inference.ensemble import FoldEnsemble, apply_fold, rows_in_split
+from bidsdl.inference.recordings.kinds import RECORDING_OPTIONS, Recordings, are_recordings, as_sources
+from bidsdl.inference.table_file import TableFile
+from bidsdl.inference.tables import Tables
 from bidsdl.models.external import last_hidden_layer
 from bidsdl.runs.api import Run, open_run_reader
 from bidsdl.runs.objective import Classify, Objective, Regress
 from bidsdl.runs.predictor import Predictor
+from bidsdl.runs.reader import RunReader
 from bidsdl.stream.opening import StoredEpochs, Stores
 
-_RESULT_COLUMNS = (b"prediction", b"embedding_0")
-"""An existing file is replaced only if it has one of these columns, which shows that `predict` or `embed` wrote it."""
-_HEADER_BYTES = 2**22
-"""The number of bytes to search for column names: at the start of a TSV file, or at the end of a Parquet file."""
+_Compute = Callable[[StoredEpochs, np.ndarray, bool], pd.DataFrame]
+"""Returns a run's results for ascending rows of a store. The last argument says whether to show a progress bar."""
 
 
+@overload
 def predict(
+    run: str | Path | Run, store: Any = ..., output: str | Path | None = ..., *, summary: Literal[True], **options: Any
+) -> tuple[pd.DataFrame, pd.DataFrame]: ...
+@overload
+def predict(
+    run: str | Path | Run, store: Any = ..., output: str | Path | None = ..., **options: Any
+) -> pd.DataFrame: ...
+def predict(  # type: ignore[misc]
     run: str | Path | Run,
-    store: Stores | None = None,
+    store: "Stores | Recordings | None" = None,
     output: str | Path | None = None,
     *,
     split: str | None = None,
+    summary: bool = False,
     device: str | torch.device | None = None,
     storage_options: dict[str, Any] | None = None,
+    source_options: dict[str, Any] | None = None,
     trust_code: bool = False,
     progress: bool = True,
-) -> pd.DataFrame:
-    """Predict the target of each epoch in a store with a trained run.
+    **selection: Any,
+) -> pd.DataFrame | tuple[pd.DataFrame, pd.DataFrame]:
+    """Predict the target of each epoch of a store, a BIDS dataset, a signal file or an `mne.io.Raw`.
+
+    Recordings go through the run's own pipeline, one at a time, and give the epochs that a store of them would have.
+    A recording that cannot be used does not stop the others: a warning and the summary give the reason.
 
     For a cross-validated run, each subject is predicted by the fold that held it out. A new subject gets the mean
     prediction of all folds, or for source positions that of the first fold.
 
     Args:
         run: Path or URL of the run, or an open Run.
-        store: Path or URL of the store, an open Store, or a list of them. Defaults to the run's training stores.
-            They do not need to have the target column.
-        output: Path or URL of a `.parquet` or `.tsv` file to write the table to. By default nothing is written.
-        split: Which epochs to predict: "train", "val", "test" or "all". Defaults to all. For a cross-validated run,
-            the folds define the splits, as in `evaluate`.
+        store: What to predict: a store, a BIDS dataset in any form that `convert` takes, the path or URL of a signal
+            file, or an `mne.io.Raw`, which is not changed. A list may hold stores, or recordings. Defaults to the
+            run's training stores. The target does not need to be known.
+        output: Path or URL of a `.parquet` or `.tsv` file to write the table to. By default nothing is written. For
+            recordings, or with `summary`, the summary is written beside it: `a.tsv` gives `a_recordings.tsv`.
+        split: Which epochs of a store to predict: "train", "val", "test" or "all". Defaults to all. For a
+            cross-validated run, the folds define the splits, as in `evaluate`.
+        summary: Whether to return the summary of each recording too.
         device: Device to run the network on: "cpu", "cuda", "cuda:N" or "mps". Defaults to a CUDA GPU if there is one.
         storage_options: Options passed to the fsspec file systems of the run, the store and the output.
+        source_options: Options passed to the fsspec file system of recordings. Defaults to `storage_options`.
         trust_code: Whether to import a `package.module:Class` model that is not part of an installed package.
         progress: Whether to show a progress bar.
+        **selection: For recordings, `hed`, `during`, `where`, `label`, `extent`, `annotate`, `auto_annotate` and
+            `schema` select as in `bidsdl.select`. By default the selection of the run's training store is used, and
+            whole recordings where that finds nothing. `whole=True` always takes whole recordings. `set` and `skip`
+            change the run's pipeline.
 
     Returns:
-        One row per epoch, with the columns of the store's index. Classes add `prediction` and one
+        One row per epoch, with the columns of a store's index. Classes add `prediction` and one
         `probability_<class>` each; a number adds `prediction`, in the unit of the target; source positions add
         `prediction_x1`, `prediction_y1`, `prediction_z1` and so on, in mm.
 
+        With `summary=True`, that table and a second one with a row per recording: its `status`, its numbers of
+        `epochs` predicted and `dropped`, the mean of each probability, the class with the highest mean (or the mean
+        number) as its `prediction`, and the `reason` for anything that is missing.
+
     Raises:
-        BidsdlError: If the run or the store cannot be opened, the model does not accept the store's epochs, or
-            `output` has another extension or is an existing file that `predict` or `embed` did not write.
+        BidsdlError: If the run or the source cannot be opened, the model does not accept the store's epochs, no
+            recording gives an epoch, or `output` has another extension or is an existing file that `predict` or
+            `embed` did not write.
 
     Examples:
         >>> table = bidsdl.predict("run", "rest.bidsdl", progress=False)
         >>> list(table.columns[-3:])
         ['prediction', 'probability_open', 'probability_closed']
+        >>> file = "ds/sub-01/eeg/sub-01_task-rest_eeg.vhdr"
+        >>> epochs, recordings = bidsdl.predict("run", file, summary=True, progress=False)
+        >>> len(epochs), recordings["status"].tolist()
+        (9, ['predicted'])
     """
-    table_file = None if output is None else _TableFile(output, storage_options)
-    run_reader = open_run_reader(run, storage_options=storage_options, trust_code=trust_code, device=device)
-    run_reader.require_head()
-    store_reader = run_reader.open_store(store, storage_options)
-    rows = rows_in_split(run_reader, store_reader, split)
-    predictions = FoldEnsemble.from_rows(run_reader, store_reader, rows, split or "all").predict(progress)
-    table = _join_with_index(store_reader, rows, _prediction_columns(run_reader.objective, predictions))
+    result = predict_and_write(
+        run,
+        store,
+        output,
+        split=split,
+        summary=summary,
+        device=device,
+        storage_options=storage_options,
+        source_options=source_options,
+        trust_code=trust_code,
+        progress=progress,
+        **selection,
+    )
+    return (result.epochs, result.recordings) if result.recordings is not None and summary else result.epochs
+
+
+@dataclass(frozen=True)
+class Predictions:
+    """The tables of `predict`. There is a summary for recordings, and for a store on request."""
+
+    epochs: pd.DataFrame
+    recordings: pd.DataFrame | None = None
+    recordings_url: str | None = None
+
+
+def predict_and_write(
+    run: str | Path | Run,
+    store: Any,
+    output: str | Path | None,
+    *,
+    split: str | None,
+    summary: bool,
+    device: str | torch.device | None,
+    storage_options: dict[str, Any] | None,
+    source_options: dict[str, Any] | None,
+    trust_code: bool,
+    progress: bool = True,
+    **selection: Any,
+) -> Predictions:
+    """Do the work of `predict`, and return all that the command line reports."""
+    table_file = None if output is None else TableFile(output, storage_options)
+    reader = open_run_reader(run, storage_options=storage_options, trust_code=trust_code, device=device)
+    reader.require_head()
+    source = _Source(store, split, output, storage_options, source_options, selection)
+    summary = summary or source.is_recordings
+    summary_file = TableFile(output, storage_options, "_recordings") if output is not None and summary else None
+
+    def compute(epochs: StoredEpochs, rows: np.ndarray, show_progress: bool) -> pd.DataFrame:
+        predictions = FoldEnsemble.from_rows(reader, epochs, rows, split or "all").predict(show_progress)
+        return _prediction_columns(reader.objective, predictions)
+
+    tables = source.apply(reader, compute, None, progress)
+    table, recordings = tables.epochs(), tables.recordings() if summary else None
     if table_file:
         table_file.write(table)
-    return table
+    if summary_file and recordings is not None:
+        summary_file.write(recordings)
+    return Predictions(table, recordings, summary_file.url if summary_file else None)
 
 
 def embed(
     run: str | Path | Run,
-    store: Stores | None = None,
+    store: "Stores | Recordings | None" = None,
     output: str | Path | None = None,
     *,
     split: str | None = None,
     fold: int | None = None,
     device: str | torch.device | None = None,
     storage_options: dict[str, Any] | None = None,
+    source_options: dict[str, Any] | None = None,
     trust_code: bool = False,
     progress: bool = True,
+    **selection: Any,
 ) -> pd.DataFrame:
-    """Compute the activations of a trained network's last hidden layer for each epoch in a store.
+    """Compute the activations of a trained network's last hidden layer for each epoch of stores or recordings.
 
     Args:
         run: Path or URL of the run, or an open Run.
-        store: Path or URL of the store, an open Store, or a list of them. Defaults to the run's training stores.
+        store: A store, a BIDS dataset, a signal file, an `mne.io.Raw`, or a list, as in `predict`. Defaults to the
+            run's training stores.
         output: Path or URL of a `.parquet` or `.tsv` file to write the table to. By default nothing is written.
-        split: Which epochs to embed: "train", "val", "test" or "all". Defaults to all. For a cross-validated run,
-            these are the splits of `fold`.
+        split: Which epochs of a store to embed: "train", "val", "test" or "all". Defaults to all. For a
+            cross-validated run, these are the splits of `fold`.
         fold: For a cross-validated run, the fold whose network to use, counting from 0. Defaults to 0.
         device: Device to run the network on: "cpu", "cuda", "cuda:N" or "mps". Defaults to a CUDA GPU if there is one.
         storage_options: Options passed to the fsspec file systems of the run, the store and the output.
+        source_options: Options passed to the fsspec file system of recordings. Defaults to `storage_options`.
         trust_code: Whether to import a `package.module:Class` model that is not part of an installed package.
         progress: Whether to show a progress bar.
+        **selection: For recordings, the options with which `predict` selects epochs and changes the pipeline.
 
     Returns:
-        One row per epoch, with the columns of the store's index followed by `embedding_0`, `embedding_1` and so on.
+        One row per epoch, with the columns of a store's index followed by `embedding_0`, `embedding_1` and so on.
 
     Raises:
-        BidsdlError: If the run or the store cannot be opened, the fold does not exist, the model does not accept the
-            store's epochs, or `output` has another extension or is an existing file that `predict` or `embed` did
-            not write.
+        BidsdlError: If the run or the source cannot be opened, the fold does not exist, the model does not accept the
+            store's epochs, no recording gives an epoch, or `output` has another extension or is an existing file that
+            `predict` or `embed` did not write.
 
     Examples:
         >>> table = bidsdl.embed("run", "rest.bidsdl", progress=False)
-        >>> table.filter(like="embedding_").shape
-        (27, 136)
+        >>> len(table), "embedding_0" in table
+        (27, True)
     """
-    table_file = None if output is None else _TableFile(output, storage_options)
-    run_reader = open_run_reader(run, storage_options=storage_options, trust_code=trust_code, device=device)
-    store_reader = run_reader.open_store(store, storage_options)
-    fold = run_reader.fold_or_default(fold)
-    run_reader.check_fold(fold)
-    rows = rows_in_split(run_reader, store_reader, split, fold)
-    with progress_bar("Embedding", len(rows), progress) as advance:
-        embeddings = apply_fold(run_reader, fold, store_reader, rows, _embed_batch, advance)
-    table = _join_with_index(store_reader, rows, pd.DataFrame(embeddings).add_prefix("embedding_"))
+    table_file = None if output is None else TableFile(output, storage_options)
+    reader = open_run_reader(run, storage_options=storage_options, trust_code=trust_code, device=device)
+    source = _Source(store, split, output, storage_options, source_options, selection)
+    chosen = reader.fold_or_default(fold)
+    reader.model(chosen)  # This raises an error for a fold that does not exist, before any epoch is read.
+
+    def compute(epochs: StoredEpochs, rows: np.ndarray, show_progress: bool) -> pd.DataFrame:
+        with progress_bar("Embedding", len(rows), show_progress) as advance:
+            embeddings = apply_fold(reader, chosen, epochs, rows, _embed_batch, advance)
+        return pd.DataFrame(embeddings).add_prefix("embedding_")
+
+    table = source.apply(reader, compute, chosen, progress).epochs()
     if table_file:
         table_file.write(table)
     return table
+
+
+class _Source:
+    """The stores or recordings that a run is applied to. The constructor checks that the options suit them."""
+
+    def __init__(
+        self,
+        given: Any,
+        split: str | None,
+        output: str | Path | None,
+        storage_options: dict[str, Any] | None,
+        source_options: dict[str, Any] | None,
+        selection: dict[str, Any],
+    ) -> None:
+        check_keywords(selection, RECORDING_OPTIONS)
+        self._given = None if given is None else as_sources(given)
+        self._split, self._output, self._storage_options = split, output, storage_options
+        self._source_options = source_options
+        self._selection = {name: value for name, value in selection.items() if value != RECORDING_OPTIONS[name]}
+        self.is_recordings = are_recordings(self._given or [], source_options or storage_options)
+        if self.is_recordings and split not in (None, "all"):
+            raise BidsdlError(
+                f"Only a store has splits. Leave out {option('split')}, or select with {option('where')}."
+            )
+        if self._selection and not self.is_recordings:
+            raise BidsdlError(
+                f"{option(next(iter(self._selection)))} applies to recordings, and not to a store, whose epochs are "
+                "already cut. Give a BIDS dataset or a signal file, or leave it out."
+            )
+
+    def apply(self, run: RunReader, compute: _Compute, fold: int | None, progress: bool) -> Tables:
+        if not (self._given and self.is_recordings):
+            store = run.open_store(self._given, self._storage_options)
+            rows = rows_in_split(run, store, self._split, fold)
+            return Tables.from_store(store, rows, _index(store, rows), compute(store, rows, progress))
+        # This loads all that reads and preprocesses recordings, which a store does not need.
+        from bidsdl.inference.recordings.job import apply_to_recordings
+
+        def apply_to_all(store: StoredEpochs) -> tuple[pd.DataFrame, pd.DataFrame]:
+            rows = np.arange(len(store))
+            return _index(store, rows), compute(store, rows, False)
+
+        options = self._source_options or self._storage_options
+        # As in `convert`, the server of a remote run or output is never taken for that of OpenNeuro.
+        is_local = run.location.is_local and protocol_of(as_path_or_url(self._output or "")) == "file"
+        openneuro_options = options if is_local else self._source_options
+        return apply_to_recordings(
+            run, self._given, apply_to_all, self._selection, options, openneuro_options, progress
+        )
 
 
 def _embed_batch(predictor: Predictor, x: torch.Tensor) -> torch.Tensor:
@@ -147,32 +287,5 @@ def _prediction_columns(objective: Objective, predictions: np.ndarray) -> pd.Dat
     return pd.DataFrame(predictions, columns=names)
 
 
-def _join_with_index(store: StoredEpochs, rows: np.ndarray, results: pd.DataFrame) -> pd.DataFrame:
-    """Append result columns to rows of the index. An index column with a result's name gets the prefix `index_`."""
-    index = store.frame(rows).drop(columns="checksum").reset_index(drop=True)
-    return index.rename(columns={name: f"index_{name}" for name in results}).join(results)
-
-
-class _TableFile:
-    """The output file of `predict` or `embed`. The constructor validates it, so that errors come before the work."""
-
-    def __init__(self, output: str | Path, storage_options: dict[str, Any] | None) -> None:
-        self._folder, self._name = Location.for_file(output, storage_options)
-        url = self._folder.url(self._name)
-        self._is_tsv = self._name.lower().endswith(".tsv")
-        if not (self._is_tsv or self._name.lower().endswith(".parquet")):
-            raise BidsdlError(f"Cannot tell the table format of {url}. Use a name that ends in .parquet or .tsv.")
-        if not self._is_replaceable():
-            raise BidsdlError(f"{url} exists and is not from predict or embed. Choose another {option('output')} file.")
-
-    def _is_replaceable(self) -> bool:
-        size = self._folder.size(self._name)
-        if not size:
-            return True
-        start = 0 if self._is_tsv else max(size - _HEADER_BYTES, 0)
-        header = self._folder.read(self._name, start, start + _HEADER_BYTES)
-        return b"recording" in header and any(column in header for column in _RESULT_COLUMNS)
-
-    def write(self, table: pd.DataFrame) -> None:
-        content = as_tsv(table).encode() if self._is_tsv else table.to_parquet(index=False)
-        self._folder.write(self._name, content)
+def _index(store: StoredEpochs, rows: np.ndarray) -> pd.DataFrame:
+    return store.frame(rows).drop(columns="checksum").reset_index(drop=True)
