@@ -1,6 +1,5 @@
 """`predict` and `embed`: tables of a run's outputs for each epoch of stores or recordings."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal, overload
@@ -9,24 +8,16 @@ import numpy as np
 import pandas as pd
 import torch
 
-from bidsdl.core.arguments import check_keywords
-from bidsdl.core.hints import option
 from bidsdl.core.progress import progress_bar
-from bidsdl.core.urls import as_path_or_url, protocol_of
-from bidsdl.errors import BidsdlError
-from bidsdl.inference.ensemble import FoldEnsemble, apply_fold, rows_in_split
-from bidsdl.inference.recordings.kinds import RECORDING_OPTIONS, Recordings, are_recordings, as_sources
+from bidsdl.inference.ensemble import FoldEnsemble, apply_fold
+from bidsdl.inference.given import GivenEpochs
+from bidsdl.inference.recordings.kinds import Recordings
 from bidsdl.inference.table_file import TableFile
-from bidsdl.inference.tables import Tables
 from bidsdl.models.external import last_hidden_layer
 from bidsdl.runs.api import Run, open_run_reader
 from bidsdl.runs.objective import Classify, Objective, Regress
 from bidsdl.runs.predictor import Predictor
-from bidsdl.runs.reader import RunReader
 from bidsdl.stream.opening import StoredEpochs, Stores
-
-_Compute = Callable[[StoredEpochs, np.ndarray, bool], pd.DataFrame]
-"""Returns a run's results for ascending rows of a store. The last argument says whether to show a progress bar."""
 
 
 @overload
@@ -145,7 +136,7 @@ def predict_and_write(
     table_file = None if output is None else TableFile(output, storage_options)
     reader = open_run_reader(run, storage_options=storage_options, trust_code=trust_code, device=device)
     reader.require_head()
-    source = _Source(store, split, output, storage_options, source_options, selection)
+    source = GivenEpochs(store, split, output, storage_options, source_options, selection)
     summary = summary or source.is_recordings
     summary_file = TableFile(output, storage_options, "_recordings") if output is not None and summary else None
 
@@ -208,9 +199,9 @@ def embed(
     """
     table_file = None if output is None else TableFile(output, storage_options)
     reader = open_run_reader(run, storage_options=storage_options, trust_code=trust_code, device=device)
-    source = _Source(store, split, output, storage_options, source_options, selection)
+    source = GivenEpochs(store, split, output, storage_options, source_options, selection)
     chosen = reader.fold_or_default(fold)
-    reader.model(chosen)  # This raises an error for a fold that does not exist, before any epoch is read.
+    reader.check_fold(chosen)
 
     def compute(epochs: StoredEpochs, rows: np.ndarray, show_progress: bool) -> pd.DataFrame:
         with progress_bar("Embedding", len(rows), show_progress) as advance:
@@ -221,55 +212,6 @@ def embed(
     if table_file:
         table_file.write(table)
     return table
-
-
-class _Source:
-    """The stores or recordings that a run is applied to. The constructor checks that the options suit them."""
-
-    def __init__(
-        self,
-        given: Any,
-        split: str | None,
-        output: str | Path | None,
-        storage_options: dict[str, Any] | None,
-        source_options: dict[str, Any] | None,
-        selection: dict[str, Any],
-    ) -> None:
-        check_keywords(selection, RECORDING_OPTIONS)
-        self._given = None if given is None else as_sources(given)
-        self._split, self._output, self._storage_options = split, output, storage_options
-        self._source_options = source_options
-        self._selection = {name: value for name, value in selection.items() if value != RECORDING_OPTIONS[name]}
-        self.is_recordings = are_recordings(self._given or [], source_options or storage_options)
-        if self.is_recordings and split not in (None, "all"):
-            raise BidsdlError(
-                f"Only a store has splits. Leave out {option('split')}, or select with {option('where')}."
-            )
-        if self._selection and not self.is_recordings:
-            raise BidsdlError(
-                f"{option(next(iter(self._selection)))} applies to recordings, and not to a store, whose epochs are "
-                "already cut. Give a BIDS dataset or a signal file, or leave it out."
-            )
-
-    def apply(self, run: RunReader, compute: _Compute, fold: int | None, progress: bool) -> Tables:
-        if not (self._given and self.is_recordings):
-            store = run.open_store(self._given, self._storage_options)
-            rows = rows_in_split(run, store, self._split, fold)
-            return Tables.from_store(store, rows, _index(store, rows), compute(store, rows, progress))
-        # This loads all that reads and preprocesses recordings, which a store does not need.
-        from bidsdl.inference.recordings.job import apply_to_recordings
-
-        def apply_to_all(store: StoredEpochs) -> tuple[pd.DataFrame, pd.DataFrame]:
-            rows = np.arange(len(store))
-            return _index(store, rows), compute(store, rows, False)
-
-        options = self._source_options or self._storage_options
-        # As in `convert`, the server of a remote run or output is never taken for that of OpenNeuro.
-        is_local = run.location.is_local and protocol_of(as_path_or_url(self._output or "")) == "file"
-        openneuro_options = options if is_local else self._source_options
-        return apply_to_recordings(
-            run, self._given, apply_to_all, self._selection, options, openneuro_options, progress
-        )
 
 
 def _embed_batch(predictor: Predictor, x: torch.Tensor) -> torch.Tensor:
@@ -285,7 +227,3 @@ def _prediction_columns(objective: Objective, predictions: np.ndarray) -> pd.Dat
         return pd.DataFrame(predictions, columns=["prediction"])
     names = [f"prediction_{axis}{source + 1}" for source in range(objective.sources) for axis in "xyz"]
     return pd.DataFrame(predictions, columns=names)
-
-
-def _index(store: StoredEpochs, rows: np.ndarray) -> pd.DataFrame:
-    return store.frame(rows).drop(columns="checksum").reset_index(drop=True)
