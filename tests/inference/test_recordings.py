@@ -166,13 +166,14 @@ def test_a_raw_is_not_changed_and_its_bad_channels_and_spans_count(cleaning_run,
 
 
 def test_the_montage_of_a_raw_places_channels_with_other_names(run):
-    data, names = eeg(12, seed=3), [*(f"Ch{number}" for number in range(len(CAP) - 2)), "M1", "M2"]
+    data, names = eeg(12, seed=3), [f"Ch{number}" for number in range(len(CAP))]
     raw = as_raw(data, names)
-    with pytest.raises(bidsdl.BidsdlError, match="No recording gives an epoch"):
-        predict(run, raw)
+    average = {"set": "reference.to=average"}
+    with pytest.raises(bidsdl.BidsdlError, match="neither standard names nor electrode positions"):
+        predict(run, raw, **average)
     positions = {name: np.array(standard.standard_positions()[site]) for name, site in zip(names, CAP, strict=True)}
     raw.set_montage(mne.channels.make_dig_montage(positions, coord_frame="head"))
-    assert_same(predict(run, raw), predict(run, as_raw(data)), atol=1e-5)
+    assert_same(predict(run, raw, **average), predict(run, as_raw(data), **average), atol=1e-5)
 
 
 def test_own_channels_are_found_in_another_order_and_spelling(four, tmp_path):
