@@ -44,6 +44,10 @@ def recording_from_raw(raw: Any, folder: Path, original: Recording | None) -> Re
         for ending, (sidecar,) in sidecars.items():
             sidecar.write_text(contents[ending], encoding="utf-8")
     named = original or Recording("raw", folder, {"subject": "raw"}, None, {})
+    # Only an identifier in the form of BIDS is trusted. Many programs write one placeholder for everyone.
+    subject = str((raw.info["subject_info"] or {}).get("his_id"))
+    if subject.startswith("sub-") and "sub-" not in named.name:
+        named = replace(named, name=f"{subject}_{named.name}", entities=named.entities | {"subject": subject[4:]})
     return replace(named, folder=folder, signal=path, sidecars=sidecars, other_formats=(), notes=())  # type: ignore[arg-type]
 
 

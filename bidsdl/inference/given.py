@@ -58,7 +58,7 @@ class GivenEpochs:
         from bidsdl.inference.recordings.job import apply_to_recordings
 
         def apply_to_all(store: StoredEpochs) -> tuple[pd.DataFrame, pd.DataFrame]:
-            rows = np.arange(len(store))
+            store, rows = run.aligned(store), np.arange(len(store))
             return _index(store, rows), compute(store, rows, False)
 
         options = self._source_options or self._storage_options

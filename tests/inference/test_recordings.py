@@ -248,6 +248,39 @@ def test_a_run_on_a_pool_uses_the_pipeline_of_the_same_dataset(store, tmp_path):
     assert_same(predict(run, other), predict(run, second))
 
 
+def test_an_aligned_run_aligns_each_subject_on_all_of_their_recordings(ds, tmp_path, monkeypatch):
+    monkeypatch.setattr(job, "_STORE_BYTES", 1)
+    for subject in "ab":
+        for task in ("open", "closed"):
+            ds.add(stem=f"sub-{subject}_task-{task}", seconds=16, data=True)
+    store = bidsdl.convert(ds, tmp_path / "store", **FAST)
+    run = bidsdl.train(store, tmp_path / "run", align="subject", **QUICK)
+    expected = predict(run, store)
+    assert_same(predict(run, ds), expected, ["recording", "onset"], atol=1e-6)
+
+    files = sorted(ds.root.glob("sub-a/eeg/*.vhdr"))
+    raws = [as_raw(mne.io.read_raw(file, verbose="error").get_data() * 1e6) for file in files]
+    for raw in raws:
+        raw.info["subject_info"] = {"his_id": "sub-a"}
+    for sources in (files, raws):
+        assert_same(predict(run, sources), expected[:10], ["subject", "onset"], atol=1e-5)
+    with pytest.warns(bidsdl.BidsdlWarning, match="mix of states"):
+        predict(run, files[0])
+
+
+def test_montage_net_takes_each_cap_of_a_dataset_as_it_is(store, ds, tmp_path):
+    run = bidsdl.train(store, tmp_path / "run", **QUICK | {"model": "montage-net"})
+    caps = {"a": ["O2", "Cz", "Fp1", "T7", "Pz", "T8"], "b": ["AF3", "AF4", "PO7", "PO8", "C1"]}
+    for subject, names in caps.items():
+        ds.add(stem=f"sub-{subject}_task-rest", seconds=12, rate=200, data=True, names=names)
+    with pytest.warns(bidsdl.BidsdlWarning, match="trained against the mastoids"):
+        table = predict(run, ds)
+    for subject in caps:
+        own = bidsdl.convert(ds, tmp_path / subject, pipeline="own-channels", where=f"subject={subject}", **FAST)
+        assert own.channels == caps[subject]
+        assert_same(table[table["subject"] == subject], predict(run, own))
+
+
 def test_a_recording_that_cannot_be_used_does_not_lose_the_others(run, ds, tmp_path):
     for subject in "abcd":
         ds.add(stem=f"sub-{subject}_task-rest", seconds=5 if subject == "d" else 12, data=True)
