@@ -94,6 +94,8 @@ class StartingPoint:
         if recipe_overrides["normalize"] not in (None, settings.recipe.normalize):
             raise self._conflict("normalize", settings.recipe.normalize)
         arguments.update(from_run=self.url, freeze=freeze)
+        if arguments["align"] and not settings.align:
+            notify(f"{self.url} was trained without alignment, so its weights may suit aligned epochs less well.")
         arguments["align"] = arguments["align"] or settings.align
         recipe_overrides.update(normalize=settings.recipe.normalize)
 
