@@ -1,8 +1,10 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+DIST ?= dist
+PLUGIN := bidsdl$(shell cut -d '"' -f 2 bidsdl/_version.py)
 
-.PHONY: demo test lint docs install
+.PHONY: demo test lint docs eeglab install
 
 demo: $(VENV)/.product
 	$(BIN)/bidsdl demo
@@ -18,6 +20,15 @@ lint: $(VENV)/.dev
 
 docs: $(VENV)/.dev
 	$(BIN)/mkdocs build --strict
+
+# EEGLAB takes a plug-in's name and version from the name of its folder.
+eeglab:
+	mkdir -p "$(DIST)"
+	rm -rf "$(DIST)/$(PLUGIN)"
+	cp -R integrations/eeglab "$(DIST)/$(PLUGIN)"
+	cp LICENSE "$(DIST)/$(PLUGIN)"
+	$(PYTHON) -m zipfile -c "$(DIST)/$(PLUGIN).zip" "$(DIST)/$(PLUGIN)"
+	rm -r "$(DIST)/$(PLUGIN)"
 
 install: $(VENV)/.dev $(BIN)/weed
 

@@ -59,6 +59,8 @@ nav:
   - Cleaning: cleaning.md
   - Streaming: streaming.md
   - Training frameworks: frameworks.md
+  - EEGLAB, MATLAB and MNE: eeglab.md
+  - From EEGLAB: tutorials/eeglab.md
   - Cloud and cluster: cloud.md
   - Training: training.md
   - Using a run: using-a-run.md
