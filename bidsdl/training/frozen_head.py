@@ -17,6 +17,8 @@ from bidsdl.training.checkpoint import Tensors
 _MAX_EPOCHS = 1000
 _MIN_RELATIVE_DEVIATION = 0.1
 """Keeps a feature that is nearly constant in the sample from being magnified in other epochs."""
+_INPUT_LENGTH = 4
+"""The typical length of a standardized embedding. With unit variances, a head on many features would overfit."""
 
 
 class _StandardizedLinear(nn.Linear):
@@ -28,8 +30,9 @@ class _StandardizedLinear(nn.Linear):
         nn.init.zeros_(self.weight)
         nn.init.zeros_(self.bias)
         deviation = features.std(0, correction=0)
+        deviation = deviation.clamp(min=_MIN_RELATIVE_DEVIATION * float(deviation.mean()) or 1)
         self.register_buffer("mean", features.mean(0))
-        self.register_buffer("deviation", deviation.clamp(min=_MIN_RELATIVE_DEVIATION * float(deviation.mean()) or 1))
+        self.register_buffer("deviation", deviation * features.shape[1] ** 0.5 / _INPUT_LENGTH)
 
     def forward(self, x: torch.Tensor) -> torch.Tensor:
         return super().forward((x - self.mean) / self.deviation)

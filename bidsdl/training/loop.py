@@ -17,6 +17,7 @@ from bidsdl.core.hints import option
 from bidsdl.errors import BidsdlError
 from bidsdl.models.augmentations import AUGMENTATIONS
 from bidsdl.models.base import Network
+from bidsdl.models.pretraining import PretrainingModel
 from bidsdl.models.recipe import Recipe
 from bidsdl.runs.any_cap import BatchInputs
 from bidsdl.runs.device import is_fast_in_bfloat16
@@ -72,6 +73,8 @@ class Trainer:
         num_workers: Number of DataLoader worker processes.
         store_weights: The share of each store of a pool in a pass.
         frozen: Whether only the head learns. The network then stays in evaluation mode, and is not constrained.
+        contrastive: Whether the loss compares the epochs of a batch. Validation batches are then shuffled, and as large
+            as training batches, so that the two losses can be compared.
     """
 
     def __init__(
@@ -89,6 +92,7 @@ class Trainer:
         num_workers: int = 0,
         store_weights: Sequence[float] | None = None,
         frozen: bool = False,
+        contrastive: bool = False,
     ) -> None:
         self.predictor = predictor.to(distributed.device)
         self.objective = objective
@@ -101,6 +105,7 @@ class Trainer:
         self._recipe = recipe
         self._seed = seed
         self._frozen = frozen
+        self._contrastive = contrastive
         self._distributed = distributed
         self._inputs = get_model_inputs(store)
         self._batch_inputs = BatchInputs(store)
@@ -166,7 +171,8 @@ class Trainer:
         """
         model: nn.Module = self.predictor
         if self._distributed.world_size > 1:
-            model = DistributedDataParallel(model, find_unused_parameters=not isinstance(model.network, Network))
+            is_bundled = isinstance(model.network, Network | PretrainingModel)
+            model = DistributedDataParallel(model, find_unused_parameters=not is_bundled)
         while not self._is_done():
             batches = start_pass(self._loader)
             for x, rows in self._until_signal(batches, interruption):
@@ -237,12 +243,19 @@ class Trainer:
         seed_torch(self._seed, self.progress.fold, 0, self._distributed.rank)
         self.predictor.eval()
         self._distributed.broadcast_buffers(self.predictor)
-        rank_rows = np.array_split(self._val_rows, self._distributed.world_size)[self._distributed.rank]
         rank_sums = np.zeros(3)
-        for x, rows in interruption.until_signal(iter_batches(self._store, rank_rows)):
+        for x, rows in interruption.until_signal(self._validation_batches(self._val_rows)):
             loss, score = self.objective.loss(self.predictor, self._make_batch(x, rows))
             rank_sums += (len(x), loss.item(), score)
         return self._reduce(rank_sums.tolist(), interruption)
+
+    def _validation_batches(self, rows: np.ndarray) -> Iterator[Any]:
+        """Return this rank's validation batches, which are the same in every pass."""
+        rank, world_size = self._distributed.rank, self._distributed.world_size
+        if not self._contrastive or len(rows) < world_size:
+            return iter_batches(self._store, np.array_split(rows, world_size)[rank])
+        options = {"batch_size": self._rank_batch_size, "seed": self._seed, "rank": 0, "world_size": 1}
+        return iter(make_training_loader(self._store, rows[rank::world_size], **options))
 
     def _reduce(self, rank_sums: list[float], interruption: Interruption) -> list[float]:
         """Add up the epoch count, loss and score of all ranks, and find out whether any rank was interrupted."""

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from bidsdl.core.formatting import join_truncated
+from bidsdl.core.formatting import join_truncated, pluralize
 from bidsdl.core.hints import option
 from bidsdl.errors import BidsdlError, notify
 from bidsdl.models.head import build_encoder
@@ -75,6 +75,7 @@ class PretrainingJob(ResumableJob):
 
     def _train_fold(self, fold_index: int, advance: Callable[..., None]) -> None:
         store, settings, metadata = self._store, self._settings, self._metadata
+        self._check_batch_size()
         scaling = Scaling.from_store(settings.recipe.normalize, store, self._splits["train"])
         seed_torch(settings.seed, fold_index)
         encoder: Any = build_encoder(settings.model, metadata.inputs, settings.model_options)
@@ -89,6 +90,7 @@ class PretrainingJob(ResumableJob):
             progress=Progress(run=metadata.id, fold=fold_index),
             num_workers=self._num_workers,
             store_weights=settings.weights,
+            contrastive=True,
         )
         self._train(trainer, advance)
 
@@ -106,6 +108,16 @@ class PretrainingJob(ResumableJob):
             return updated
 
         self._metadata = self._distributed.run_on_main(save_encoder)
+
+    def _check_batch_size(self) -> None:
+        """Raise an error if a batch would hold one epoch. Its loss would be zero, and nothing would be learned."""
+        world_size, n_epochs = self._distributed.world_size, len(self._splits["train"])
+        if min(self._settings.recipe.batch_size, n_epochs) < 2 * world_size:
+            raise BidsdlError(
+                f"Pre-training compares the epochs of a batch, so it needs two for each process, which makes "
+                f"{2 * world_size}. {option('batch_size')} is {self._settings.recipe.batch_size}, and the train split "
+                f"has {pluralize(n_epochs, 'epoch')}. Raise the smaller one."
+            )
 
     def _compute_scores(self) -> dict[str, dict[str, Any]]:
         (result,) = self._metadata.results

@@ -7,7 +7,10 @@ import pytest
 import torch
 
 import bidsdl
+from bidsdl.models.head import build_encoder
 from bidsdl.models.pretraining import PretrainingModel
+from bidsdl.runs.predictor import get_model_inputs
+from bidsdl.stream.opening import open_epochs
 from tests.support.commands import assert_refused, bidsdl_command
 from tests.support.pretraining import changed_tensors, make_cap_store, weights_of
 from tests.training.steps import optimizer_steps
@@ -65,6 +68,21 @@ def test_it_learns_from_the_train_split_and_validates_on_the_val_split(store, tm
         "train": {"epochs": 16, "subjects": 2, "loss": run.metrics["train_loss"][0]},
         "val": {"epochs": 8, "subjects": 1, "loss": run.metrics["val_loss"][0]},
     }
+
+
+def test_validation_batches_are_shuffled_like_training_batches_and_the_same_in_each_pass(store, tmp_path, batches):
+    bidsdl.pretrain(store, tmp_path, **QUICK | {"batch_size": 4})
+    assert [len(batch) for batch in batches[False]] == [4] * 4
+    first, second = torch.cat(batches[False]).chunk(2)
+    assert first.equal(second)
+    assert not np.array_equal(first, bidsdl.open_store(store).read(range(24, 32)))
+
+
+def test_every_parameter_gets_a_gradient_as_distributed_training_requires(store):
+    source = open_epochs(store, None)
+    model = PretrainingModel(build_encoder("montage-net", get_model_inputs(source), {}))
+    model(torch.from_numpy(source.read(np.arange(4)))).sum().backward()
+    assert [name for name, parameter in model.named_parameters() if parameter.grad is None] == []
 
 
 def test_neither_labels_nor_held_out_epochs_change_the_weights(store, tmp_path):
@@ -130,6 +148,7 @@ def test_what_needs_a_head_says_how_to_get_one(run, function):
     [
         ({"normalize": "train"}, "tie the encoder to these channels"),
         ({"where": "split=test"}, "No epoch of the train split"),
+        ({"batch_size": 1}, "needs two for each process"),
         ({"weights": [1, 2]}, "list of 1 number"),
         ({"model_options": {"size": "huge"}}, "huge"),
     ],
