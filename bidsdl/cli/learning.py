@@ -163,7 +163,7 @@ def explain(
     trust_code: options.TrustCode = False,
     storage_options: options.StorageOptions = None,
 ) -> None:
-    """Show what a model has learned: best samples, activation maximisation and saliency."""
+    """Show what a model has learned: best samples, activation maximisation, saliency and ablation."""
     methods = bidsdl.explain(**options.to_keywords(locals()))
     print(text.join_lines([f"Wrote to {output}:", *(f"  {name}.npz and {name}.png" for name in methods)]))
 

@@ -10,13 +10,14 @@ import torch
 from bidsdl.core.hints import option
 from bidsdl.errors import BidsdlError
 from bidsdl.fs.location import Location
-from bidsdl.inference.explanation_methods import Arrays, explain_run
+from bidsdl.inference.explanation_methods import Arrays, explain_run, explained_store
 from bidsdl.runs.api import Run, open_run_reader
-from bidsdl.stream.opening import StoredEpochs, Stores, member_stores
+from bidsdl.store.reader import StoreReader
+from bidsdl.stream.opening import Stores
 from bidsdl.viz.run_figures import explanation
 from bidsdl.viz.style import drawing
 
-_METHODS = ("best_samples", "activation_maximisation", "saliency")
+_METHODS = ("best_samples", "activation_maximisation", "saliency", "ablation")
 _MARKER = "made_by_bidsdl"
 """Identifies files that may be replaced. It is the name of the first array in an NPZ file, and metadata in a PNG."""
 
@@ -33,7 +34,7 @@ def explain(
     trust_code: bool = False,
     progress: bool = True,
 ) -> dict[str, Arrays]:
-    """Show what a trained network responds to, with the three methods of Truong, Makeig and Delorme (2021).
+    """Show what a trained network responds to, with the methods of Truong, Makeig and Delorme (2021) and ablation.
 
     The methods use the validation subjects, or the test subjects if there are none. A numeric target is explained as
     two classes, low and high.
@@ -42,8 +43,9 @@ def explain(
         run: Path or URL of the run, or an open Run.
         output: Path or URL of a folder to write each method's `.npz` and `.png` to. By default nothing is written.
         store: Path or URL of the store, an open Store, or a list of them. Defaults to the run's training stores.
+            Of stores that differ in their caps, rates or lengths, the first with held-out epochs is used.
         fold: For a cross-validated run, the fold whose network to explain, counting from 0. Defaults to 0.
-        seed: Seed of the noise that activation maximisation starts from.
+        seed: Seed of the noise that activation maximisation starts from, and of ablation's choice of epochs.
         device: Device to run the network on: "cpu", "cuda", "cuda:N" or "mps". Defaults to a CUDA GPU if there is one.
         storage_options: Options passed to the fsspec file systems of the run, the store and the output.
         trust_code: Whether to import a `package.module:Class` model that is not part of an installed package.
@@ -58,6 +60,10 @@ def explain(
         - `activation_maximisation`: 20 inputs synthesised from noise by gradient ascent.
         - `saliency`: The best samples with the least salient 30 % of their values interpolated. It also has `rows`,
           `gradients`, `gradient_spectra` and `channel_saliency` ([class, channel]).
+        - `ablation`: `drop` ([band, channel]) is how far the score falls without a band in the channel's region, and
+          `band_drop` ([band]) without it anywhere. `measure` names the score: the `"probability"` of the true class,
+          or `"mae"`, which rises instead. It also has the intact `score`, `bands`, `band_edges`, `regions`,
+          `positions` and `scored_rows`. Its `epochs` are the best samples without the part that matters most.
 
     Raises:
         BidsdlError: If the run or the store cannot be opened, the run predicts source positions, the fold does not
@@ -66,9 +72,11 @@ def explain(
     Examples:
         >>> methods = bidsdl.explain("run", progress=False)
         >>> list(methods)
-        ['best_samples', 'activation_maximisation', 'saliency']
+        ['best_samples', 'activation_maximisation', 'saliency', 'ablation']
         >>> methods["saliency"]["channel_saliency"].shape
         (2, 24)
+        >>> methods["ablation"]["bands"].tolist()
+        ['delta', 'theta', 'alpha', 'beta', 'gamma', 'all']
     """
     folder = None if output is None else Location(output, storage_options)
     if seed < 0:
@@ -82,7 +90,7 @@ def explain(
     if folder:
         for method, arrays in methods.items():
             folder.write(f"{method}.npz", _encode_npz(arrays))
-            folder.write(f"{method}.png", _draw_png(method, arrays, store_reader))
+            folder.write(f"{method}.png", _draw_png(method, arrays, explained_store(store_reader, methods)))
     return methods
 
 
@@ -102,9 +110,9 @@ def _encode_npz(arrays: Arrays) -> bytes:
     return content.getvalue()
 
 
-def _draw_png(method: str, arrays: Arrays, store: StoredEpochs) -> bytes:
+def _draw_png(method: str, arrays: Arrays, store: StoreReader) -> bytes:
     content = io.BytesIO()
     with drawing():
-        figure = explanation(method, arrays, member_stores(store)[0])
+        figure = explanation(method, arrays, store)
         figure.savefig(content, format="png", dpi=150, metadata={"Software": _MARKER})
     return content.getvalue()

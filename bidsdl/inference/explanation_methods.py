@@ -1,6 +1,7 @@
-"""Best samples, activation maximisation and saliency, after Truong, Makeig and Delorme (2021)."""
+"""Best samples, activation maximisation and saliency, after Truong, Makeig and Delorme (2021), and ablation."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 
 import numpy as np
@@ -11,11 +12,13 @@ from scipy import ndimage, signal
 from bidsdl.core.hints import option
 from bidsdl.core.progress import progress_bar
 from bidsdl.errors import BidsdlError, notify
-from bidsdl.inference.ensemble import apply_in_batches
+from bidsdl.inference.ablation import Ablation, bands_in, in_band, swap
+from bidsdl.inference.ensemble import apply_in_batches, in_training_datasets, known_subjects
 from bidsdl.runs.folds import split_rows, used_rows
-from bidsdl.runs.objective import Localize
+from bidsdl.runs.objective import Classify, Localize
 from bidsdl.runs.reader import RunReader
-from bidsdl.stream.opening import StoredEpochs, uniform_parts
+from bidsdl.store.reader import StoreReader
+from bidsdl.stream.opening import StoredEpochs, member_stores, store_bounds, uniform_parts
 from bidsdl.stream.source import plain_column
 
 Arrays = dict[str, np.ndarray]
@@ -28,7 +31,7 @@ _SMOOTHING_HZ = 8
 
 
 def explain_run(run: RunReader, store: StoredEpochs, fold: int, seed: int, progress: bool) -> dict[str, Arrays]:
-    """Apply the three methods to one fold's network, on subjects that it was not trained on if there are any."""
+    """Apply all methods to one fold's network, on subjects that it was not trained on if there are any."""
     if isinstance(run.objective, Localize):
         raise BidsdlError(
             f"{run.url} predicts source positions, but explain only supports classes and numbers. Use evaluate instead."
@@ -41,10 +44,45 @@ def explain_run(run: RunReader, store: StoredEpochs, fold: int, seed: int, progr
         notify(f"The stores differ, so this explains the run on {source.url}. Choose another with {option('store')}.")
     model = run.model(fold, run.inputs_for(source)).requires_grad_(False).to(run.device)
     methods = explain_model(model, classes, source, rows, seed, progress)
+    ablation = Ablation(model, run.metadata.networks[fold].objective, source)
+    with progress_bar("Ablating", len(bands_in(source.n_times, source.sfreq)), progress) as advance:
+        drops = ablation.measure(*_rows_with_truth(ablation, target, rows), seed, advance)
+    methods["ablation"] = drops | _without_main_part(methods["best_samples"], drops, source.sfreq)
     for arrays in methods.values():
-        if "rows" in arrays:
-            arrays["rows"] = arrays["rows"] + first_row
+        arrays.update({name: arrays[name] + first_row for name in ("rows", "scored_rows") if name in arrays})
     return methods
+
+
+def explained_store(store: StoredEpochs, methods: dict[str, Arrays]) -> StoreReader:
+    """Return the store, of one or of a pool, that the first of the explained epochs comes from."""
+    row = methods["best_samples"]["rows"].min()
+    return member_stores(store)[np.searchsorted(store_bounds(store), row, "right") - 1]
+
+
+def _rows_with_truth(ablation: Ablation, target: str, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the rows that have a target, and their targets. If those do not vary, predictions stand in for them."""
+    store, objective = ablation.store, ablation.objective
+    with suppress(BidsdlError):  # The store need not have the target.
+        truth = objective.truth(store, target)[rows]
+        is_known = np.isfinite(truth)
+        if len(np.unique(truth[is_known])) > 1:
+            return rows[is_known], truth[is_known]
+    notify(f"These epochs have no two values of {target}, so ablation measures how the network's predictions change.")
+    output = apply_in_batches(ablation.model, store, rows, lambda model, x: model(x))
+    prediction = objective.prediction(torch.from_numpy(output).double()).numpy()
+    return rows, prediction.argmax(1) if isinstance(objective, Classify) else prediction[:, 0]
+
+
+def _without_main_part(best: Arrays, drops: Arrays, sfreq: float) -> Arrays:
+    """Return the best samples, with the band and region that matter most taken from those of the class before."""
+    band, channel = np.unravel_index(drops["drop"][:-1].argmax(), drops["drop"][:-1].shape)
+    epochs = np.concatenate(best["epochs"])
+    edges = list(bands_in(epochs.shape[-1], sfreq).values())[band]
+    donors = np.roll(np.arange(len(epochs)), best["epochs"].shape[1])
+    swapped = swap(epochs, in_band(epochs, edges, sfreq), drops["regions"] == drops["regions"][channel], donors)
+    swapped = swapped.reshape(best["epochs"].shape)
+    shared = {name: best[name] for name in ("rows", "frequencies", "classes", "channels")}
+    return shared | {"epochs": swapped, "spectra": _mean_spectra(swapped, sfreq)[1]}
 
 
 def _held_out_rows(run: RunReader, store: StoredEpochs, fold: int) -> np.ndarray:
@@ -53,7 +91,11 @@ def _held_out_rows(run: RunReader, store: StoredEpochs, fold: int) -> np.ndarray
     if metadata.store.is_prefix_of(store, metadata.settings):
         splits = split_rows(store, used_rows(store, metadata.settings, len(store)), metadata.parts[fold])
     else:
-        splits = split_rows(store, np.arange(len(store)), None)
+        rows = np.arange(len(store))
+        is_seen = metadata.trained_on(fold, known_subjects(run, store, rows)) & in_training_datasets(run, store, rows)
+        if metadata.folds and is_seen.any() and not is_seen.all():
+            return rows[~is_seen]  # The folds took no notice of the store's splits.
+        splits = split_rows(store, rows, None)
     split = next(name for name in ("val", "test", "train") if name in splits)
     if split != "val":
         notify(f"There are no validation subjects, so the explanations use the {split} split.")
@@ -63,7 +105,7 @@ def _held_out_rows(run: RunReader, store: StoredEpochs, fold: int) -> np.ndarray
 def explain_model(
     model: torch.nn.Module, classes: list[str], store: StoredEpochs, rows: np.ndarray, seed: int, progress: bool
 ) -> dict[str, Arrays]:
-    """Apply the three methods to a model that takes µV, and return the arrays that `explain` documents."""
+    """Apply the three methods that need no targets to a model that takes µV. `explain` documents their arrays."""
     activations = apply_in_batches(model, store, rows, _class_activations)
     best = _best_per_subject(activations, plain_column(store, "subject", rows).to_numpy(str))
     best_epochs = np.stack([store.read(class_rows) for class_rows in rows[best]])

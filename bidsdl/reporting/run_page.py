@@ -8,7 +8,7 @@ from bidsdl.core.formatting import pluralize
 from bidsdl.core.score_text import display_name, format_score, with_interval
 from bidsdl.errors import BidsdlError, suppress_messages, warn
 from bidsdl.inference.evaluate import evaluate
-from bidsdl.inference.explanation_methods import explain_run
+from bidsdl.inference.explanation_methods import explain_run, explained_store
 from bidsdl.reporting.page import Cell, Table, number, picture, render
 from bidsdl.runs.api import Run
 from bidsdl.runs.exposure import overlap_text
@@ -148,5 +148,5 @@ def _explanation_figures(run: RunReader, store: StoredEpochs) -> dict[str, str |
         return {}
     with suppress_messages():
         methods = explain_run(run, store, fold=0, seed=0, progress=False)
-    first = member_stores(store)[0]
+    first = explained_store(store, methods)
     return {method: picture(run_figures.explanation(method, arrays, first)) for method, arrays in methods.items()}

@@ -7,6 +7,7 @@ from matplotlib.figure import Figure
 from scipy import signal
 
 from bidsdl.store.reader import StoreReader
+from bidsdl.viz.scalp import map_points
 from bidsdl.viz.style import COLOURS, caption
 
 _MAX_EPOCHS_PER_LABEL = 300
@@ -93,17 +94,13 @@ def scalp_maps(sample: Sample) -> Figure | None:
     from mne.viz import plot_topomap
 
     channels = [sample.store.manifest.channels[i] for i in sample.picks]
-    # Keep one channel per position, because two values at one position cannot be interpolated.
-    positioned = list({channel.position: i for i, channel in enumerate(channels) if channel.position}.values())
+    placed = map_points(np.array([channel.position or (np.nan,) * 3 for channel in channels]))
     frequencies, power = sample.spectra()
     band_masks = {name: (frequencies >= low) & (frequencies < high) for name, (low, high) in _BANDS.items()}
     band_masks = {name: mask for name, mask in band_masks.items() if mask.any()}
-    if len(positioned) < 4 or not band_masks:
+    if placed is None or not band_masks:
         return None
-    points = _project_to_plane(np.array([channels[i].position for i in positioned]))
-    is_collinear = np.linalg.matrix_rank(np.c_[points, np.ones(len(points))], tol=0.05) < 3
-    if is_collinear:
-        return None
+    positioned, points = placed
 
     figure = Figure((2.3 * len(band_masks) + 1, 1.75 * len(power) + 0.3))
     grid = figure.subplots(len(power), len(band_masks), squeeze=False)
@@ -112,10 +109,7 @@ def scalp_maps(sample: Sample) -> Figure | None:
         maps = [np.median(decibels(values), 0) for values in band_power]
         limits = (np.min(maps), np.max(maps) + 1e-6)
         for axes, values in zip(column, maps, strict=True):
-            # MNE draws the outline of the head at a radius of 0.095 m.
-            image, _ = plot_topomap(
-                values, 0.095 * points, axes=axes, vlim=limits, cmap="viridis", contours=0, show=False
-            )
+            image, _ = plot_topomap(values, points, axes=axes, vlim=limits, cmap="viridis", contours=0, show=False)
         low, high = _BANDS[name]
         column[0].set_title(f"{name}, {low}–{high} Hz")
         colorbar = figure.colorbar(image, ax=list(column), shrink=0.8 / len(power) ** 0.5, aspect=15)
@@ -123,14 +117,6 @@ def scalp_maps(sample: Sample) -> Figure | None:
     for axes, label in zip(grid[:, 0], power, strict=True):
         axes.set_ylabel(caption(label, 20))
     return figure
-
-
-def _project_to_plane(positions: np.ndarray) -> np.ndarray:
-    """Return the azimuthal equidistant projection [channel, 2], with the vertex at 0 and the equator at radius 1."""
-    x, y, z = positions.T
-    radii = np.arctan2(np.hypot(x, y), z) / (np.pi / 2)
-    points = radii * np.exp(1j * np.arctan2(y, x))
-    return np.c_[points.real, points.imag]
 
 
 def example_epochs(sample: Sample) -> Figure:

@@ -11,6 +11,7 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from bidsdl.core.score_text import display_name
 from bidsdl.store.reader import StoreReader
+from bidsdl.viz.ablation_figure import ablation_maps
 from bidsdl.viz.epoch_figures import decibels, max_plot_frequency
 from bidsdl.viz.style import COLOURS, GREY, caption
 
@@ -94,7 +95,12 @@ def scores_by_subject(subjects: list[dict[str, Any]], metric: str, model: str) -
 
 
 def explanation(method: str, arrays: dict[str, np.ndarray], store: StoreReader) -> Figure:
-    """Plot an explanation method's spectra by class. For saliency, add the gradients' spectra and channel shares."""
+    """Plot an explanation method's spectra by class. For saliency, add the gradients' spectra and channel shares.
+
+    An ablation is plotted as scalp maps instead.
+    """
+    if method == "ablation":
+        return ablation_maps(arrays)
     main_title = _METHOD_TITLES[method]
     spectra_by_title = {main_title: arrays["spectra"]}
     if method == "saliency":

@@ -18,7 +18,7 @@ def test_a_run_report_has_curves_scores_and_explanations_and_escapes_text(tmp_pa
     run = bidsdl.train(store, out, cv="subject", epochs=4, progress=False)
     assert bidsdl_command("report", out, "-o", tmp_path / "report.html").returncode == 0
     with opened(tmp_path / "report.html") as page:
-        assert page.locator("img").count() == 6
+        assert page.locator("img").count() == 7
         assert SCRIPT in page.locator("header").inner_text()
         assert column(page, "scores", "Method")[:4] == ["spectrum-net", "chance", "band power", "tangent space"]
         assert column(page, "scores", "Accuracy")[0].startswith(f"{100 * run.scores['test']['accuracy']:.1f} % [")

@@ -21,6 +21,7 @@ QUICK = {"model": "back-alpha", "progress": False}
 class BackAlpha(Network):
     """The amplitude at 10 Hz of the rearmost channel, which it finds only with the right positions and rate."""
 
+    source = "a test"
     recipe = Recipe(learning_rate=0.3, passes=4, batch_size=8, patience=0, normalize="global", augment=("tilt",))
     accepts = Accepts(any_channels=True, any_sfreq=True, any_length=True)
     calls = []  # noqa: RUF012
@@ -157,3 +158,16 @@ def test_an_encoder_is_pretrained_and_fine_tuned_on_stores_that_differ(stores, t
     tuned = bidsdl.train(stores[1:], tmp_path / "tuned", from_run=encoder, freeze=True, epochs=1, progress=False)
     before, after = (bidsdl.embed(run, stores, progress=False).filter(like="embedding_") for run in (encoder, tuned))
     np.testing.assert_allclose(after, before, atol=1e-6)
+
+
+def test_a_fold_is_explained_on_one_store_of_the_pool_and_on_subjects_that_it_held_out(stores, tmp_path, caplog):
+    run = bidsdl.train(stores[:2], tmp_path / "run", cv=2, where="row>=48", **QUICK)
+    index = bidsdl.predict(run, progress=False)
+    pooled = bidsdl.explain(run, progress=False)["ablation"]
+    assert f"explains the run on {stores[1]}" in caplog.text
+    assert pooled["channels"][pooled["drop"][2].argmax()] in ("O1", "O2")
+    alone = bidsdl.explain(run, store=stores[1], progress=False)["ablation"]
+    assert pooled["scored_rows"].tolist() == (alone["scored_rows"] + 48).tolist()
+    assert index["subject"][pooled["scored_rows"]].nunique() == 2
+    bidsdl.report(run, tmp_path / "report.html")
+    assert 'alt="Ablation"' in (tmp_path / "report.html").read_text(encoding="utf-8")
