@@ -66,6 +66,8 @@ nav:
   - Using a run: using-a-run.md
   - Pre-training: pretraining.md
   - Models: models.md
+  - Any cap: any-cap.md
+  - Explaining a run: explaining.md
   - Source localisation: sources.md
   - Plug-ins: plugins.md
   - Formats: formats.md

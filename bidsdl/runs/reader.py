@@ -148,6 +148,8 @@ class RunReader:
         self, channels: Sequence[str] | None, sfreq: float | None, n_times: int | None, positions: Any
     ) -> Inputs:
         """Return the run's inputs with the arguments of `Run.model` in the place of its own."""
+        if all(value is None for value in (channels, sfreq, n_times, positions)):
+            return self.metadata.inputs
         self.check_trusted()  # Asking the model what it accepts imports it.
         return replace_inputs(self.metadata.inputs, self.metadata.settings, channels, sfreq, n_times, positions)
 

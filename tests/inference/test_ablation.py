@@ -59,9 +59,13 @@ def test_its_epochs_are_the_best_samples_with_the_effect_moved_to_the_other_clas
     np.testing.assert_array_equal(after[:, :5], before[:, :5])
 
 
-def test_the_maps_of_a_network_trained_on_shuffled_labels_are_flat(store, methods, out):
+def test_the_maps_of_a_network_trained_on_shuffled_labels_are_nearly_flat(store, methods, out):
     control = bidsdl.explain(bidsdl.train(store, out, shuffle_labels=True, **QUICK), progress=False)["ablation"]
-    assert np.abs(control["drop"]).max() < methods["ablation"]["drop"].max() / 4
+    planted, elsewhere = planted_and_elsewhere(control, "beta", ["P7", "P3"])
+    assert elsewhere < 0.04
+    # By chance, such a network leans a little on the strongest rhythm, and then scores above or below one half.
+    assert planted == pytest.approx(control["score"] - 0.5, abs=0.05)
+    assert abs(planted) < methods["ablation"]["drop"].max() / 3
 
 
 def test_the_error_of_a_regression_rises_on_channels_without_positions(tmp_path, out):
