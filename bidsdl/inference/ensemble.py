@@ -10,6 +10,7 @@ import torch
 from bidsdl.core.hints import option
 from bidsdl.core.progress import progress_bar
 from bidsdl.errors import BidsdlError, notify
+from bidsdl.runs.any_cap import NO_BASELINES
 from bidsdl.runs.baseline import log_band_power
 from bidsdl.runs.folds import group_of
 from bidsdl.runs.objective import Localize
@@ -69,7 +70,7 @@ class FoldEnsemble:
     def predict_baselines(self) -> dict[str, np.ndarray]:
         """Return the predictions of each fitted baseline that the run has, if they fit the store."""
         if isinstance(self.store, MixedPool):
-            notify("Leaving out the baselines that read the EEG, which need one cap, sampling rate and length.")
+            notify(NO_BASELINES)
             return {}
         networks = self.run.metadata.networks
         band_power = [network.baseline for network in networks if network.baseline]

@@ -17,6 +17,7 @@ from bidsdl.stream.opening import StoredEpochs, Stores, open_epochs
 from bidsdl.stream.pool import DifferentShapesError
 
 ANY_CAP_MODEL = "montage-net"
+NO_BASELINES = "Leaving out the baselines that read the EEG, which need one cap, sampling rate and length."
 
 
 def open_for_training(
@@ -41,7 +42,9 @@ def open_for_training(
 
 def check_each_store(pool: MixedPool, model: str, model_options: dict[str, Any]) -> None:
     """Raise the error that a model would raise on reaching a store, such as for a channel without a position."""
-    urls = {get_model_inputs(part): part.url for part in reversed(pool.parts)}
+    urls: dict[Inputs, str] = {}
+    for part in pool.parts:
+        urls.setdefault(get_model_inputs(part), part.url)
     errors = {}
     # Building draws initial weights, which must not advance the caller's random number generator.
     with torch.random.fork_rng([]):
@@ -51,7 +54,7 @@ def check_each_store(pool: MixedPool, model: str, model_options: dict[str, Any])
             except BidsdlError as error:
                 errors[url] = str(error)
     if errors:
-        url = next(part.url for part in pool.parts if part.url in errors)
+        url = next(iter(errors))
         is_general = len(errors) == len(urls) and len(set(errors.values())) == 1
         raise BidsdlError(errors[url] if is_general else f"{model} cannot take {url}. {errors[url]}")
 

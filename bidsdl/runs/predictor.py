@@ -1,7 +1,7 @@
 """Wraps a network with its input scaling, and loads batches of epochs for it."""
 
 from collections.abc import Iterator
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 import torch
@@ -116,4 +116,4 @@ def iter_batches(store: StoredEpochs, rows: np.ndarray) -> Iterator[tuple[torch.
     for source, own_rows, first_row in uniform_parts(store, rows) if len(rows) else ():
         batch_size = min(max(_MAX_BATCH_BYTES // source.manifest.epoch_bytes, 1), _MAX_BATCH_SIZE)
         for x, batch_rows in make_row_loader(source, own_rows, batch_size=batch_size, world_size=1):
-            yield x, batch_rows + first_row  # type: ignore[operator]
+            yield x, cast(torch.Tensor, batch_rows) + first_row

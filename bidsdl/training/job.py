@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from bidsdl.core.hints import option
-from bidsdl.errors import BidsdlError, suppress_messages
+from bidsdl.errors import BidsdlError, notify, suppress_messages
 from bidsdl.inference.evaluate import main_scores
 from bidsdl.models.registry import build_for
 from bidsdl.runs.alignment import StateMix, align_epochs, warn_about_people
+from bidsdl.runs.any_cap import NO_BASELINES
 from bidsdl.runs.baseline import BandPowerBaseline, log_band_power
 from bidsdl.runs.baseline_tangent import TangentSpaceBaseline
 from bidsdl.runs.exposure import find_overlap
@@ -86,6 +87,8 @@ class TrainingJob(ResumableJob):
                 f"No epoch of the train split of {store.url} is left. "
                 f"Loosen {option('where')}, or cross-validate with {option('cv')}."
             )
+        if isinstance(store, MixedPool):
+            notify(NO_BASELINES)
         own: dict[str, Any] = {"fits_tangent_space": not isinstance(store, MixedPool)}
         if settings.align:
             own |= {"format_version": 2, "state_mix": StateMix.from_store(store, settings, train_rows)}

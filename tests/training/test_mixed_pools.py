@@ -80,8 +80,9 @@ def test_each_store_is_learned_and_scored_with_its_own_positions_and_rate(run, s
     assert caplog.text.count("Leaving out the baselines") == 1
 
 
-def test_stores_that_differ_only_in_their_positions_each_keep_their_own(stores, out):
+def test_stores_that_differ_only_in_their_positions_each_keep_their_own(stores, out, caplog):
     assert bidsdl.train(stores[::2], out, **QUICK).scores["test"]["accuracy"] == 1
+    assert caplog.text.count("Leaving out the baselines") == 1
 
 
 @pytest.mark.parametrize("function", [bidsdl.predict, bidsdl.embed])
