@@ -220,3 +220,8 @@ def test_an_export_is_refused_if_less_memory_is_free_than_it_takes(store, tmp_pa
 def test_exporting_for_matlab_loads_neither_torch_nor_mne(store, tmp_path):
     source = "import bidsdl, sys; bidsdl.export(*sys.argv[1:]); print({'torch', 'mne'} & set(sys.modules))"
     assert python("-c", source, store, tmp_path / "x.set").stdout == "set()\n"
+
+
+def test_a_run_has_no_epochs_to_choose(tmp_path):
+    (tmp_path / "run.json").write_text("{}")
+    assert_refused(bidsdl_command("export", tmp_path, "-o", tmp_path / "x.onnx", "--split", "test"), "of a store")
