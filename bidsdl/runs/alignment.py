@@ -5,6 +5,7 @@ A *person* here is what is aligned as one: a subject, or with `align="session"` 
 
 import copy
 import math
+from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -20,7 +21,7 @@ from bidsdl.store.index import factorize
 from bidsdl.store.reader import StoreReader
 from bidsdl.stream.aligned import Aligned, Whitenings
 from bidsdl.stream.mixed_pool import MixedPool
-from bidsdl.stream.opening import StoredEpochs, without_alignment
+from bidsdl.stream.opening import StoredEpochs, store_bounds, without_alignment
 from bidsdl.stream.pool import Pool
 from bidsdl.stream.whitening import Whitening
 from bidsdl.stream.windows import Windows
@@ -117,10 +118,10 @@ def align_epochs(
 class StateMix(Record):
     """How the target was distributed within the training people. The network expects a like mix in anyone new."""
 
-    shares: dict[str, float]
-    """The mean share of each class among a person's epochs. It is empty if the target is a number."""
+    shares: tuple[dict[str, float], ...]
+    """The mean share of each class among a person's epochs, for each store. It is empty if the target is a number."""
     usual_distance: float
-    """The median, over the training people, of the share of their epochs that departs from those shares."""
+    """The median, over the training people, of the share of their epochs that departs from the nearest shares."""
     needs_several_recordings: bool
     """Whether most recordings had a single value of the target."""
 
@@ -136,11 +137,13 @@ class StateMix(Record):
         _check_target_survives(store, target, people, train_rows)
         recordings = factorize(store.column("recording"))[0]
         n_values = _count_distinct(recordings, factorize(store.column(target))[0])[np.unique(recordings[train_rows])]
-        mean_shares, usual_distance = {}, 0.0
+        mean_shares, usual_distance = [], 0.0
         if settings.task == "classify" or (settings.task is None and store.classes_of(target)):
             trained = np.unique(people.numbers[train_rows])
             shares = people.class_shares(target).loc[trained]
-            mean_shares = (shares.groupby("class").sum() / len(trained)).to_dict()
+            stores = np.searchsorted(store_bounds(store), people.first_rows[trained], "right")
+            for members in (trained[stores == number] for number in np.unique(stores)):
+                mean_shares.append((shares.loc[members].groupby("class").sum() / len(members)).to_dict())
             usual_distance = _distances(shares, mean_shares).median()
         return cls(shares=mean_shares, usual_distance=usual_distance, needs_several_recordings=np.median(n_values) < 2)
 
@@ -155,7 +158,8 @@ class StateMix(Record):
                 is_known[distances.index] = distances < 1  # Labels that are none of the run's classes tell nothing.
                 is_unlike[distances.index] |= distances.to_numpy() > self.usual_distance + _MIX_TOLERANCE
                 is_unlike &= is_known
-        usual = join_truncated([f"{100 * share:.0f} % {name}" for name, share in self.shares.items()], 5)
+        texts = ([f"{100 * share:.0f} % {name}" for name, share in mix.items()] for mix in self.shares[:3])
+        usual = "; or ".join(dict.fromkeys(join_truncated(each, 5) for each in texts))
         assumption = (
             f"Alignment assumes that each {people.unit} has a mix of states like that in training"
             f"{f' ({usual})' if usual else ''}, and the predictions are biased otherwise."
@@ -172,10 +176,11 @@ class StateMix(Record):
                 )
 
 
-def _distances(shares: pd.Series, expected: dict[str, float]) -> pd.Series:
-    """Return for each person the share of their epochs that would have to change class to give the expected shares."""
-    expected_shares = [expected.get(name, 0) for name in shares.index.get_level_values("class")]
-    return 1 - shares.clip(upper=np.array(expected_shares, float)).groupby("person").sum()
+def _distances(shares: pd.Series, mixes: Sequence[dict[str, float]]) -> pd.Series:
+    """Return for each person the share of their epochs that would have to change class to give one of the mixes."""
+    classes = shares.index.get_level_values("class")
+    overlaps = [shares.clip(upper=np.array([mix.get(name, 0.0) for name in classes])) for mix in mixes]
+    return 1 - pd.concat(overlaps, axis=1).groupby("person").sum().max(axis=1)
 
 
 def _check_target_survives(store: StoredEpochs, target: str, people: People, train_rows: np.ndarray) -> None:

@@ -193,6 +193,18 @@ def test_a_target_that_alignment_would_erase_is_refused(store, out, options, mes
     assert not out.exists()
 
 
+@pytest.mark.filterwarnings("error::bidsdl.BidsdlWarning")
+def test_each_dataset_of_a_pool_may_have_its_own_classes(tmp_path):
+    others = np.char.add("other ", COLUMNS["label"])
+    stores = [
+        write(tmp_path / "a", source={"name": "first"}),
+        write(tmp_path / "b", slice(24), source={"name": "second"}, label=others),
+    ]
+    bidsdl.train(stores, tmp_path / "run", align="subject", **OPTIONS)
+    mixes = json.loads((tmp_path / "run" / "run.json").read_text())["state_mix"]["shares"]
+    assert mixes == [{"closed": 0.5, "open": 0.5}, {"other closed": 0.5, "other open": 0.5}]
+
+
 def test_training_warns_about_a_subject_with_one_class(tmp_path):
     store = write(tmp_path / "store", COLUMNS["recording"] != "1open")
     with pytest.warns(bidsdl.BidsdlWarning, match=r"another mix of values in 1 subject \(1\)"):
@@ -212,6 +224,7 @@ def test_prediction_warns_about_people_whom_alignment_serves_badly(run, out, kee
         bidsdl.predict(run, write(out, keep, **changes), progress=False)
 
 
+@pytest.mark.filterwarnings("error::bidsdl.BidsdlWarning")
 def test_labels_have_no_say_in_a_prediction(run, out):
     tables = (bidsdl.predict(run, store, progress=False) for store in (None, write(out, label=None)))
     np.testing.assert_array_equal(*(table.filter(like="probability_") for table in tables))
