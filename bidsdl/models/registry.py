@@ -15,6 +15,7 @@ from bidsdl.errors import BidsdlError
 from bidsdl.models.architectures import (
     cnn22_rnn22,
     convnet_frames,
+    covariance_net,
     eegnet,
     montage_net,
     multi_scale_cnn,
@@ -28,6 +29,7 @@ from bidsdl.models.external import build_external, import_model
 from bidsdl.models.recipe import Recipe
 
 MODELS: dict[str, type[Network]] = {
+    "covariance-net": covariance_net.CovarianceNet,
     "spectrum-net": spectrum_net.SpectrumNet,
     "montage-net": montage_net.MontageNet,
     "r-scnn": scnn_vgg.RawScnn,
@@ -56,7 +58,9 @@ MODELS: dict[str, type[Network]] = {
     "source-cnn2d": source_nets.SourceCnn2d,
     "source-rnn": source_nets.SourceRnn,
 }
-DEFAULT = "spectrum-net"
+DEFAULT = "covariance-net"
+FIRST_DEFAULT = "spectrum-net"
+"""The default of the first release, whose runs must still resume when no model is named."""
 DEFAULT_LOCALIZER = "source-rnn"
 
 

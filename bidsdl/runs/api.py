@@ -169,7 +169,7 @@ def open_run(run: str | Path | Run, *, storage_options: dict[str, Any] | None = 
     Examples:
         >>> run = bidsdl.open_run("run")
         >>> run.settings["model"]
-        'spectrum-net'
+        'covariance-net'
     """
     if isinstance(run, Run):
         return run

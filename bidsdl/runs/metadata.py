@@ -37,7 +37,9 @@ from bidsdl.stream.opening import StoredEpochs, member_stores, store_prefixes
 from bidsdl.stream.subjects import Origin
 
 FORMAT_VERSION = 2
-"""The highest version that can be read. Only a run on several stores, or on windows, needs version 2."""
+"""The highest version that can be read. A run has version 1 unless it uses something that the first release lacks."""
+VERSION_2_MODELS = ("covariance-net", "montage-net")
+"""The bundled models that no reader of version 1 has."""
 
 _MAX_BYTES = 2**29
 _OPTIONAL_FIELDS = ("members", "conversions")

@@ -7,9 +7,10 @@ from typing import Any
 import torch
 
 from bidsdl.core.hints import option
-from bidsdl.errors import BidsdlError
+from bidsdl.errors import BidsdlError, notify
 from bidsdl.fs.location import Location
 from bidsdl.runs.any_cap import open_for_training
+from bidsdl.models.registry import DEFAULT, FIRST_DEFAULT
 from bidsdl.runs.api import Run
 from bidsdl.runs.settings import make_config, where_settings
 from bidsdl.stream.base import check_integer
@@ -66,7 +67,8 @@ def train(
             `"montage-net"` they may differ in channels, sampling rate and length.
         output: Path or URL of the folder that the run is written to.
         model: Name of a model in `bidsdl.models.catalogue()`, or `"package.module:Class"`. Defaults to
-            `"spectrum-net"`, or to `"source-rnn"` if the target is the position of simulated sources.
+            `"covariance-net"`, or to `"source-rnn"` if the target is the position of simulated sources. A run in
+            `output` that has the earlier default, `"spectrum-net"`, keeps it.
         model_options: Keyword arguments for the model, such as `{"divisor": 8}` for `"r-vgg"`.
         from_run: A run of `pretrain` or `train` to fine-tune. Its model, model options, input scaling and weights are
             taken over, and it gets a new head.
@@ -165,6 +167,10 @@ def train(
         start.inherit(arguments, recipe_overrides, freeze)
     settings = make_config(reader, arguments, recipe_overrides)
     with process_group(device) as distributed, keep_random_state(distributed.device):
+        default_is_used = not model and settings.model == DEFAULT
+        if default_is_used and distributed.run_on_main(lambda: _holds_first_default(directory, overwrite)):
+            notify(f"{directory.location} keeps its model, {FIRST_DEFAULT}. The default for new runs is {DEFAULT}.")
+            settings = make_config(reader, arguments | {"model": FIRST_DEFAULT}, recipe_overrides)
         job = TrainingJob(
             reader,
             settings,
@@ -176,3 +182,9 @@ def train(
             start=start,
         )
         return Run(job.run(progress))
+
+
+def _holds_first_default(directory: RunDirectory, overwrite: bool) -> bool:
+    """Return whether there is a run to resume that the first release may have started without a model's name."""
+    existing = None if overwrite else directory.read_existing_run(overwrite=False)
+    return existing is not None and existing.format_version == 1 and existing.settings.model == FIRST_DEFAULT

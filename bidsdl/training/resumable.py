@@ -14,7 +14,7 @@ from bidsdl.core.hints import option
 from bidsdl.core.progress import progress_bar
 from bidsdl.errors import BidsdlError, notify
 from bidsdl.runs.folds import used_rows
-from bidsdl.runs.metadata import RunMetadata, StoreIdentity
+from bidsdl.runs.metadata import VERSION_2_MODELS, RunMetadata, StoreIdentity
 from bidsdl.runs.predictor import get_model_inputs
 from bidsdl.runs.reader import RunReader
 from bidsdl.runs.settings import TrainingConfig
@@ -96,8 +96,9 @@ class ResumableJob(ABC):
     def _new_metadata(self, train_rows: np.ndarray) -> RunMetadata:
         """Return the metadata that any new run has."""
         store, settings = self._store, self._settings
+        fits_version_1 = isinstance(store, StoreReader) and settings.model.casefold() not in VERSION_2_MODELS
         return RunMetadata(
-            format_version=1 if isinstance(store, StoreReader) else 2,
+            format_version=1 if fits_version_1 else 2,
             id=self._distributed.run_on_main(lambda: uuid.uuid4().hex),
             settings=settings,
             store=StoreIdentity.from_store(store, settings, len(store)),

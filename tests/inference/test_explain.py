@@ -34,7 +34,7 @@ def findings(methods):
     return detected
 
 
-@pytest.mark.parametrize("model", ["spectrum-net", "eegnet"])
+@pytest.mark.parametrize("model", ["covariance-net", "spectrum-net", "eegnet"])
 def test_every_method_finds_the_rhythm_but_not_in_an_untrained_network(store, out, model):
     run = bidsdl.train(store, out, model=model, epochs=15, progress=False)
     methods = bidsdl.explain(run, progress=False)

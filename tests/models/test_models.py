@@ -36,6 +36,7 @@ SIZES = {
     "source-mlp": (97, 1, 6, 10_804_906),
     "source-cnn1d": (97, 16, 6, 11_684_530),
     "source-cnn2d": (97, 16, 3, 11_427_837),
+    "covariance-net": (24, 256, 2, 111_842),
     "spectrum-net": (24, 256, 2, 126_514),
     "montage-net": (24, 256, 2, 48_802),
     "spatio-temporal-cnn": (22, 1000, 4, 1_282),

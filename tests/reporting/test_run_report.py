@@ -20,7 +20,7 @@ def test_a_run_report_has_curves_scores_and_explanations_and_escapes_text(tmp_pa
     with opened(tmp_path / "report.html") as page:
         assert page.locator("img").count() == 7
         assert SCRIPT in page.locator("header").inner_text()
-        assert column(page, "scores", "Method")[:4] == ["spectrum-net", "chance", "band power", "tangent space"]
+        assert column(page, "scores", "Method")[:4] == ["covariance-net", "chance", "band power", "tangent space"]
         assert column(page, "scores", "Accuracy")[0].startswith(f"{100 * run.scores['test']['accuracy']:.1f} % [")
         ascending = sort_by(page, "subjects", "Subject")
         assert set(ascending) == {"000", "001", "002", SCRIPT}

@@ -148,7 +148,7 @@ def test_an_untrusted_model_is_not_imported_to_ask_what_it_accepts(alpha_run, tm
     monkeypatch.chdir(tmp_path)
     (tmp_path / "untrusted_nets.py").write_text("open('imported', 'w').close()")
     shutil.copytree(alpha_run.url, out)
-    (out / "run.json").write_text((out / "run.json").read_text().replace("spectrum-net", "untrusted_nets:Net"))
+    (out / "run.json").write_text((out / "run.json").read_text().replace("covariance-net", "untrusted_nets:Net"))
     with pytest.raises(BidsdlError, match="trust_code=True"):
         bidsdl.predict(out, other_store(tmp_path / "other", (9, 128)))
     assert not (tmp_path / "imported").exists()

@@ -21,9 +21,10 @@ bilateral, so the network should need more evidence for a difference between the
 _MAX_MIRROR_DEGREES = 15
 _WAVEFORM_SFREQ = 25
 _HIDDEN_UNITS = 32
-_GAINS = {"covariances": 8.0, "spectra": 4.0, "level": 1.0, "waveform": 8.0}
+_GAINS = {"covariances": 8.0, "spectra": 4.0, "level": 1.0, "waveform": 20.0}
 """How fast each group of features is learnt. Amplitudes get little, because they differ so much between subjects."""
-_INITIAL_DEVIATION = 0.02
+_INITIAL_DEVIATION = 0.01
+"""Of each group's contribution to a hidden unit. It is small, so that a short run does not predict noise."""
 _MAX_DEVIATIONS = 4
 _MIN_VARIANCE = 1e-6
 
@@ -41,7 +42,7 @@ class CovarianceNet(Network):
         optimizer="AdamW",
         learning_rate=0.015,
         anneal=True,
-        weight_decay=2,
+        weight_decay=2.5,
         label_smoothing=0.1,
         batch_size=32,
         passes=20,
@@ -144,7 +145,7 @@ class _Projection(nn.Module):
         # units grow at a speed that depends only on its gain, whatever the number of channels.
         self.factor = gain / n_features
         self.linear = nn.Linear(n_features, _HIDDEN_UNITS, bias=False)
-        nn.init.normal_(self.linear.weight, std=_INITIAL_DEVIATION * math.sqrt(n_features) / max(_GAINS.values()))
+        nn.init.normal_(self.linear.weight, std=_INITIAL_DEVIATION * math.sqrt(n_features) / gain)
         self.register_buffer("count", torch.tensor(0))
         self.register_buffer("mean", torch.zeros(n_features))
         self.register_buffer("variance", torch.ones(n_features))

@@ -1,4 +1,4 @@
-"""The default model: a small network on features that generalise across subjects."""
+"""A small network on relative spectra. It was the default model of the first release."""
 
 import math
 
