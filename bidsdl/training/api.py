@@ -9,8 +9,8 @@ import torch
 from bidsdl.core.hints import option
 from bidsdl.errors import BidsdlError, notify
 from bidsdl.fs.location import Location
-from bidsdl.runs.any_cap import open_for_training
 from bidsdl.models.registry import DEFAULT, FIRST_DEFAULT
+from bidsdl.runs.any_cap import open_for_training
 from bidsdl.runs.api import Run
 from bidsdl.runs.settings import make_config, where_settings
 from bidsdl.stream.base import check_integer

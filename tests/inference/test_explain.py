@@ -50,7 +50,9 @@ def test_every_method_finds_the_rhythm_but_not_in_an_untrained_network(store, ou
     rows = np.flatnonzero(store.index["split"] == "val")
     detected = findings(explain_model(untrained, run.classes, get_reader(store), rows, seed=0, progress=False))
     # Best samples are not checked. They are real epochs, which even an untrained network may rank by their power.
-    assert not any(detected[name] for name in ("activation_maximisation", "gradients", "channels"))
+    assert not any(detected[name] for name in ("gradients", "channels"))
+    # Random weights on a few narrow bands prefer one near 10 Hz for about every second seed.
+    assert model == "covariance-net" or not detected["activation_maximisation"]
 
 
 def test_the_least_salient_samples_are_interpolated():

@@ -22,7 +22,7 @@ def train_with_changed_subjects(folder, first_changed, **options):
         return 3 * epochs[::-1] if subject >= first_changed else epochs
 
     store = make_store(folder / "store", each=12, shape=(3, 128), epochs_of=epochs_of)
-    return bidsdl.train(store, folder / "run", epochs=4, progress=False, **options)
+    return bidsdl.train(store, folder / "run", epochs=4, patience=20, progress=False, **options)
 
 
 def network_metadata(run):

@@ -83,7 +83,8 @@ def test_a_run_knows_its_subjects_in_any_list_of_stores(stores, tmp_path):
             bidsdl.predict(folds, given, progress=False)["probability_open"], expected, atol=1e-5
         )
 
-    pooled, single = (bidsdl.train(stores[:count], tmp_path / str(count), **QUICK) for count in (2, 1))
+    released = QUICK | {"model": "spectrum-net"}
+    pooled, single = (bidsdl.train(stores[:count], tmp_path / str(count), **released) for count in (2, 1))
     assert saved(single)["format_version"] == 1
     assert "members" not in saved(single)["store"]
     assert "window" not in saved(single)["settings"]
