@@ -1,7 +1,7 @@
 """`MixedPool`: several stores whose channels, positions, sampling rates or lengths differ, under one index."""
 
 import copy
-from collections.abc import Generator, Iterable
+from collections.abc import Generator, Iterable, Sequence
 
 import numpy as np
 
@@ -21,7 +21,7 @@ class MixedPool(PooledIndex):
     from the `parts`, one store at a time. Whatever needs one shape for all epochs raises an error.
     """
 
-    parts: list[StoreReader] | list[Windows] | list[Aligned]
+    parts: Sequence[StoreReader | Windows | Aligned]
 
     def __init__(self, stores: list[StoreReader]) -> None:
         check_distinct(stores)

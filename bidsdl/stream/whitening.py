@@ -95,7 +95,8 @@ class Whitening:
     @classmethod
     def from_epochs(cls, epochs: np.ndarray, sfreq: float) -> Self:
         """Estimate the whitening from all of a person's epochs, [epoch, channel, time] in µV, in the store's order."""
-        return cls.from_batches([epochs[reference_sample(len(epochs))]], *epochs.shape[1:], sfreq)
+        n_epochs, n_channels, n_times = epochs.shape
+        return cls.from_batches([epochs[reference_sample(n_epochs)]], n_channels, n_times, sfreq)
 
     @classmethod
     def from_batches(cls, batches: Iterable[np.ndarray], n_channels: int, n_times: int, sfreq: float) -> Self:
