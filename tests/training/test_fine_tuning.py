@@ -183,3 +183,9 @@ def test_a_chain_of_runs_remembers_every_link(store, encoder, tmp_path):
     shutil.rmtree(link.url)
     result, _ = warnings_of(bidsdl.evaluate, run.url, progress=False)
     assert result["pretrained_subjects"] == ["Second/00", "Study/00", "Study/01"]
+
+
+def test_the_default_model_can_be_frozen_too(store, tmp_path):
+    source = bidsdl.train(store, tmp_path / "source", **QUICK)
+    run = bidsdl.train(store, tmp_path / "run", from_run=source, freeze=True, **QUICK)
+    assert changed_tensors(weights_of(run), weights_of(source)) == HEAD
