@@ -1,20 +1,10 @@
 """Runs every `sh` and `python` block of the README and the manual, page by page, as a reader would."""
 
-import contextlib
-import re
-import shlex
-from pathlib import Path
-
 import pytest
 
-from bidsdl.cli import bids_app, main
-from bidsdl.conversion import api
-from bidsdl.conversion.executors.base import InProcess
-from tests.support.commands import bidsdl_command
 from tests.support.datasets import Bids, tsv
+from tests.support.manual import ROOT, blocks, convert_in_process, follow
 
-ROOT = Path(__file__).parents[2]
-PROGRAMS = {"bidsdl": main, "bidsdl-app": bids_app.main}
 HED = {
     "open": "Eyes-open",
     "closed": "Eyes-closed",
@@ -23,25 +13,9 @@ HED = {
 }
 
 
-def blocks(path, languages=("sh", "python")):
-    found = re.findall(r"^```(\w+)\n(.*?)^```", path.read_text(encoding="utf-8"), re.MULTILINE | re.DOTALL)
-    return [(language, text) for language, text in found if language in languages]
-
-
 def run_page(path, folder, dataset):
     (folder / "ds").symlink_to(dataset)
-    for _, text in blocks(path, ["yaml"]):
-        (folder / "mine.yaml").write_text(text, encoding="utf-8")
-    names = {"__name__": "__main__"}
-    with contextlib.chdir(folder):
-        for language, text in blocks(path):
-            if language == "python":
-                exec(compile(text, str(path), "exec"), names)
-                continue
-            for line in text.splitlines():
-                program, *arguments = shlex.split(line, comments=True)
-                result = bidsdl_command(*arguments, program=PROGRAMS[program])
-                assert result.returncode == 0, f"{line}\n{result.stderr}"
+    follow(path, folder)
 
 
 @pytest.fixture(scope="module")
@@ -77,11 +51,5 @@ def test_the_readme_ends_with_a_store_a_report_and_a_run(readme, s3):
 )
 @pytest.mark.usefixtures("readme")
 def test_a_page_of_the_manual_runs(page, dataset, tmp_path, monkeypatch):
-    # Workers take longer to start than these recordings take to convert. The README and `--jobs` still start them.
-    usual = api._executor
-    monkeypatch.setattr(
-        api,
-        "_executor",
-        lambda scheduler, jobs, count: usual(scheduler, jobs, count) if jobs else contextlib.nullcontext(InProcess()),
-    )
+    convert_in_process(monkeypatch)
     run_page(page, tmp_path, dataset)
