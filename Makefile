@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 DIST ?= dist
 PLUGIN := bidsdl$(shell cut -d '"' -f 2 bidsdl/_version.py)
 
-.PHONY: demo test lint docs eeglab install
+.PHONY: demo test lint docs tutorials eeglab install
 
 demo: $(VENV)/.product
 	$(BIN)/bidsdl demo
@@ -30,6 +30,10 @@ eeglab:
 	$(PYTHON) -m zipfile -c "$(DIST)/$(PLUGIN).zip" "$(DIST)/$(PLUGIN)"
 	rm -r "$(DIST)/$(PLUGIN)"
 
+# Makes the tutorials' notebook and pictures again.
+tutorials: install
+	$(BIN)/python -m tests.docs.remake_tutorials
+
 install: $(VENV)/.dev $(BIN)/weed
 
 $(BIN)/python:
@@ -48,6 +52,9 @@ $(VENV)/.product: pyproject.toml constraints.txt | $(BIN)/python
 	$(BIN)/python -m pip install --quiet -c constraints.txt -e .
 	touch $@
 
+# braindecode imports torchaudio, whose compiled libraries need CUDA. Beside a CPU-only PyTorch they fail to load,
+# and torchaudio works without them.
 $(VENV)/.dev: pyproject.toml constraints.txt | $(BIN)/python
 	$(BIN)/python -m pip install --quiet -c constraints.txt -e ".[dev]"
+	$(BIN)/python -c "import torchaudio" 2>/dev/null || rm -f $(VENV)/lib/python*/site-packages/torchaudio/lib/*.so
 	touch $@ $(VENV)/.product

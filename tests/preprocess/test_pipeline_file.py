@@ -107,7 +107,9 @@ def test_the_manual_lists_every_step_and_option_as_the_code_has_it():
 
 
 def test_the_manuals_example_is_a_pipeline_file(tmp_path):
-    (tmp_path / "mine.yaml").write_text(MANUAL.read_text(encoding="utf-8").split('```yaml title="mine.yaml"')[1].split("```")[0])
+    (tmp_path / "mine.yaml").write_text(
+        MANUAL.read_text(encoding="utf-8").split('```yaml title="mine.yaml"')[1].split("```")[0]
+    )
     assert load_pipeline(tmp_path / "mine.yaml").epochs.overlap == 2
 
 

@@ -12,15 +12,19 @@ from playwright.sync_api import sync_playwright
 _QUIET = ("--disable-background-networking", "--disable-component-update", "--host-resolver-rules=MAP * ~NOTFOUND")
 
 
-@contextmanager
-def opened(path):
-    """Yield the page. On leaving, it must have had no error, no dialog, no request and no broken image."""
+def launch(playwright):
     program = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
     if program is None:
         pytest.skip("needs Chromium on the PATH")
+    return playwright.chromium.launch(executable_path=program, args=_QUIET)
+
+
+@contextmanager
+def opened(path):
+    """Yield the page. On leaving, it must have had no error, no dialog, no request and no broken image."""
     faults = []
     with sync_playwright() as playwright:
-        page = playwright.chromium.launch(executable_path=program, args=_QUIET).new_page()
+        page = launch(playwright).new_page()
         page.on("console", lambda message: faults.append(message.text))
         page.on("pageerror", faults.append)
         page.on("dialog", lambda dialog: (faults.append(dialog.message), dialog.dismiss()))

@@ -70,7 +70,7 @@ def calibrate(x: np.ndarray, sfreq: float, cutoff: float) -> Calibration:
     mask = clean_samples(x, sfreq) if x.shape[1] >= min_samples else np.ones(x.shape[1], bool)
     if (n_clean := int(mask.sum())) < min_samples:
         raise CannotCalibrateError(
-            f"it needs {min_samples / sfreq:.0f} s of clean data to calibrate, and found {n_clean / sfreq:.0f} s"
+            f"it needs {min_samples / sfreq:.0f} s of clean data to calibrate, and found {n_clean // sfreq:.0f} s"
         )
     # The filtered clean samples are padded to a whole number of covariance blocks, by repeating the last one.
     filtered = np.empty((len(x), n_clean + -n_clean % _COVARIANCE_BLOCK), x.dtype)
