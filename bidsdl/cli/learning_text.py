@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 from bidsdl.cli.text import align_columns, join_lines
 from bidsdl.core.formatting import pluralize
-from bidsdl.core.score_text import display_name, format_score, with_interval
+from bidsdl.core.score_text import display_name, format_score, format_size, with_interval
 
 if TYPE_CHECKING:
     from bidsdl.runs.api import Run
@@ -27,16 +27,10 @@ def models_summary(models: list[dict[str, Any]]) -> str:
 def run_summary(run: "Run") -> str:
     """Format the main score of a run on each split, next to its baselines."""
     from bidsdl.runs.api import open_run_reader
+    from bidsdl.runs.summary import score_table, score_title
 
     reader = open_run_reader(run)
-    settings, metric = run.settings, reader.objective.metric
-    baselines = next(iter(run.scores.values()))["baselines"]
-    rows = [("", settings["model"], *map(display_name, baselines), "")]
-    for split, scores in run.scores.items():
-        values = [format_score(metric, value) for value in (scores[metric], *scores["baselines"].values())]
-        rows.append((split, *values, _format_size(scores)))
-    folds = f", over {pluralize(len(reader.metadata.folds), 'fold')}" if settings["cv"] else ""
-    return join_lines([f"{run.url}: {display_name(metric)} for {settings['target']}{folds}", *align_columns(rows)])
+    return join_lines([f"{run.url}: {score_title(reader)}", *align_columns(score_table(reader))])
 
 
 def run_json(run: "Run") -> dict[str, Any]:
@@ -53,7 +47,7 @@ def run_json(run: "Run") -> dict[str, Any]:
 
 def evaluation_summary(result: dict[str, Any]) -> str:
     """Format the result of `bidsdl.evaluate`."""
-    size = _format_size(result)
+    size = format_size(result)
     lines = [f"{result['model']} for {result['target']}, on the {result['split']} split of {result['store']}: {size}"]
     for title, scores in (("Per epoch", result), ("Per subject", result.get("per_subject"))):
         if scores:
@@ -79,10 +73,6 @@ def _store_table(result: dict[str, Any]) -> list[str]:
         values = [format_score(metric, value) for value in (scores[metric], *scores["baselines"].values())]
         rows.append((scores["store"], *values, pluralize(scores["epochs"], "epoch")))
     return align_columns(rows, "")
-
-
-def _format_size(scores: dict[str, Any]) -> str:
-    return f"{pluralize(scores['epochs'], 'epoch')} of {pluralize(scores['subjects'], 'subject')}"
 
 
 def _score_table(title: str, model: str, scores: dict[str, Any]) -> list[str]:

@@ -1,7 +1,7 @@
 """The command that pre-trains an encoder."""
 
 import os
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 from typer import Argument, Option
 
@@ -10,12 +10,8 @@ from bidsdl.cli import learning_text, options, text
 from bidsdl.cli.app import app
 from bidsdl.cli.learning import Device, Seed
 from bidsdl.cli.stdout import reserve_stdout
-from bidsdl.core.formatting import pluralize
 from bidsdl.core.hints import command
 from bidsdl.errors import BidsdlError
-
-if TYPE_CHECKING:
-    from bidsdl.runs.api import Run
 
 _DEFAULT = "Defaults to the objective's setting."
 
@@ -78,7 +74,8 @@ def pretrain(
     if as_json:
         text.print_json(learning_text.run_json(run))
     else:
-        print(_summary(run))
+        print(learning_text.run_summary(run))
+        print(text.join_lines([f"Fine-tune it with: {command('train', 'STORE', output='NEW_RUN', from_run=run.url)}"]))
 
 
 def _parse_weights(weights: str) -> list[float]:
@@ -86,14 +83,3 @@ def _parse_weights(weights: str) -> list[float]:
         return [float(part) for part in weights.split(",")]
     except ValueError:
         raise BidsdlError(f'--weights must be one number for each store, such as 3,1. It is "{weights}".') from None
-
-
-def _summary(run: "Run") -> str:
-    """Format the loss on each split, and the command that comes next."""
-    rows = [("", "loss", "")]
-    for split, scores in run.scores.items():
-        size = f"{pluralize(scores['epochs'], 'epoch')} of {pluralize(scores['subjects'], 'subject')}"
-        rows.append((split, f"{scores['loss']:.4g}", size))
-    title = f"{run.url}: the encoder of {run.settings['model']}, pre-trained"
-    next_step = f"Fine-tune it with: {command('train', 'STORE', output='NEW_RUN', from_run=run.url)}"
-    return text.join_lines([title, *text.align_columns(rows), next_step])

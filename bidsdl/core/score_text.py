@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from bidsdl.core.formatting import pluralize
+
 _DISPLAY_NAMES = {
     "auc": "AUC",
     "mae": "mean absolute error",
@@ -29,6 +31,10 @@ def format_score(metric: str, value: float | None, unit: bool = True) -> str:
     else:
         text, suffix = f"{value:.3g}", ""
     return text + suffix if unit else text
+
+
+def format_size(scores: dict[str, Any]) -> str:
+    return f"{pluralize(scores['epochs'], 'epoch')} of {pluralize(scores['subjects'], 'subject')}"
 
 
 def with_interval(metric: str, scores: dict[str, Any]) -> str:

@@ -13,6 +13,7 @@ from bidsdl.runs.alignment import align_array
 from bidsdl.runs.device import choose_device
 from bidsdl.runs.metadata import read_run_metadata
 from bidsdl.runs.reader import RunReader
+from bidsdl.runs.summary import notebook_summary
 from bidsdl.store.manifest import RUN
 
 
@@ -36,6 +37,9 @@ class Run:
         settings = self._reader.metadata.settings
         purpose = f" on {settings.target}" if self._reader.has_head else ", pre-trained"
         return f"<Run {self.url}: {settings.model}{purpose}>"
+
+    def _repr_html_(self) -> str:
+        return notebook_summary(self._reader)
 
     @property
     def url(self) -> str:
