@@ -10,7 +10,7 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
-from bidsdl.cli import commands, exporting, learning, prediction, pretraining  # noqa: F401
+from bidsdl.cli import commands, demo, exporting, learning, prediction, pretraining  # noqa: F401
 from bidsdl.cli.app import app
 from bidsdl.cli.argument_file import arguments_from_file
 from bidsdl.core.hints import command_line

@@ -1,7 +1,6 @@
 """The commands for datasets and stores. Most pass their arguments to the Python function of the same name."""
 
 import sys
-from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -12,28 +11,11 @@ from bidsdl.cli import options, text
 from bidsdl.cli.app import app
 from bidsdl.cli.catalogue_text import catalogue_summary
 from bidsdl.cli.dataset_text import dataset_summary
-from bidsdl.cli.learning_text import run_summary
 from bidsdl.cli.stdout import reserve_stdout
 from bidsdl.core.tsv import as_tsv
-from bidsdl.core.urls import local_path
 
 EXIT_CORRUPTED = 1
 EXIT_SOME_FAILED = 3
-
-
-@app.command()
-def demo(folder: Annotated[Path, typer.Argument(metavar="DIR")] = Path("bidsdl-demo")) -> None:
-    """Simulate a small dataset, then convert it, stream it, train a model and write reports."""
-    from bidsdl.cli.demo import Demo
-
-    steps = Demo(local_path(folder, "The folder of the demo"))
-    print(f"Simulated a BIDS dataset in {steps.simulate()}.\n", flush=True)
-    print(text.store_summary(bidsdl.info(steps.convert())), flush=True)
-    batch_shapes = " and ".join(map(str, steps.stream()))
-    print(f"\nStreamed the training split, in batches of {batch_shapes}.\n", flush=True)
-    print(run_summary(steps.train()))
-    print("The data are simulated, so these scores say nothing about real EEG.\n", flush=True)
-    print(text.join_lines(["To see the store and the run, open:", *(f"  {page}" for page in steps.report())]))
 
 
 @app.command()
