@@ -48,32 +48,44 @@ validation:
   omitted_files: warn
   unrecognized_links: warn
 nav:
-  - A first conversion: index.md
-  - Public datasets: datasets.md
-  - Selecting: selecting.md
-  - Inferred HED: inferred-hed.md
-  - Annotation files: annotating.md
-  - Files as they come: reading.md
-  - Pipelines: pipelines.md
-  - The chain: chain.md
-  - Cleaning: cleaning.md
-  - Streaming: streaming.md
-  - Training frameworks: frameworks.md
-  - EEGLAB, MATLAB and MNE: eeglab.md
-  - From EEGLAB: tutorials/eeglab.md
-  - Cloud and cluster: cloud.md
-  - Training: training.md
-  - Using a run: using-a-run.md
-  - Pre-training: pretraining.md
-  - Models: models.md
-  - Any cap: any-cap.md
-  - Explaining a run: explaining.md
-  - Source localisation: sources.md
-  - Plug-ins: plugins.md
-  - Formats: formats.md
-  - Upgrading: upgrading.md
-  - Reference: reference.md
-  - Python API: api.md
-  - Benchmarks: benchmarks.md
-  - Limits: limits.md
-  - Architecture: architecture.md
+  - index.md
+  - Tutorials:
+      - tutorials/public-dataset.md
+      - tutorials/own-dataset.md
+      - tutorials/pooling.md
+      - tutorials/eeglab.md
+      - coming-from.md
+  - Choosing data:
+      - datasets.md
+      - selecting.md
+      - inferred-hed.md
+      - annotating.md
+      - reading.md
+  - Converting:
+      - pipelines.md
+      - cleaning.md
+      - chain.md
+      - cloud.md
+  - Using a store:
+      - streaming.md
+      - frameworks.md
+      - eeglab.md
+  - Training models:
+      - training.md
+      - models.md
+      - braindecode.md
+      - any-cap.md
+      - pretraining.md
+      - using-a-run.md
+      - explaining.md
+      - sources.md
+  - Reference:
+      - reference.md
+      - api.md
+      - formats.md
+      - benchmarks.md
+      - limits.md
+      - upgrading.md
+  - For developers:
+      - plugins.md
+      - architecture.md
