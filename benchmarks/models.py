@@ -1,18 +1,20 @@
-"""Eyes open against eyes closed in people that a network has not seen.
+"""How well the models do in people that they have not seen.
 
-    python -m benchmarks.models DATASET FOLDER [--part choice table]
+    python -m benchmarks.models EEGMMI EEGMAT FOLDER [--part default catalogue]
 
-`choice` trains candidates for the default on the train split, and scores them on the val split. `table` leaves out
-one subject at a time. FOLDER keeps the store and the scores, so the same command resumes.
+`default` compares the default model with spectrum-net and the two baselines, on eyes open against closed and on rest
+against arithmetic, with and without alignment. `catalogue` gives every other model a short run on the eyes. FOLDER
+keeps the stores and the scores, so the same command resumes.
 """
 
 import argparse
 import shutil
-import statistics
 import time
 from pathlib import Path
 
+import numpy as np
 import torch
+from scipy import stats
 
 import bidsdl
 from benchmarks.measuring import kept, print_table
@@ -20,17 +22,89 @@ from bidsdl.core.score_text import with_interval
 from bidsdl.models import build
 from bidsdl.models.registry import DEFAULT, MODELS, get_recipe
 
+FOLDS = 9
+EYES = {"open": "Eyes-open", "closed": "Eyes-closed"}
+TASKS = {"eyes24": "Eyes, 24 channels", "eyes64": "Eyes, 64 channels", "arith": "Arithmetic"}
+ALIGNMENTS = {"plain": None, "aligned": "subject"}
+RIVAL = "spectrum-net"
+RIVAL_TASKS = ("eyes24", "arith")
 SECONDS_A_FOLD = 13
-"""Of steps. Setting up, saving and the baseline take about 2 more."""
-SEEDS = 3
-CANDIDATES = [
-    *({"model": "spectrum-net", "normalize": "global", "augment": each} for each in ("none", "stretch,gain,tilt")),
-    *(
-        {"model": model, "normalize": normalize, "augment": "stretch,gain,tilt"}
-        for model in ("eegnet", "shallow-fbcsp", "s-vgg")
-        for normalize in ("global", "epoch")
-    ),
-]
+"""For the steps of a short run. Setting up, saving and the baselines take about 2 more."""
+
+
+def convert(eegmmi, eegmat, folder):
+    quiet = {"jobs": 1, "progress": False}
+    return {
+        "eyes24": bidsdl.convert(eegmmi, folder / "eyes24", hed=EYES, **quiet),
+        "eyes64": bidsdl.convert(eegmmi, folder / "eyes64", hed=EYES, pipeline="own-channels", **quiet),
+        "arith": bidsdl.convert(eegmat, folder / "arith", label="task", pipeline="own-channels", **quiet),
+    }
+
+
+def cross_validated(store, folder, name, **options):
+    """Return the scores of a run, and the CPU seconds of one fold with its baselines and scoring."""
+
+    def work():
+        began = time.process_time()
+        run = bidsdl.train(store, folder / "run", cv=FOLDS, overwrite=True, progress=False, **options)
+        seconds = (time.process_time() - began) / FOLDS
+        return bidsdl.evaluate(run, progress=False) | {"seconds": seconds, "passes": run.settings["recipe"]["passes"]}
+
+    result = kept(folder / f"{name}.json", work)
+    shutil.rmtree(folder / "run", ignore_errors=True)
+    return result
+
+
+def accuracies(result, baseline=None):
+    """Return each subject's accuracy in percent, for the network or for a baseline."""
+    subjects = result["by_subject"]
+    return 100 * np.array([each["baselines"][baseline] if baseline else each["accuracy"] for each in subjects])
+
+
+def mean_with_interval(samples, sign=""):
+    """Format the mean of the means of independent samples of subjects, with its 95 % interval by Welch's t."""
+    mean = np.mean([sample.mean() for sample in samples])
+    variances = np.array([stats.sem(sample) ** 2 for sample in samples]) / len(samples) ** 2
+    freedom = variances.sum() ** 2 / (variances**2 / [len(sample) - 1 for sample in samples]).sum()
+    reach = stats.t.ppf(0.975, freedom) * np.sqrt(variances.sum())
+    high = mean + reach if sign else min(mean + reach, 100)
+    return f"{mean:{sign}.1f} [{mean - reach:.1f}, {high:.1f}]".replace("-", "−")
+
+
+def compare_default(stores, folder):
+    scores, seconds = {}, {}
+    for model, tasks in ((DEFAULT, TASKS), (RIVAL, RIVAL_TASKS)):
+        for task in tasks:
+            for kind, align in ALIGNMENTS.items():
+                result = cross_validated(stores[task], folder, f"{task}-{kind}-{model}", model=model, align=align)
+                scores[task, kind, model], seconds[task, kind, model] = accuracies(result), result["seconds"]
+                if model == DEFAULT:  # The rival's folds may hold out subjects, and then so do its baselines.
+                    for baseline in ("band_power", "tangent_space"):
+                        scores[task, kind, baseline] = accuracies(result, baseline)
+
+    others = {"tangent_space": "Tangent space", "band_power": "Band power", RIVAL: f"`{RIVAL}`"}
+    rows = {name: [task] for task, name in TASKS.items()}
+    rows |= {"Mean, with 24 channels": ["eyes24", "arith"], "Mean, with 64 channels": ["eyes64", "arith"]}
+
+    def cell(tasks, kind, method, paired):
+        if any((task, kind, method) not in scores for task in tasks):
+            return ""
+        if paired:
+            return mean_with_interval([scores[task, kind, DEFAULT] - scores[task, kind, method] for task in tasks], "+")
+        return mean_with_interval([scores[task, kind, method] for task in tasks])
+
+    for methods, paired in (({DEFAULT: f"`{DEFAULT}`"} | others, False), (others, True)):
+        header = [f"Points over {name.lower()}" if paired else name for name in methods.values()]
+        lines = [
+            [name, kind, *(cell(tasks, kind, method, paired) for method in methods)]
+            for kind in ALIGNMENTS
+            for name, tasks in rows.items()
+        ]
+        print_table(["Task", "Input", *header], lines)
+    times = [[TASKS[task], kind, f"`{model}`", f"{value:.0f}"] for (task, kind, model), value in seconds.items()]
+    print_table(["Task", "Input", "Model", "CPU seconds a fold"], times)
+    control = cross_validated(stores["eyes24"], folder, "eyes24-shuffled", shuffle_labels=True)
+    print(f"On shuffled labels of the eyes: {mean_with_interval([accuracies(control)])}\n")
 
 
 def passes_for(store, model):
@@ -48,61 +122,33 @@ def passes_for(store, model):
     return min(max(round(SECONDS_A_FOLD / (min(times) * len(store) / recipe.batch_size)), 1), recipe.passes)
 
 
-def choose(store, folder):
-    def tried(options):
-        passes = {"epochs": passes_for(store, options["model"]), "patience": 0, "overwrite": True, "progress": False}
-        runs = [bidsdl.train(store, folder / "candidate", seed=seed, **options, **passes) for seed in range(SEEDS)]
-        return {"passes": passes["epochs"], "scores": [run.scores["val"] for run in runs]}
-
-    rows = []
-    for options in CANDIDATES:
-        result = kept(folder / f"choice-{'-'.join(options.values())}.json", lambda options=options: tried(options))
-        mean = statistics.mean(own["accuracy"] for own in result["scores"])
-        rows.append([*options.values(), result["passes"], f"{mean:.1%}"])
-    rows.append(["band power", "", "", "", f"{result['scores'][0]['baselines']['band_power']:.1%}"])
-    print_table(["Model", "--normalize", "--augment", "Passes", "Val accuracy"], rows)
-
-
-def left_out(store, folder, name, model, **options):
-    def work():
-        if model:
-            options["epochs"] = kept(folder / f"{name}-passes.json", lambda: passes_for(store, model))
-        began = time.perf_counter()
-        run = bidsdl.train(store, folder / name, model=model, cv="subject", progress=False, **options)
-        seconds = (time.perf_counter() - began) / store.index["subject"].nunique()
-        return bidsdl.evaluate(run, progress=False) | {"seconds": seconds, "passes": run.settings["recipe"]["passes"]}
-
-    result = kept(folder / f"{name}.json", work)
-    shutil.rmtree(folder / name, ignore_errors=True)
-    return result
-
-
-def table(store, folder):
-    results = {f"`{DEFAULT}`, the default": left_out(store, folder, "default", None)}
-    results["The default on shuffled labels"] = left_out(store, folder, "shuffled", None, shuffle_labels=True)
+def try_catalogue(stores, folder):
+    store, rows = stores["eyes24"], []
     for model in MODELS:
-        if model != DEFAULT and not model.startswith("source-"):
-            results[f"`{model}`"] = left_out(store, folder, model, model)
-    baseline = next(iter(results.values()))["baselines"]["band_power"]
-    rows = [["Linear, on band power", "", "", with_interval("accuracy", baseline), f"{baseline['auc']:.2f}", ""]]
-    for name, own in results.items():
-        difference = with_interval("accuracy", own["baselines"]["band_power"]["difference"]).replace(" %", "")
-        scores = [with_interval("accuracy", own), f"{own['auc']:.2f}", "" if "shuffled" in name else difference]
-        rows.append([name, own["passes"], f"{own['seconds']:.0f}", *scores])
-    print_table(["Model", "Passes", "s a fold", "Accuracy", "AUC", "Points over linear"], rows)
+        if model in (DEFAULT, RIVAL) or model.startswith("source-"):
+            continue
+        passes = kept(folder / f"{model}-passes.json", lambda model=model: passes_for(store, model))
+        result = cross_validated(store, folder, model, model=model, epochs=passes)
+        baseline = result["baselines"]["band_power"]
+        difference = with_interval("accuracy", baseline["difference"]).replace(" %", "")
+        scores = [with_interval("accuracy", result), f"{result['auc']:.2f}", difference]
+        rows.append([f"`{model}`", passes, f"{result['seconds']:.0f}", *scores])
+    linear = ["Linear, on band power", "", "", with_interval("accuracy", baseline), f"{baseline['auc']:.2f}", ""]
+    print_table(["Model", "Passes", "s a fold", "Accuracy", "AUC", "Points over linear"], [linear, *rows])
 
 
 def main():
+    parts = {"default": compare_default, "catalogue": try_catalogue}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("dataset")
+    parser.add_argument("eegmmi", help="The EEG Motor Movement/Imagery dataset, in BIDS")
+    parser.add_argument("eegmat", help="The EEG During Mental Arithmetic Tasks dataset, in BIDS")
     parser.add_argument("folder", type=Path)
-    parser.add_argument("--part", choices=("choice", "table"), nargs="+", default=("choice", "table"))
+    parser.add_argument("--part", choices=parts, nargs="+", default=["default"])
     arguments = parser.parse_args()
     torch.set_num_threads(1)
-    queries = {"open": "Eyes-open", "closed": "Eyes-closed"}
-    store = bidsdl.convert(arguments.dataset, arguments.folder / "store", hed=queries, jobs=1, progress=False)
+    stores = convert(arguments.eegmmi, arguments.eegmat, arguments.folder)
     for part in arguments.part:
-        {"choice": choose, "table": table}[part](store, arguments.folder)
+        parts[part](stores, arguments.folder)
 
 
 if __name__ == "__main__":
