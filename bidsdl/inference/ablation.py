@@ -30,7 +30,7 @@ _BANDS_HZ = {
 }
 _MAX_EPOCHS = 128
 _MIN_EPOCHS = 32
-_SAMPLE_BYTES = 2**24
+_SAMPLE_BYTES = 2**22
 """Large epochs are sampled more sparingly, down to `_MIN_EPOCHS`."""
 _BATCH_BYTES = 2**21
 _MIN_EPOCHS_FOR_OWN_DONORS = 8

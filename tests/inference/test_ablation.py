@@ -123,6 +123,12 @@ def test_the_cost_is_bounded_on_a_large_store_and_a_dense_cap_and_a_rare_class_i
     assert (len(arrays["scored_rows"]), truth[arrays["scored_rows"]].sum()) == (128, 20)
 
 
+def test_fewer_epochs_are_sampled_if_they_are_large(tmp_path):
+    store = open_epochs(store_from_arrays(tmp_path / "store", np.zeros((70, 1, 2**14)), {"subject": ["1"] * 70}), None)
+    ablation = Ablation(lambda x: x[:, 0, :2], TWO_CLASSES, store)
+    assert len(ablation.measure(np.arange(70), np.arange(70) % 2, 0, lambda: None)["scored_rows"]) == 64
+
+
 def test_donors_come_from_the_same_subject_only_if_the_target_varies_within_subjects():
     subjects, rng = np.repeat(list("abcd"), 10), np.random.default_rng(0)
     for truth, is_own in ((np.arange(40) % 2, True), (np.arange(40) // 20, False)):
