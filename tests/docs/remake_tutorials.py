@@ -18,7 +18,8 @@ TUTORIALS = ROOT / "docs" / "tutorials"
 IMAGES = ROOT / "docs" / "images"
 NOTEBOOK = TUTORIALS / "public-dataset.ipynb"
 _NOTEBOOK_STYLE = """<meta charset="utf-8"><style>
-table {font: 14px sans-serif; border-collapse: collapse; width: 760px} th, td, caption {padding: 5px 9px}
+body {width: 760px} table {font: 14px sans-serif; border-collapse: collapse; width: 100%; margin-bottom: 12px}
+th, td, caption {padding: 5px 9px}
 th {white-space: nowrap} tr:nth-child(odd) {background: #f5f5f5}</style>"""
 
 
@@ -41,20 +42,23 @@ def run_tutorials(folder):
         text = (TUTORIALS / f"{name}.md").read_text(encoding="utf-8")
         (folder / "page.md").write_text(text.replace("openneuro:", ""), encoding="utf-8")
         follow(folder / "page.md", folder)
-    for name, thing in {"store": bidsdl.open_store("alzheimer.bidsdl"), "run": bidsdl.open_run("run")}.items():
+    for name, thing in {
+        "store": bidsdl.open_store("alzheimer.bidsdl"),
+        "run": bidsdl.open_run("alzheimer-run"),
+    }.items():
         html = thing._repr_html_().replace(f"{folder}/", "")
         (folder / f"{name}-summary.html").write_text(_NOTEBOOK_STYLE + html, encoding="utf-8")
 
 
 def take_pictures(folder):
     pictures = {
-        "store-summary": ("store-summary.html", "table"),
-        "run-summary": ("run-summary.html", "table"),
+        "store-summary": ("store-summary.html", "body"),
+        "run-summary": ("run-summary.html", "body"),
         "cleaning": ("eyes.html", "#cleaning ~ figure img"),
         "embeddings": ("encoder.html", "#embeddings ~ figure img"),
     }
     with sync_playwright() as playwright:
-        page = launch(playwright).new_page(viewport={"width": 1000, "height": 900})
+        page = launch(playwright).new_page(viewport={"width": 1000, "height": 800})
         for name, (file, selector) in pictures.items():
             page.goto((folder / file).as_uri())
             page.locator(selector).first.screenshot(path=IMAGES / f"{name}.png")
