@@ -156,7 +156,8 @@ def caps(study):
             names, rate, seconds = cap
             settings = {"channels.names": names.split(), "resample.rate": rate, "epochs.length": seconds}
             store = study.convert("eyes", f"eyes-{CAPS.index(cap)}", pipeline="common", set=settings)
-        subjects = bidsdl.evaluate(run, store, progress=False)["by_subject"]
+        # Each subject is scored by the fold that held it out, also in another store of the same dataset.
+        subjects = bidsdl.evaluate(run, store, split="all", progress=False)["by_subject"]
         return [subject | subject["baselines"] for subject in subjects]
 
     own = pd.DataFrame(kept(study.folder / "caps.json", scores)).set_index("subject")
