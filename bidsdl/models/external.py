@@ -15,6 +15,7 @@ from torch import nn
 from bidsdl.core.formatting import suggest_choices
 from bidsdl.core.hints import option
 from bidsdl.errors import BidsdlError
+from bidsdl.models import braindecode, pretrained
 from bidsdl.models.base import Inputs
 
 
@@ -44,8 +45,12 @@ def import_model(name: str) -> Callable[..., nn.Module]:
     sys.path.append(current_folder)
     try:
         module = import_module(module_name)
-    except ImportError as error:
-        raise BidsdlError(f'Cannot import "{name}": {error}. Install it, or run bidsdl in its folder.') from None
+    except (ImportError, OSError) as error:
+        hint = braindecode.import_hint(module_name, error)
+        if not (hint or isinstance(error, ImportError)):
+            raise
+        hint = hint or "Install it, or run bidsdl in its folder."
+        raise BidsdlError(f'Cannot import "{name}": {error}. {hint}') from None
     finally:
         sys.path.remove(current_folder)
     constructor = getattr(module, class_name, None)
@@ -59,16 +64,55 @@ def build_external(
     name: str, constructor: Callable[..., nn.Module], inputs: Inputs, n_outputs: int, options: dict[str, Any]
 ) -> nn.Module:
     """Build a model that is not bundled, and check that it maps a batch of epochs to [batch, n_outputs]."""
-    network = constructor(**_constructor_arguments(name, constructor, inputs, n_outputs, options))
+    if not braindecode.is_braindecode(constructor):
+        network = constructor(**_constructor_arguments(name, constructor, inputs, n_outputs, options))
+        return _checked(name, network, inputs, n_outputs)
+    options, folder = split_pretrained(constructor, options)
+
+    def build(inputs: Inputs, n_outputs: int) -> nn.Module:
+        resolved = braindecode.with_layer_classes(name, constructor, options)
+        arguments = _constructor_arguments(name, constructor, inputs, n_outputs, resolved)
+        with braindecode.reporting_errors(name, inputs):
+            network = constructor(**arguments)
+            braindecode.adapt_calls(network, inputs, n_outputs, arguments.get("chs_info"))
+            return _checked(name, network, inputs, n_outputs)
+
+    network = build(inputs, n_outputs)
+    if folder:
+        with torch.random.fork_rng([]):
+            folder.load_into(network, name, inputs, n_outputs, build)
+    return network
+
+
+def split_pretrained(
+    constructor: Callable[..., nn.Module], options: dict[str, Any]
+) -> tuple[dict[str, Any], pretrained.PretrainedFolder | None]:
+    """Replace the option that names a folder of weights by the options that they were saved with, and open it."""
+    if options.get(pretrained.OPTION) is None or not braindecode.is_braindecode(constructor):
+        return options, None
+    folder = pretrained.PretrainedFolder(options[pretrained.OPTION])
+    return folder.options | {key: value for key, value in options.items() if key != pretrained.OPTION}, folder
+
+
+def takes_channel_info(constructor: Callable[..., nn.Module]) -> bool:
+    """Return whether a model is given `chs_info`, which the runs of format version 1 were trained without."""
+    return "chs_info" in inspect.signature(constructor).parameters
+
+
+def _checked(name: str, network: nn.Module, inputs: Inputs, n_outputs: int) -> nn.Module:
+    """Return the network in training mode, if it has parameters and gives outputs of the right shape."""
     if not isinstance(network, nn.Module) or not list(network.parameters()):
         raise BidsdlError(f"{name} must be a torch.nn.Module with parameters to train.")
     with torch.no_grad():
         output = network.eval()(torch.ones(2, *inputs.shape))
     output_shape = list(getattr(output, "shape", ()))
     if output_shape != [2, n_outputs]:
+        hint = "Give its constructor an n_outputs argument."
+        if braindecode.is_braindecode(type(network)):
+            hint = f"Use a model, or {option('model_options')}, that gives one prediction for an epoch."
         raise BidsdlError(
             f"{name} must map an input of shape {[2, *inputs.shape]} to [2, {n_outputs}], but it returns "
-            f"{output_shape or type(output).__name__}. Give its constructor an n_outputs argument."
+            f"{output_shape or type(output).__name__}. {hint}"
         )
     return network.train()
 
@@ -89,6 +133,11 @@ def _constructor_arguments(
     available = standard | {"n_channels": len(inputs.channels), "n_chans": len(inputs.channels), "positions": positions}
 
     signature = inspect.signature(constructor)
+    if takes_channel_info(constructor) and "chs_info" not in options:
+        available["chs_info"] = braindecode.channel_info(inputs)
+    if braindecode.is_braindecode(constructor):
+        # Its other arguments may have these names and mean something else, such as the widths of layers.
+        available = standard = {key: available[key] for key in braindecode.SIGNAL_ARGUMENTS if key in available}
     arguments = {key: value for key, value in available.items() if key in signature.parameters} | options
     if any(parameter.kind is parameter.VAR_KEYWORD for parameter in signature.parameters.values()):
         arguments = standard | arguments

@@ -23,6 +23,8 @@ from bidsdl.core.hints import option
 from bidsdl.errors import BidsdlError, CorruptedRunError
 from bidsdl.fs.location import Location
 from bidsdl.models.base import Inputs
+from bidsdl.models.external import takes_channel_info
+from bidsdl.models.registry import model_class
 from bidsdl.runs.alignment import StateMix
 from bidsdl.runs.baseline import BandPowerBaseline
 from bidsdl.runs.exposure import SeenSubjects
@@ -265,6 +267,11 @@ class RunMetadata(Record):
     @property
     def is_finished(self) -> bool:
         return bool(self.scores) and len(self.results) == len(self.parts)
+
+    def build_options(self) -> dict[str, Any]:
+        """Return the options to build the run's network with. This imports its model."""
+        is_without_channels = self.format_version == 1 and takes_channel_info(model_class(self.settings.model))
+        return ({"chs_info": None} if is_without_channels else {}) | self.settings.model_options
 
     def weights_name(self, fold_index: int) -> str:
         """Return the name of the file that holds a network's weights."""

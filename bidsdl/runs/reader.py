@@ -131,7 +131,7 @@ class RunReader:
         with torch.random.fork_rng([]):
             inputs = inputs or metadata.inputs
             if self.has_head:
-                network = build_for(settings.model, inputs, self.objective.n_outputs, settings.model_options)
+                network = build_for(settings.model, inputs, self.objective.n_outputs, metadata.build_options())
             else:
                 network = build_encoder(settings.model, inputs, settings.model_options)
         try:

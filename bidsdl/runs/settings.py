@@ -11,16 +11,17 @@ from bidsdl.core.formatting import suggest_choices
 from bidsdl.core.hints import command_line, option
 from bidsdl.errors import BidsdlError
 from bidsdl.models.augmentations import AUGMENTATIONS
+from bidsdl.models.external import split_pretrained
 from bidsdl.models.pretraining import PretrainingModel
 from bidsdl.models.recipe import Recipe
-from bidsdl.models.registry import DEFAULT, DEFAULT_LOCALIZER, get_recipe
+from bidsdl.models.registry import DEFAULT, DEFAULT_LOCALIZER, get_recipe, model_class
 from bidsdl.store.manifest import POSITION
 from bidsdl.stream.filtering import Where, as_conditions, passing
 from bidsdl.stream.opening import StoredEpochs, without_windows
 
 _KEYWORDS = {"passes": "epochs"}
 """The settings whose keyword argument in `train` has a different name."""
-_OPTIONAL = ("where_rows", "window", "align", "from_run", "freeze")
+_OPTIONAL = ("where_rows", "window", "align", "from_run", "freeze", "pretrained")
 """The settings that are left out of `run.json` if they are None."""
 _PRETRAINED_MODEL = "montage-net"
 
@@ -53,6 +54,9 @@ class TrainingConfig(Record):
     from_run: str | None = None
     freeze: bool | None = None
     """None, like `from_run`, unless the run is fine-tuned."""
+    pretrained: str | None = None
+    """The folder of weights that a braindecode model started from. `model_options` has all that was saved with them,
+    so a trained run does not need it."""
 
     @model_serializer(mode="wrap")
     def _without_absent_fields(self, serialize: SerializerFunctionWrapHandler) -> dict[str, Any]:
@@ -68,6 +72,8 @@ class TrainingConfig(Record):
             fields["where"] = [
                 f"a mask of {sum(stop - start for start, stop in self.where_rows):,} epochs ({digest:08x})"
             ]
+        if folder := fields.pop("pretrained"):
+            fields["model_options"] |= {"pretrained": folder}
         recipe = fields.pop("recipe")
         return {_KEYWORDS.get(name, name): value for name, value in (fields | recipe).items()}
 
@@ -110,6 +116,8 @@ def make_config(store: StoredEpochs, arguments: dict[str, Any], recipe_overrides
     target = arguments["target"] or (POSITION if store.manifest.position_columns else "label")
     model = arguments["model"] or (DEFAULT if store.target_columns(target) == [target] else DEFAULT_LOCALIZER)
     recipe = make_recipe(model, recipe_overrides)
+    model_options, folder = split_pretrained(model_class(model), arguments["model_options"])
+    arguments = arguments | {"model_options": model_options, "pretrained": folder and str(folder.path)}
     try:
         return TrainingConfig.model_validate(arguments | {"target": target, "model": model, "recipe": recipe})
     except ValidationError as error:

@@ -9,7 +9,8 @@ import numpy as np
 from bidsdl.core.hints import option
 from bidsdl.errors import BidsdlError, notify, suppress_messages
 from bidsdl.inference.evaluate import main_scores
-from bidsdl.models.registry import build_for
+from bidsdl.models.external import takes_channel_info
+from bidsdl.models.registry import build_for, model_class
 from bidsdl.runs.alignment import StateMix, align_epochs, warn_about_people
 from bidsdl.runs.any_cap import NO_BASELINES
 from bidsdl.runs.baseline import BandPowerBaseline, log_band_power
@@ -92,6 +93,8 @@ class TrainingJob(ResumableJob):
         own: dict[str, Any] = {"fits_tangent_space": not isinstance(store, MixedPool)}
         if settings.align:
             own |= {"format_version": 2, "state_mix": StateMix.from_store(store, settings, train_rows)}
+        if takes_channel_info(model_class(settings.model)):
+            own["format_version"] = 2
         warn_if_codes_are_regressed(store, settings, self._rows)
         folds = tuple(make_folds(store, self._rows, settings, self._require_validation))
         inherited = self._starting_point.metadata_fields() if self._starting_point else {}
@@ -106,7 +109,8 @@ class TrainingJob(ResumableJob):
         start = self._starting_point
         scaling = start.source.scaling if start else Scaling.from_store(settings.recipe.normalize, store, rows["train"])
         seed_torch(settings.seed, fold_index)
-        network = build_for(settings.model, metadata.inputs, objective.n_outputs, settings.model_options)
+        options = metadata.build_options() | ({"pretrained": settings.pretrained} if settings.pretrained else {})
+        network = build_for(settings.model, metadata.inputs, objective.n_outputs, options)
         if start:
             start.load_into(network, metadata.inputs, objective.n_outputs, bool(settings.freeze))
         predictor = Predictor(network, scaling)
