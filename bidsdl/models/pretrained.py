@@ -74,9 +74,7 @@ class PretrainedFolder:
         misfits = [key for key in own if key not in saved or saved[key].shape != own[key].shape]
         head = _changed_shapes(own, build(inputs, n_outputs + 1)) if misfits else set()
         problems = [
-            f"{key} is {list(saved[key].shape)}, not {list(own[key].shape)}"
-            if key in saved
-            else f"{key} is missing"
+            f"{key} is {list(saved[key].shape)}, not {list(own[key].shape)}" if key in saved else f"{key} is missing"
             for key in misfits
             if key not in head
         ]

@@ -79,7 +79,11 @@ class DropoutLstm(nn.Module):
         self.kernel.bias = nn.Parameter(torch.tensor([0.0, 1, 0, 0]).repeat_interleave(hidden_size))
 
     def forward(self, x: torch.Tensor) -> torch.Tensor:
-        state = cell = x.new_zeros(len(x), self.recurrent.in_features)
+        state = cell = x.new_zeros(x.shape[0], self.recurrent.in_features)
+        if torch.compiler.is_compiling() and not self.training:
+            # Without dropout this is a plain LSTM, which is exported as one operator and not step by step.
+            weights = [self.kernel.weight, self.recurrent.weight, self.kernel.bias, torch.zeros_like(self.kernel.bias)]
+            return torch.lstm(x.mT, (state[None], cell[None]), weights, True, 1, 0.0, False, False, True)[0].mT
         mask = self.recurrent_dropout(torch.ones_like(state))
         states = []
         for step in self.kernel(self.dropout(x).mT).unbind(1):

@@ -100,7 +100,7 @@ class SourceRnn(_Localizer):
 def strongest_sample(x: torch.Tensor) -> torch.Tensor:
     """Return the scalp map at the sample with the most power, [batch, channel, 1]."""
     power = x.square().sum(1, keepdim=True)
-    return x.take_along_dim(power.argmax(2, keepdim=True), 2)
+    return x.gather(2, power.argmax(2, keepdim=True).expand(-1, x.shape[1], 1))
 
 
 def normalize_epochs(x: torch.Tensor) -> torch.Tensor:
