@@ -19,7 +19,9 @@ def _constant(values: np.ndarray) -> Any:
 
 
 @script(op)
-def _jacobi(a: DOUBLE, v: DOUBLE, identity: DOUBLE, partners: INT64, signs: DOUBLE, order: INT64, steps: INT64):  # type: ignore[no-untyped-def] # noqa: ANN202
+def _jacobi(
+    a: DOUBLE, v: DOUBLE, identity: DOUBLE, partners: INT64, signs: DOUBLE, order: INT64, steps: INT64
+) -> tuple[DOUBLE, DOUBLE]:
     """Rotate each row of the symmetric `a` against its partner, then change partners by `order`, `steps` times."""
     last = op.Constant(value_ints=[-1])
     second_last = op.Constant(value_ints=[-2])

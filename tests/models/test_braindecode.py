@@ -73,7 +73,8 @@ def test_a_model_trains_reopens_predicts_and_embeds(store, out, name, options, t
 
 
 def test_channels_have_their_names_and_mnes_head_positions(store, out):
-    run = bidsdl.train(store, out, model="braindecode.models:ShallowFBCSPNet", **QUICK)
+    options = {"n_filters_time": 2, "n_filters_spat": 2}
+    run = bidsdl.train(store, out, model="braindecode.models:ShallowFBCSPNet", model_options=options, **QUICK)
     for network in (run.model().network, small("ShallowFBCSPNet")):
         assert [channel["ch_name"] for channel in network.chs_info] == CHANNELS
         positions = [[channel["loc"][:3] for channel in each] for each in (network.chs_info, mne_channels(CHANNELS))]

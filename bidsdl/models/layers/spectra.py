@@ -74,7 +74,7 @@ def fourier_resample(x: torch.Tensor, n_times: int) -> torch.Tensor:
     if shorter % 2 == 0 and n_times != x.shape[-1]:
         # The Nyquist bin of the shorter signal corresponds to two bins, ±f, of the longer one.
         gains[-1] = 2 if n_times == shorter else 0.5
-    spectrum = torch.fft.rfft(x, norm="forward")
-    if len(gains) < spectrum.shape[-1]:  # A slice of all of a complex tensor cannot be exported to ONNX.
-        spectrum = spectrum[..., : len(gains)]
-    return torch.fft.irfft(spectrum * gains, n_times, norm="forward")
+    # The spectrum is cut and padded as pairs of real numbers, which can be exported to ONNX.
+    pairs = torch.view_as_real(torch.fft.rfft(x, norm="forward"))[..., : len(gains), :] * gains[:, None]
+    padded = nn.functional.pad(pairs, (0, 0, 0, n_times // 2 + 1 - len(gains)))
+    return torch.fft.irfft(torch.view_as_complex(padded.contiguous()), n_times, norm="forward")
