@@ -65,7 +65,7 @@ def export(
             extension or is an existing file that `export` did not write. For a store, also if the file exists and
             `overwrite` is not set, or if no epochs are chosen, or more than fit in memory or in the format.
 
-    Example:
+    Examples:
         >>> bidsdl.export("run", "model.onnx").endswith("model.onnx")
         True
         >>> bidsdl.export("rest.bidsdl", "closed.set", where="label=closed").endswith("closed.set")

@@ -13,6 +13,7 @@ import onnxruntime
 import torch
 from torch import nn
 
+from bidsdl.core.garbage import collecting_rarely
 from bidsdl.errors import BidsdlError
 from bidsdl.exporting.onnx_operators import OPSET, TRANSLATIONS
 
@@ -35,7 +36,7 @@ def to_checked_onnx(module: nn.Module, shape: tuple[int, int], output_names: lis
         raise BidsdlError(f"The weights of {name} do not fit in an ONNX file of 2 GiB. Export one fold. {instead}")
     epochs = _simulated_epochs(5, shape)
     try:
-        with _quiet(), torch.no_grad():
+        with _quiet(), collecting_rarely(), torch.no_grad():
             # This runs first, so that what a model caches is not made of the exporter's stand-ins for tensors.
             expected = [output.numpy() for output in module(epochs)]
             model = _translate(module, epochs[:2], output_names)
