@@ -1,5 +1,6 @@
 """Exported models give in ONNX Runtime what they give in PyTorch."""
 
+import functools
 import json
 import sys
 
@@ -10,6 +11,7 @@ import torch
 from torch import nn
 
 import bidsdl
+from bidsdl.exporting.onnx import Deployed
 from bidsdl.exporting.onnx_graph import to_checked_onnx
 from bidsdl.models.registry import MODELS
 from tests.support.commands import assert_refused, bidsdl_command
@@ -32,44 +34,32 @@ class Runtime:
         return dict(zip(names, self.session.run(None, {"epochs": epochs}), strict=True))
 
 
-class AllModels(nn.Module):
-    """Every bundled model at a small size, side by side, since the exporter takes a second for each call."""
+@pytest.fixture(scope="module", autouse=True)
+def _one_table_of_operators():
+    """The exporter builds its table of operators again in each call, which takes a third of its time."""
+    from torch.onnx._internal.exporter._registration import ONNXRegistry
 
-    def __init__(self):
-        super().__init__()
-        self.shapes = [(max(model.min_shape[0], 5), max(model.min_shape[1], 20)) for model in MODELS.values()]
-        self.networks = nn.ModuleList(
-            bidsdl.models.build(name, channels=STUDY_CHANNELS[-n:], sfreq=64, n_times=n_times, n_outputs=2, tmin=0)
-            for name, (n, n_times) in zip(MODELS, self.shapes, strict=True)
-        )
-        for parameter in self.parameters():
-            if not parameter.any():  # A layer that starts at zero would hide all that comes before it.
-                nn.init.normal_(parameter, std=0.05)
-
-    def forward(self, x):
-        return tuple(
-            network(x[:, :n, :n_times]) for network, (n, n_times) in zip(self.networks, self.shapes, strict=True)
-        )
-
-
-@pytest.fixture(scope="module")
-def outputs():
-    """The outputs of PyTorch and of ONNX Runtime for seven epochs, by model."""
-    torch.manual_seed(0)
-    module = AllModels().eval()
-    n_channels, n_times = np.max(module.shapes, axis=0).tolist()
-    runtime = Runtime(to_checked_onnx(module, (n_channels, n_times), list(MODELS), "A model").SerializeToString())
-    x = np.stack([eeg(n_times / 64, 64, seed=seed)[:n_channels] for seed in range(7)]).astype(np.float32)
-    with torch.no_grad():
-        return dict(zip(MODELS, module(torch.from_numpy(x)), strict=True)), runtime(x)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(ONNXRegistry, "from_torchlib", functools.cache(ONNXRegistry.from_torchlib))
+        yield
 
 
 @pytest.mark.parametrize("name", MODELS)
-def test_every_bundled_model_gives_the_same_in_onnx_runtime(outputs, name):
-    expected, actual = outputs[0][name].numpy(), outputs[1][name]
+def test_every_bundled_model_gives_the_same_in_onnx_runtime(name):
+    torch.manual_seed(0)
+    n_channels, n_times = np.maximum(MODELS[name].min_shape, (5, 20)).tolist()
+    channels = STUDY_CHANNELS[-n_channels:]
+    network = bidsdl.models.build(name, channels=channels, sfreq=64, n_times=n_times, n_outputs=2, tmin=0)
+    for parameter in network.parameters():
+        if not parameter.any():  # A layer that starts at zero would hide all that comes before it.
+            nn.init.normal_(parameter, std=0.05)
+    model = to_checked_onnx(Deployed([network], [], nn.Identity()).eval(), (n_channels, n_times), ["y"], name)
+    x = np.stack([eeg(n_times / 64, 64, seed=seed)[:n_channels] for seed in range(7)]).astype(np.float32)
+    expected = network(torch.from_numpy(x)).detach().numpy()
     # An untrained network's output is mostly its bias, so the tolerance is a share of what depends on the epoch.
-    np.testing.assert_allclose(actual, expected, rtol=0, atol=0.005 * np.ptp(expected, axis=0).max())
-    assert np.ptp(expected, axis=0).max() > 0
+    spread = np.ptp(expected, axis=0).max()
+    assert spread > 0
+    np.testing.assert_allclose(Runtime(model.SerializeToString())(x)["y"], expected, rtol=0, atol=0.005 * spread)
 
 
 @pytest.fixture(scope="module")
