@@ -346,6 +346,14 @@ def test_remote_datasets_and_files_give_what_local_ones_give(run, four, s3):
     assert_same(predict(run, f"{url}/alone/{file.name}"), predict(run, file, whole=True), columns)
 
 
+def test_a_run_that_does_not_know_its_selection_predicts_whole_recordings(run, four, out):
+    shutil.copytree(run, out)
+    description = json.loads((out / "run.json").read_text())
+    del description["store"]["conversions"]
+    (out / "run.json").write_text(json.dumps(description))
+    assert_same(predict(out, signal_file(four)), predict(run, signal_file(four), whole=True))
+
+
 def test_changing_the_pipeline_changes_the_epochs_and_warns(run, four):
     with pytest.warns(bidsdl.BidsdlWarning, match="differ from the one that the run was trained on"):
         assert len(predict(run, signal_file(four), set="epochs.trim=0")) == 15
@@ -363,5 +371,5 @@ def test_what_cannot_be_predicted_gets_a_clear_error(run, four, store, alpha_run
         ((alpha_run.url, four), "no pipeline has cut from recordings"),
     ]:
         assert_refused(bidsdl_command("predict", *arguments, "-o", tmp_path / "a.tsv"), phrase)
-    with pytest.raises(bidsdl.BidsdlError, match="cannot be applied to a ndarray"):
+    with pytest.raises(bidsdl.BidsdlError, match="cannot be applied to an object of type ndarray"):
         predict(run, np.zeros((2, 24, 256)))

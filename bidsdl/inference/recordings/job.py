@@ -28,6 +28,7 @@ from bidsdl.planning.plan import RecordingPlan
 from bidsdl.planning.request import Request, parse_overrides
 from bidsdl.preprocess.pipeline import Pipeline
 from bidsdl.preprocess.steps.scale import Scale
+from bidsdl.runs.any_cap import ANY_CAP_MODEL
 from bidsdl.runs.reader import RunReader
 from bidsdl.selection.metadata import DatasetMetadata, read_metadata
 from bidsdl.store.manifest import RecordingOutcome
@@ -199,13 +200,20 @@ class _Job:
             except BidsdlError as error:
                 result.fail({recording.name: str(error) for recording in list_recordings(cap)})
                 continue
-            result.fail(misfits := find_misfits(pipeline, cap))
+            misfits = find_misfits(pipeline, cap)
+            result.fail({name: self._for_this_model(reason) for name, reason in misfits.items()})
             cap = {montage: each for montage, each in cap.items() if each[0].name not in misfits}
             names, by_rate = {recording.name for recording in list_recordings(cap)}, defaultdict(list)
             for planned in (planned for name, planned in plans.items() if name in names):
                 by_rate[planned.rate].append(planned)
             groups += [(pipeline, cap, each) for each in by_rate.values()]
         return groups
+
+    def _for_this_model(self, reason: str) -> str:
+        """Qualify a step's advice to keep other channels, which is meant for a new store."""
+        if self._takes_any_cap or "channels.names" not in reason:
+            return reason
+        return f"{reason} But this run takes no other channels than its own. A run of {ANY_CAP_MODEL} takes any cap."
 
     def _process(
         self, converter: Converter, plans: list[RecordingPlan], result: _SourceResult, advance: Callable[[], None]

@@ -88,8 +88,8 @@ def open_sources(
             continue
         elif not isinstance(each, str | os.PathLike):
             raise BidsdlError(
-                f"A run cannot be applied to a {type(each).__name__}. Give a store, a BIDS dataset, a signal file or "
-                "an mne.io.Raw. For epochs in memory, call the module that Run.model() returns."
+                f"A run cannot be applied to an object of type {type(each).__name__}. Give a store, a BIDS dataset, a "
+                "signal file or an mne.io.Raw. For epochs in memory, call the module that Run.model() returns."
             )
         elif is_accession(url := as_path_or_url(os.fspath(each))):
             sources.append(Source(open_dataset(url, openneuro_options)))
