@@ -19,7 +19,7 @@ from torch import nn
 
 import bidsdl
 from benchmarks.measuring import kept, print_table
-from bidsdl.core.score_text import with_interval
+from bidsdl.core.score_text import display_name, with_interval
 from bidsdl.inference.scores import SubjectBootstrap
 from bidsdl.models import build
 from bidsdl.models.pretraining import PretrainingModel
@@ -168,7 +168,7 @@ def caps(study):
         rows.append([cap[0], f"{cap[1]} Hz, {cap[2]} s", interval(other["accuracy"]), change])
     for name in ("band_power", "tangent_space"):
         change = interval(own[name] - own["accuracy"], unit=False)
-        rows.append([f"The {name} baseline, on 64", "128 Hz, 2 s", interval(own[name]), change])
+        rows.append([f"{display_name(name).capitalize()}, on 64", "128 Hz, 2 s", interval(own[name]), change])
     print_table(["Channels", "Epochs", "Accuracy", "Points over montage-net on 64"], rows)
 
 
