@@ -1,5 +1,6 @@
 """The `datasets` function, which searches the catalogue by words, HED tags and conditions."""
 
+import re
 from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import replace
@@ -15,6 +16,7 @@ from bidsdl.core.text import normalize_name
 from bidsdl.errors import BidsdlError, notify
 
 _SEARCHED = ("id", "title", "doi", "cap", "tasks", "targets", "tags", "inferred_tags")
+_ACCESSION = re.compile(r"ds\d{6}")
 _ALIASES = {"licence": "license", "task": "tasks", "target": "targets", "tag": "tags"}
 
 
@@ -25,7 +27,7 @@ def datasets(
 
     Args:
         words: Words that must all occur, in any letter case, in a dataset's accession number, title, DOI, cap, tasks,
-            targets or tags. Part of a word is enough.
+            targets or tags. Part of a word is enough. Of several whole accession numbers, a dataset needs only one.
         hed: One HED query or several, which the dataset's own and inferred tags must match. A tag also matches its
             descendants. `A && B` asks for a dataset with both tags, which need not be in one event.
         where: Conditions on the keys of an entry, such as `"subjects>50"`: one, a list, or a dictionary from keys to
@@ -75,8 +77,11 @@ def _cells(value: Any) -> list[str | None]:
 
 
 def _has_words(entry: Entry, words: list[str]) -> bool:
+    """Return whether an entry has all the words, and one of the accession numbers among them."""
     text = normalize_name(" ".join(cell for key in _SEARCHED for cell in _cells(entry[key]) if cell))
-    return all(word in text for word in words)
+    accessions = set(filter(_ACCESSION.fullmatch, words))
+    has_accession = not accessions or any(accession in text for accession in accessions)
+    return has_accession and all(word in text for word in words if word not in accessions)
 
 
 def _meeting(entries: list[Entry], conditions: Iterable[Condition]) -> list[Entry]:

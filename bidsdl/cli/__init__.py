@@ -10,9 +10,9 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
-from bidsdl.cli import commands, demo, exporting, learning, prediction, pretraining  # noqa: F401
-from bidsdl.cli.app import app
+from bidsdl.cli.app import EXIT_ERROR, app
 from bidsdl.cli.argument_file import arguments_from_file
+from bidsdl.cli.commands import conversion, demo, inference, outputs, stores, training  # noqa: F401
 from bidsdl.core.hints import command_line
 from bidsdl.errors import BidsdlError, BidsdlWarning
 
@@ -50,7 +50,7 @@ def run(program: Callable[[], object]) -> None:
             program()
     except BidsdlError as error:
         print(f"Error: {error}", file=sys.stderr)
-        sys.exit(2)
+        sys.exit(EXIT_ERROR)
     except BrokenPipeError:
         # The reader, such as `head`, has closed the pipe. Redirect stdout so that the flush at exit does not fail too.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

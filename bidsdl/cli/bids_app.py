@@ -6,8 +6,7 @@ import time
 
 import bidsdl
 from bidsdl.cli import options, run
-from bidsdl.cli.app import app
-from bidsdl.cli.commands import EXIT_SOME_FAILED
+from bidsdl.cli.app import EXIT_SOME_FAILED, app
 from bidsdl.errors import BusyError
 
 _WAIT_SECONDS = 5

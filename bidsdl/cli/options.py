@@ -19,10 +19,12 @@ def _flag(name: str, metavar: str, text: str) -> Any:
 def to_keywords(arguments: dict[str, Any]) -> dict[str, Any]:
     """Convert the arguments of a command to the keyword arguments of its Python function."""
     keywords = {name: value for name, value in arguments.items() if name != "as_json"}
-    for name in ("storage_options", "source_options"):
-        if name in keywords:
-            keywords[name] = _parse_storage_options(keywords[name])
-    return keywords
+    return keywords | {name: parse(keywords[name]) for name, parse in _PARSERS.items() if name in keywords}
+
+
+def _parse_list(values: list[str] | None) -> list[str] | None:
+    """Parse a flag that takes several values, which may be separated by commas or given by repeating the flag."""
+    return [part.strip() for value in values for part in value.split(",")] if values else None
 
 
 def _parse_storage_options(pairs: list[str] | None) -> dict[str, Any] | None:
@@ -45,7 +47,7 @@ def _parse_storage_value(text: str) -> Any:
     return _BOOLEANS.get(text.lower(), text)
 
 
-def parse_model_options(pairs: list[str] | None) -> dict[str, Any]:
+def _parse_model_options(pairs: list[str] | None) -> dict[str, Any]:
     """Parse NAME=VALUE pairs. A value is parsed as JSON or as a Python literal, and otherwise stays text."""
     parsed = {}
     for name, equals, text in (pair.partition("=") for pair in pairs or ()):
@@ -66,17 +68,36 @@ def _parse_model_value(text: str) -> Any:
     return text
 
 
+_PARSERS = {
+    "storage_options": _parse_storage_options,
+    "source_options": _parse_storage_options,
+    "model_options": _parse_model_options,
+    **dict.fromkeys(("augment", "channels", "participant_columns", "weights"), _parse_list),
+}
+
 Dataset = Annotated[str, typer.Argument(metavar="DS", help="Path or URL of a BIDS dataset, or openneuro:dsNNNNNN.")]
 Store = Annotated[str, typer.Argument(metavar="STORE", help="Path or URL of a store.")]
 Format = Annotated[str, typer.Option(metavar="zarr|webdataset", help="Layout of the store.")]
 TrustCode = Annotated[
     bool, typer.Option("--trust-code", help="Allow importing the run's own model class (package.module:Class).")
 ]
-Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]
+Json = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace earlier output of bidsdl at that location.")]
 StorageOptions = Annotated[
     list[str] | None,
     _flag("--storage-option", "NAME=VALUE", "Option for the file system of a URL, such as profile=lab or anon=true."),
+]
+SourceOptions = Annotated[
+    list[str] | None, _flag("--source-option", "NAME=VALUE", "Like --storage-option, but for the recordings only.")
+]
+Seed = Annotated[int, typer.Option(metavar="N", help="Random seed.")]
+Device = Annotated[
+    str | None, _flag("--device", "NAME", "cpu, cuda, cuda:N or mps. Defaults to a CUDA GPU if there is one.")
+]
+Split = Annotated[str, typer.Option(metavar="train|val|test|all", help="Split of the store whose epochs are used.")]
+IndexWhere = Annotated[
+    list[str] | None,
+    _flag("--where", "COLUMN=VALUE", "Filter on a column of the store's index, such as 'age>10'. Repeatable."),
 ]
 
 Hed = Annotated[
@@ -91,8 +112,8 @@ Where = Annotated[
     _flag(
         "--where",
         "COLUMN=VALUE",
-        "Filter on an event column, an entity or a participant column. Also accepts != < > <= >=. "
-        "Several = filters on one column are joined by OR, and all other filters by AND.",
+        "Filter on an event column, an entity or a participant column. Also accepts != < > <= >=. Repeatable: "
+        "several = filters on one column are joined by OR, and all other filters by AND.",
     ),
 ]
 Label = Annotated[str | None, _flag("--label", "COLUMN", "Take the label from a column.")]

@@ -1,11 +1,31 @@
-"""Keeps standard output free for a command's JSON."""
+"""Prints the result of a command, and keeps standard output free for it."""
 
+import json
 import os
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, redirect_stdout
+from typing import Any
+
+from bidsdl.cli.text.lines import join_lines
 
 _STDOUT, _STDERR = 1, 2
+
+
+def print_lines(*lines: str) -> None:
+    print(join_lines(list(lines)))
+
+
+def print_json(content: Any) -> None:
+    print(json.dumps(content, indent=2))
+
+
+def print_result(result: Any, as_json: bool, to_text: Callable[[Any], str]) -> None:
+    """Print a result as JSON for a program, or as text for a person."""
+    if as_json:
+        print_json(result)
+    else:
+        print(to_text(result))
 
 
 @contextmanager

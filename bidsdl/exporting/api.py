@@ -81,7 +81,7 @@ def export(
             if value is not None:
                 raise BidsdlError(f"{store.url} is a store, and {option(name)} is for a run. Remove it.")
         return export_store(store, output, split, where, overwrite, storage_options)
-    if split is not None or (where is not None and like is None):
+    if split not in (None, "all") or (where is not None and like is None):
         raise BidsdlError(f"{option('split')} and {option('where')} choose epochs of a store. Remove them for a run.")
     # These imports load PyTorch, which a store does not need.
     from bidsdl.exporting.onnx import Target, export_run

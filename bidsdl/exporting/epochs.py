@@ -16,7 +16,7 @@ from bidsdl.exporting.matfile import MAX_VARIABLE_BYTES
 from bidsdl.exporting.matlab import encode_mat, encode_set
 from bidsdl.fs.location import Location
 from bidsdl.store.reader import StoreReader
-from bidsdl.stream.filtering import Where, in_split, passing
+from bidsdl.stream.filtering import Where, in_split, rows_passing
 from bidsdl.stream.source import epoch_bytes
 
 _CELL_BYTES = 128
@@ -63,19 +63,10 @@ def export_store(
         raise BidsdlError(f"{url} is a folder. Give the name of a file.")
     if not overwrite and folder.size(name) is not None:
         raise BidsdlError(f"{url} exists already. Choose another name, or replace it with {option('overwrite', True)}.")
-    rows = _chosen_rows(store, split, where)
+    rows = rows_passing(store, np.flatnonzero(in_split(store, split)), split, where)
     _check_size(store, len(rows), ending)
     folder.write(name, _FORMATS[ending].encode(store, rows))
     return url
-
-
-def _chosen_rows(store: StoreReader, split: str | None, where: Where | None) -> np.ndarray:
-    mask = in_split(store, split)
-    rows = np.flatnonzero(mask if where is None else mask & passing(store, where))
-    if not len(rows):
-        part = "" if split in (None, "all") else f"the {split} split of "
-        raise BidsdlError(f"No epoch in {part}{store.url} passes the filter. Change or remove {option('where')}.")
-    return rows
 
 
 def _check_size(store: StoreReader, n_epochs: int, ending: str) -> None:

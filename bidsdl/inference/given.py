@@ -15,6 +15,7 @@ from bidsdl.inference.ensemble import rows_in_split
 from bidsdl.inference.recordings.kinds import RECORDING_OPTIONS, are_recordings, as_sources
 from bidsdl.inference.tables import Tables
 from bidsdl.runs.reader import RunReader
+from bidsdl.stream.filtering import rows_passing
 from bidsdl.stream.opening import StoredEpochs
 
 _Compute = Callable[[StoredEpochs, np.ndarray, bool], pd.DataFrame]
@@ -37,8 +38,10 @@ class GivenEpochs:
         self._given = None if given is None else as_sources(given)
         self._split, self._output, self._storage_options = split, output, storage_options
         self._source_options = source_options
-        self._selection = {name: value for name, value in selection.items() if value != RECORDING_OPTIONS[name]}
         self.is_recordings = are_recordings(self._given or [], source_options or storage_options)
+        selection = dict(selection)
+        self._index_filter = None if self.is_recordings else selection.pop("where", None)
+        self._selection = {name: value for name, value in selection.items() if value != RECORDING_OPTIONS[name]}
         if self.is_recordings and split not in (None, "all"):
             raise BidsdlError(
                 f"Only a store has splits. Leave out {option('split')}, or select with {option('where')}."
@@ -52,7 +55,7 @@ class GivenEpochs:
     def apply(self, run: RunReader, compute: _Compute, fold: int | None, progress: bool) -> Tables:
         if not (self._given and self.is_recordings):
             store = run.open_store(self._given, self._storage_options)
-            rows = rows_in_split(run, store, self._split, fold)
+            rows = rows_passing(store, rows_in_split(run, store, self._split, fold), self._split, self._index_filter)
             return Tables.from_store(store, rows, _index(store, rows), compute(store, rows, progress))
         # This loads all that reads and preprocesses recordings, which a store does not need.
         from bidsdl.inference.recordings.job import apply_to_recordings

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Literal, overload
+from typing import Any, Literal, Unpack, overload
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,7 @@ import torch
 from bidsdl.core.progress import progress_bar
 from bidsdl.inference.ensemble import FoldEnsemble, apply_fold
 from bidsdl.inference.given import GivenEpochs
-from bidsdl.inference.recordings.kinds import Recordings
+from bidsdl.inference.recordings.kinds import RecordingOptions, Recordings
 from bidsdl.inference.table_file import TableFile
 from bidsdl.models.external import last_hidden_layer
 from bidsdl.runs.api import Run, open_run_reader
@@ -40,7 +40,7 @@ def predict(  # type: ignore[misc]
     source_options: dict[str, Any] | None = None,
     trust_code: bool = False,
     progress: bool = True,
-    **selection: Any,
+    **selection: Unpack[RecordingOptions],
 ) -> pd.DataFrame | tuple[pd.DataFrame, pd.DataFrame]:
     """Predict the target of each epoch of a store, a BIDS dataset, a signal file or an `mne.io.Raw`.
 
@@ -68,7 +68,7 @@ def predict(  # type: ignore[misc]
         **selection: For recordings, `hed`, `during`, `where`, `label`, `extent`, `annotate`, `auto_annotate` and
             `schema` select as in `bidsdl.select`. By default the selection of the run's training store is used, and
             whole recordings where that finds nothing. `whole=True` always takes whole recordings. `set` and `skip`
-            change the run's pipeline.
+            change the run's pipeline. For a store, only `where` applies, and filters its index as in `train`.
 
     Returns:
         One row per epoch, with the columns of a store's index. Classes add `prediction` and one
@@ -110,10 +110,12 @@ def predict(  # type: ignore[misc]
 
 
 @dataclass(frozen=True)
-class Predictions:
-    """The tables of `predict`. There is a summary for recordings, and for a store on request."""
+class Results:
+    """The tables of `predict` or `embed`, and their files. `predict` summarizes recordings, and a store on request."""
 
     epochs: pd.DataFrame
+    url: str | None
+    some_failed: bool
     recordings: pd.DataFrame | None = None
     recordings_url: str | None = None
 
@@ -131,7 +133,7 @@ def predict_and_write(
     trust_code: bool,
     progress: bool = True,
     **selection: Any,
-) -> Predictions:
+) -> Results:
     """Do the work of `predict`, and return all that the command line reports."""
     table_file = None if output is None else TableFile(output, storage_options)
     reader = open_run_reader(run, storage_options=storage_options, trust_code=trust_code, device=device)
@@ -150,7 +152,8 @@ def predict_and_write(
         table_file.write(table)
     if summary_file and recordings is not None:
         summary_file.write(recordings)
-    return Predictions(table, recordings, summary_file.url if summary_file else None)
+    url, summary_url = (file.url if file else None for file in (table_file, summary_file))
+    return Results(table, url, tables.some_failed, recordings, summary_url)
 
 
 def embed(
@@ -165,7 +168,7 @@ def embed(
     source_options: dict[str, Any] | None = None,
     trust_code: bool = False,
     progress: bool = True,
-    **selection: Any,
+    **selection: Unpack[RecordingOptions],
 ) -> pd.DataFrame:
     """Compute the activations of a trained network's last hidden layer for each epoch of stores or recordings.
 
@@ -182,7 +185,7 @@ def embed(
         source_options: Options passed to the fsspec file system of recordings. Defaults to `storage_options`.
         trust_code: Whether to import a `package.module:Class` model that is not part of an installed package.
         progress: Whether to show a progress bar.
-        **selection: For recordings, the options with which `predict` selects epochs and changes the pipeline.
+        **selection: The options with which `predict` selects epochs and changes the pipeline.
 
     Returns:
         One row per epoch, with the columns of a store's index followed by `embedding_0`, `embedding_1` and so on.
@@ -197,6 +200,36 @@ def embed(
         >>> len(table), "embedding_0" in table
         (27, True)
     """
+    return embed_and_write(
+        run,
+        store,
+        output,
+        split=split,
+        fold=fold,
+        device=device,
+        storage_options=storage_options,
+        source_options=source_options,
+        trust_code=trust_code,
+        progress=progress,
+        **selection,
+    ).epochs
+
+
+def embed_and_write(
+    run: str | Path | Run,
+    store: Any,
+    output: str | Path | None,
+    *,
+    split: str | None,
+    fold: int | None,
+    device: str | torch.device | None,
+    storage_options: dict[str, Any] | None,
+    source_options: dict[str, Any] | None,
+    trust_code: bool,
+    progress: bool = True,
+    **selection: Any,
+) -> Results:
+    """Do the work of `embed`, and return all that the command line reports."""
     table_file = None if output is None else TableFile(output, storage_options)
     reader = open_run_reader(run, storage_options=storage_options, trust_code=trust_code, device=device)
     source = GivenEpochs(store, split, output, storage_options, source_options, selection)
@@ -208,10 +241,11 @@ def embed(
             embeddings = apply_fold(reader, chosen, epochs, rows, _embed_batch, advance)
         return pd.DataFrame(embeddings).add_prefix("embedding_")
 
-    table = source.apply(reader, compute, chosen, progress).epochs()
+    tables = source.apply(reader, compute, chosen, progress)
+    table = tables.epochs()
     if table_file:
         table_file.write(table)
-    return table
+    return Results(table, table_file.url if table_file else None, tables.some_failed)
 
 
 def _embed_batch(predictor: Predictor, x: torch.Tensor) -> torch.Tensor:

@@ -78,6 +78,10 @@ class Tables:
         index = index.assign(**{name: index[name].map(str, na_action="ignore") for name in mixed}, row=index.index)
         return cls(index, values, statuses, owners[order])
 
+    @property
+    def some_failed(self) -> bool:
+        return any(each.status == "failed" for each in self.statuses)
+
     def epochs(self) -> pd.DataFrame:
         """Return the index followed by the results. An index column with a result's name gets the prefix `index_`."""
         return self.index.rename(columns={name: f"index_{name}" for name in self.values}).join(self.values)

@@ -55,6 +55,16 @@ def passing(source: EpochSource, where: Where) -> np.ndarray:
     return mask
 
 
+def rows_passing(source: EpochSource, rows: np.ndarray, split: str | None, where: Where) -> np.ndarray:
+    """Return those of a split's rows that pass a filter. It is an error if none does."""
+    if where is not None:
+        rows = rows[passing(source, where)[rows]]
+    if not len(rows):
+        part = "" if split in (None, "all") else f"the {split} split of "
+        raise BidsdlError(f"No epoch in {part}{source.url} passes the filter. Change or remove {option('where')}.")
+    return rows
+
+
 def as_conditions(where: Where) -> list[Condition] | None:
     """Return the conditions of a filter, or None if the filter is a mask or a function."""
     if isinstance(where, Mapping):

@@ -41,6 +41,8 @@ def small(tmp_path, monkeypatch):
         ({"words": "rest parkins"}, "1"),
         ({"words": ["rest", "oddball"]}, "2"),
         ({"words": "openneuro:ds000003"}, "3"),
+        ({"words": ["ds000003", "openneuro:DS000001"]}, "13"),
+        ({"words": "ds000003 ds000001 rest"}, "1"),
         ({"words": "convert"}, ""),
         ({"where": "subjects>50"}, "2"),
         ({"where": ["subjects>9", "subjects<=50"]}, "1"),

@@ -47,3 +47,17 @@ def test_predict_and_embed_take_their_splits_from_the_folds_as_evaluate_does(alp
         assert (table["prediction"] == table["label"]).mean() == pytest.approx(result["accuracy"])
     assert set(bidsdl.predict(run, split="val", progress=False)["subject"]) == {*folds[0]["val"], *folds[1]["val"]}
     assert set(bidsdl.embed(run, split="test", fold=1, progress=False)["subject"]) == set(folds[1]["test"])
+
+
+def test_where_filters_a_store_as_it_does_for_train_and_export(alpha, alpha_run, tmp_path, monkeypatch):
+    everything = bidsdl.predict(alpha_run, progress=False)
+    expected = everything.query("label == 'closed' and split == 'test'")
+    monkeypatch.chdir(tmp_path)
+    result = bidsdl_command("predict", alpha_run.url, "--where", "label=closed", "--split", "test", "-o", "a.parquet")
+    assert result.stdout == f"Wrote {len(expected)} epochs to {tmp_path / 'a.parquet'}.\n"
+    table = pd.read_parquet("a.parquet")
+    assert table["row"].tolist() == expected["row"].tolist()
+    np.testing.assert_allclose(table["probability_closed"], expected["probability_closed"], atol=1e-5)
+    mask = everything["row"].isin([3, 200]).to_numpy()
+    assert bidsdl.embed(alpha_run, alpha, where=mask, progress=False)["row"].tolist() == [3, 200]
+    assert_refused(bidsdl_command("embed", alpha_run.url, "--where", "age<0", "-o", "b.tsv"), "No epoch in")

@@ -289,6 +289,7 @@ def test_a_recording_that_cannot_be_used_does_not_lose_the_others(run, ds, tmp_p
     result = bidsdl_command("predict", run, ds, "-o", tmp_path / "a.tsv")
     assert result.returncode == 3
     assert "(failed)" in result.stdout
+    assert bidsdl_command("embed", run, ds, "-o", tmp_path / "b.tsv").returncode == 3
     table, recordings = (pd.read_csv(tmp_path / name, sep="\t") for name in ("a.tsv", "a_recordings.tsv"))
     assert recordings["status"].tolist() == ["predicted", "failed", "predicted", "no epochs", "failed"]
     assert recordings["epochs"].tolist() == [3, 0, 3, 0, 0]

@@ -9,7 +9,7 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import bidsdl
-from bidsdl.cli.dataset_text import dataset_summary
+from bidsdl.cli.text.dataset import dataset_summary
 from tests.support.commands import bidsdl_command
 from tests.support.datasets import CAP, EYES, Bids, eeg, tsv
 

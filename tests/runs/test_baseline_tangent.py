@@ -13,7 +13,7 @@ from sklearn.linear_model import LogisticRegression, Ridge
 from sklearn.model_selection import GridSearchCV, LeaveOneGroupOut
 
 import bidsdl
-from bidsdl.cli.learning_text import evaluation_summary, run_summary
+from bidsdl.cli.text.run import evaluation_summary, run_summary
 from bidsdl.runs import baseline_tangent
 from bidsdl.runs.baseline_tangent import TangentSpaceBaseline, tangent_vectors
 from bidsdl.runs.objective import Classify, Regress

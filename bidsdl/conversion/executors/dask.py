@@ -23,9 +23,7 @@ class DaskExecutor:
         try:
             import distributed
         except ImportError:
-            raise BidsdlError(
-                f"{option('scheduler')} needs Dask. Install it with: pip install 'dask[distributed]'"
-            ) from None
+            raise BidsdlError(f'{option("scheduler")} needs Dask. Install it: pip install "bidsdl[dask]".') from None
         self._jobs = jobs
         self._running: set[Any] = set()
         self._owns_client = not isinstance(scheduler, distributed.Client)

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeAlias, Union
+from typing import TYPE_CHECKING, Any, TypeAlias, TypedDict, Union
 
 from bidsdl.bids.layout.file_names import SIGNAL_EXTENSIONS
 from bidsdl.bids.layout.mirror import DESCRIPTION
@@ -17,15 +17,30 @@ if TYPE_CHECKING:
     from mne.io import BaseRaw
 
     from bidsdl.bids.dataset import DatasetLike
+    from bidsdl.selection.criteria import Files, Queries
+    from bidsdl.stream.filtering import Where
 
 Recordings: TypeAlias = Union["DatasetLike", "BaseRaw", Iterable[Union["DatasetLike", "BaseRaw"]]]
 
-RECORDING_OPTIONS: dict[str, Any] = {
-    **dict.fromkeys(("hed", "during", "where", "label", "extent", "annotate", "schema", "set", "skip")),
-    "auto_annotate": True,
-    "whole": False,
-}
-"""The options that apply only to recordings, with their defaults."""
+
+class RecordingOptions(TypedDict, total=False):
+    """The keyword arguments that select in recordings and change the run's pipeline. `predict` documents them."""
+
+    hed: "Queries"
+    during: str | None
+    where: "Where"
+    label: str | None
+    extent: str | None
+    annotate: "Files"
+    auto_annotate: bool
+    schema: "Files"
+    whole: bool
+    set: str | Iterable[str] | Mapping[str, Any] | None
+    skip: str | Iterable[str] | None
+
+
+RECORDING_OPTIONS = dict.fromkeys(RecordingOptions.__annotations__) | {"auto_annotate": True, "whole": False}
+"""The default of each option."""
 
 
 def as_sources(given: Any) -> list[Any]:

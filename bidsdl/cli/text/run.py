@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
-from bidsdl.cli.text import align_columns, join_lines
+from bidsdl.cli.text.lines import align_columns, join_lines
 from bidsdl.core.formatting import pluralize
 from bidsdl.core.score_text import display_name, format_score, format_size, with_interval
 

@@ -7,7 +7,7 @@ import textwrap
 from collections import Counter
 from typing import Any
 
-from bidsdl.cli.text import align_columns, join_lines
+from bidsdl.cli.text.lines import align_columns, join_lines
 from bidsdl.core.formatting import join_truncated, pluralize
 
 _MAX_ROWS = 40

@@ -9,7 +9,7 @@ import typer
 
 import bidsdl
 from bidsdl.cli.app import app
-from bidsdl.cli.text import join_lines
+from bidsdl.cli.text.lines import join_lines
 from bidsdl.core.urls import local_path
 from bidsdl.errors import BidsdlError
 
@@ -20,8 +20,13 @@ _SIGNAL_FILE = "dataset/sub-01/eeg/sub-01_task-rest_eeg.vhdr"
 
 
 @app.command()
-def demo(folder: Annotated[Path, typer.Argument(metavar="DIR")] = Path("bidsdl-demo")) -> None:
-    """Simulate a small dataset, then convert it, stream it, train models, apply them and write reports."""
+def demo(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="Folder to work in.")] = Path("bidsdl-demo"),
+) -> None:
+    """Run the main commands on a small simulated dataset.
+
+    It converts the dataset, streams the store, trains models, applies them and writes reports.
+    """
     from bidsdl.cli.demo_dataset import simulate_dataset
 
     folder = local_path(folder, "The folder of the demo").absolute()

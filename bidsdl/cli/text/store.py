@@ -2,29 +2,13 @@
 
 import json
 from collections import Counter
-from collections.abc import Sequence
 from typing import Any
 
+from bidsdl.cli.text.lines import align_columns, join_lines
 from bidsdl.core.formatting import format_drop_counts, join_truncated, pluralize, source_details
-from bidsdl.core.tsv import printable
 
 _MAX_FAILURES = 10
 _STATUS_WORDS = {"converted": "converted", "empty": "without epochs", "failed": "failed"}
-
-
-def join_lines(lines: list[str]) -> str:
-    """Join lines, and make control characters harmless, because names can come from untrusted files."""
-    return "\n".join(map(printable, lines))
-
-
-def align_columns(rows: Sequence[tuple[str, ...]], indent: str = "  ") -> list[str]:
-    """Return one line per row, with the cells padded so that the columns line up."""
-    widths = [max(len(row[i]) for row in rows) for i in range(len(rows[0]) - 1)] if rows else []
-    return [(indent + "  ".join([*map(str.ljust, row, widths), row[-1]])).rstrip() for row in rows]
-
-
-def print_json(content: Any) -> None:
-    print(json.dumps(content, indent=2))
 
 
 def store_summary(info: dict[str, Any]) -> str:

@@ -1,27 +1,25 @@
-"""The commands for datasets and stores. Most pass their arguments to the Python function of the same name."""
+"""The commands that lead from a dataset to a store."""
 
 import sys
 from typing import Annotated
 
-import typer
-from typer import Option
+from typer import Argument, Exit, Option
 
 import bidsdl
-from bidsdl.cli import options, text
-from bidsdl.cli.app import app
-from bidsdl.cli.catalogue_text import catalogue_summary
-from bidsdl.cli.dataset_text import dataset_summary
-from bidsdl.cli.stdout import reserve_stdout
+from bidsdl.cli import options
+from bidsdl.cli.app import EXIT_SOME_FAILED, app
+from bidsdl.cli.stdout import print_json, print_result, reserve_stdout
+from bidsdl.cli.text.catalogue import catalogue_summary
+from bidsdl.cli.text.dataset import dataset_summary
+from bidsdl.cli.text.store import estimate_summary, store_summary
 from bidsdl.core.tsv import as_tsv
-
-EXIT_CORRUPTED = 1
-EXIT_SOME_FAILED = 3
+from bidsdl.core.urls import local_path
 
 
 @app.command()
 def datasets(
     words: Annotated[
-        list[str] | None, typer.Argument(metavar="[WORD ...]", help="Words to find in titles, tasks, targets and tags.")
+        list[str] | None, Argument(metavar="WORD", help="Words to find, or accession numbers to look up.")
     ] = None,
     hed: Annotated[
         list[str] | None, Option(metavar="QUERY", help="HED query on a dataset's own and inferred tags. Repeatable.")
@@ -32,12 +30,11 @@ def datasets(
     ] = None,
     as_json: options.Json = False,
 ) -> None:
-    """Search the bundled catalogue of OpenNeuro's EEG datasets, offline."""
-    entries = bidsdl.datasets(**options.to_keywords(locals()))
-    if as_json:
-        text.print_json(entries)
-    else:
-        print(catalogue_summary(entries))
+    """Search the catalogue of public EEG datasets.
+
+    The catalogue describes OpenNeuro's datasets. It comes with bidsdl, so the search needs no network.
+    """
+    print_result(bidsdl.datasets(**options.to_keywords(locals())), as_json, catalogue_summary)
 
 
 @app.command()
@@ -52,14 +49,13 @@ def inspect(
     storage_options: options.StorageOptions = None,
     as_json: options.Json = False,
 ) -> None:
-    """List the HED tags, tasks, columns and channels of a dataset."""
-    report = bidsdl.inspect(**options.to_keywords(locals()))
+    """List a dataset's HED tags, tasks, columns and channels."""
+    with reserve_stdout(as_json):
+        report = bidsdl.inspect(**options.to_keywords(locals()))
     if starter:
-        print(f"Wrote {starter}. Fill in its HED tags, and pass it to --annotate.", file=sys.stderr)
-    if as_json:
-        text.print_json(report)
-    else:
-        print(dataset_summary(report))
+        path = local_path(starter, "--starter").absolute()
+        print(f"Wrote {path}. Fill in its HED tags, and pass it to --annotate.", file=sys.stderr)
+    print_result(report, as_json, dataset_summary)
 
 
 @app.command()
@@ -82,11 +78,14 @@ def select(
     storage_options: options.StorageOptions = None,
     as_json: options.Json = False,
 ) -> None:
-    """Print the selected segments as TSV, without reading any signal."""
+    """Print the segments that a selection finds.
+
+    The table is TSV, with a row for each segment. No signal is read.
+    """
     with reserve_stdout(as_json):
         segments = bidsdl.select(**options.to_keywords(locals()))
     if as_json:
-        text.print_json(segments.astype(object).where(segments.notna(), None).to_dict("records"))
+        print_json(segments.astype(object).where(segments.notna(), None).to_dict("records"))
     else:
         sys.stdout.write(as_tsv(segments))
 
@@ -110,14 +109,14 @@ def convert(
         str | None, Option(metavar="ADDRESS", help="Address of a Dask scheduler, to convert on a cluster.")
     ] = None,
     split_by: Annotated[
-        str, Option(metavar="UNIT", help="Never divided between splits: subject, session, run or a participant column.")
+        str, Option(metavar="subject|session|run|COLUMN", help="The unit that is never divided between splits.")
     ] = "subject",
     splits: Annotated[
         str | None, Option(metavar="FILE", help="A table that assigns the splits, or a store whose splits to reuse.")
     ] = None,
     split_seed: Annotated[int, Option(metavar="N", help="Seed of the random assignment to splits.")] = 0,
     participant_columns: Annotated[
-        str | None,
+        list[str] | None,
         Option(metavar="A,B|all|none", help="Participant columns to keep. A store that grows keeps its choice."),
     ] = None,
     participant_label: Annotated[
@@ -128,10 +127,7 @@ def convert(
     strict: Annotated[bool, Option("--strict", help="Stop at the first recording that fails.")] = False,
     dry_run: Annotated[bool, Option("--dry-run", help="Print the size of the conversion, and write nothing.")] = False,
     storage_options: options.StorageOptions = None,
-    source_options: Annotated[
-        list[str] | None,
-        Option("--source-option", metavar="NAME=VALUE", help="Like --storage-option, but for the dataset only."),
-    ] = None,
+    source_options: options.SourceOptions = None,
     hed: options.Hed = None,
     during: options.During = None,
     where: options.Where = None,
@@ -148,52 +144,16 @@ def convert(
     skip: options.Skip = None,
     as_json: options.Json = False,
 ) -> None:
-    """Select segments, preprocess the recordings, and write the epochs to a store."""
-    arguments = options.to_keywords(locals())
-    if participant_columns is not None:
-        arguments["participant_columns"] = participant_columns.split(",")
+    """Select, preprocess, and write the epochs to a store.
+
+    Repeat the command to resume an interrupted conversion, or to add the recordings that are new in the dataset.
+    """
     with reserve_stdout(as_json):
-        result = bidsdl.convert(**arguments)
-    summary = result if dry_run else bidsdl.info(result)
-    if as_json:
-        text.print_json(summary)
-    else:
-        print(text.estimate_summary(summary) if dry_run else text.store_summary(summary))
-    if not dry_run and any(outcome["status"] == "failed" for outcome in summary["recordings"]):
-        raise typer.Exit(EXIT_SOME_FAILED)
-
-
-@app.command()
-def verify(store: options.Store, storage_options: options.StorageOptions = None) -> None:
-    """Check a store for missing or corrupted files."""
-    problems = bidsdl.verify(**options.to_keywords(locals()))
-    print(
-        text.join_lines(
-            problems or ["The store is intact: every file matches its checksum, and the index matches the data."]
-        )
-    )
-    if problems:
-        raise typer.Exit(EXIT_CORRUPTED)
-
-
-@app.command()
-def info(store: options.Store, storage_options: options.StorageOptions = None, as_json: options.Json = False) -> None:
-    """Describe a store."""
-    summary = bidsdl.info(**options.to_keywords(locals()))
-    if as_json:
-        text.print_json(summary)
-    else:
-        print(text.store_summary(summary))
-
-
-@app.command()
-def report(
-    source: Annotated[str, typer.Argument(metavar="STORE_OR_RUN", help="Path or URL of a store or a run.")],
-    output: Annotated[
-        str, Option("-o", "--output", metavar="FILE.html", help="Path or URL of the report.")
-    ] = "report.html",
-    trust_code: options.TrustCode = False,
-    storage_options: options.StorageOptions = None,
-) -> None:
-    """Write a self-contained HTML report on a store or a run."""
-    print(text.join_lines([f"Wrote {bidsdl.report(**options.to_keywords(locals()))}."]))
+        result = bidsdl.convert(**options.to_keywords(locals()))
+    if dry_run:
+        print_result(result, as_json, estimate_summary)
+        return
+    summary = bidsdl.info(result)
+    print_result(summary, as_json, store_summary)
+    if any(outcome["status"] == "failed" for outcome in summary["recordings"]):
+        raise Exit(EXIT_SOME_FAILED)

@@ -1,0 +1,1 @@
+"""The commands. Most pass their arguments to the Python function of the same name, and print its result."""
