@@ -184,10 +184,8 @@ class RunReader:
         source = self._open_training_store(storage_options) if store is None else self._open(store, storage_options)
         pipelines = self.metadata.store.pipelines
         self.check_fits(source)
-        is_aligned = isinstance(source, MixedPool) or source.manifest.tmin == self.metadata.inputs.tmin
-        others = [
-            each.url for each in member_stores(source) if not (is_aligned and each.manifest.pipeline in pipelines)
-        ]
+        fits_tmin = isinstance(source, MixedPool) or source.manifest.tmin == self.inputs_for(source).tmin
+        others = [each.url for each in member_stores(source) if not (fits_tmin and each.manifest.pipeline in pipelines)]
         for url in others:
             warn(f"{url} was made with another pipeline than the store that the run was trained on.")
         return self.aligned(source)

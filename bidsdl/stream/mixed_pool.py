@@ -46,8 +46,8 @@ class MixedPool(PooledIndex):
     def shape_error(self) -> DifferentShapesError:
         """Return the error for a use of the pool that needs one shape for all epochs."""
         return shape_error(self.stores) or DifferentShapesError(
-            f"The stores of {self.url} have their channels at different positions. Use one store at a time, or "
-            f"convert each dataset with {option('pipeline', 'common')}."
+            f"The stores of {self.url} differ in the positions of their channels, or in {option('tmin')}. Use one "
+            f"store at a time, or convert each dataset with {option('pipeline', 'common')} and one {option('tmin')}."
         )
 
     @property

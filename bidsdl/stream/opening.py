@@ -39,7 +39,7 @@ def open_epochs(
 ) -> StoredEpochs:
     """Open one store, or pool several, and cut windows if a length is given. A list of one store is that store.
 
-    With `may_differ`, stores that differ in their shapes or in the positions of their channels give a `MixedPool`.
+    With `may_differ`, stores that differ in their shapes, their channels' positions or their `tmin` give a `MixedPool`.
     """
     members = as_store_list(stores)
     source: StoreReader | Pool
@@ -47,10 +47,16 @@ def open_epochs(
         source = open_reader(members[0] if members else stores, storage_options=storage_options)  # type: ignore[arg-type]
     else:
         readers = [get_reader(store) for store in open_stores(members, storage_options)]
-        if may_differ and readers and (shape_error(readers) or not have_same_positions(readers)):
+        if may_differ and readers and not _are_alike(readers):
             return MixedPool(readers) if window is None else MixedPool(readers).cut_windows(window)
         source = Pool(readers)
     return source if window is None else Windows(source, window)
+
+
+def _are_alike(stores: list[StoreReader]) -> bool:
+    """Return whether a model would be told the same about the epochs of each store."""
+    has_one_tmin = len({store.manifest.tmin for store in stores}) == 1
+    return has_one_tmin and not shape_error(stores) and have_same_positions(stores)
 
 
 class UniformPart(NamedTuple):

@@ -12,6 +12,7 @@ from bidsdl.models.base import Accepts, Network
 from bidsdl.models.recipe import Recipe
 from bidsdl.models.registry import MODELS
 from tests.support.caps import TEN_TWENTY, cap_store, positions_of
+from tests.support.stores import edit_manifest
 from tests.training.steps import optimizer_steps
 
 FEW = ["O2", "Fz", "C3", "C4", "O1"]
@@ -83,6 +84,18 @@ def test_each_store_is_learned_and_scored_with_its_own_positions_and_rate(run, s
 def test_stores_that_differ_only_in_their_positions_each_keep_their_own(stores, out, caplog):
     assert bidsdl.train(stores[::2], out, **QUICK).scores["test"]["accuracy"] == 1
     assert caplog.text.count("Leaving out the baselines") == 1
+
+
+def test_stores_that_differ_only_in_the_time_of_their_event_each_keep_their_own(tmp_path, recwarn):
+    stores = [cap_store(tmp_path / name, FEW, seed=seed) for seed, name in enumerate("ab")]
+    for store, tmin in zip(stores, (-0.25, -0.125), strict=True):
+        edit_manifest(store, tmin=tmin)
+    BackAlpha.calls.clear()
+    run = bidsdl.train(stores, tmp_path / "run", epochs=1, **QUICK)
+    assert {inputs.tmin for _, inputs in BackAlpha.calls} == {-0.25, -0.125}
+    recwarn.clear()
+    bidsdl.predict(run, stores[1], progress=False)
+    assert not [each for each in recwarn if "another pipeline" in str(each.message)]
 
 
 @pytest.mark.parametrize("function", [bidsdl.predict, bidsdl.embed])
