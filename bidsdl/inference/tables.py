@@ -9,7 +9,7 @@ import pandas as pd
 
 from bidsdl.core.formatting import format_drop_counts
 from bidsdl.store.manifest import RecordingOutcome
-from bidsdl.stream.opening import StoredEpochs, member_stores, split_by_store
+from bidsdl.stream.opening import StoredEpochs, member_stores, split_by_store, store_prefixes
 
 _ENTITIES = ("subject", "session", "task", "run")
 
@@ -52,10 +52,11 @@ class Tables:
         """Describe the results for ascending rows of a store. Only the recordings of those rows are listed."""
         statuses: list[RecordingStatus] = []
         owners, start = [], 0
-        for member, own_rows in zip(member_stores(store), split_by_store(store, rows), strict=True):
+        members = zip(member_stores(store), store_prefixes(store), split_by_store(store, rows), strict=True)
+        for member, prefix, own_rows in members:
             own, start = index.iloc[start : start + len(own_rows)], start + len(own_rows)
             owners.append(len(statuses) + pd.factorize(own["recording"])[0])
-            outcomes = {outcome.name: outcome for outcome in member.manifest.recordings}
+            outcomes = {prefix + outcome.name: outcome for outcome in member.manifest.recordings}
             for first in own.drop_duplicates("recording").filter(["recording", *_ENTITIES]).to_dict("records"):
                 name = first["recording"]
                 statuses.append(RecordingStatus.from_entities(name, first))

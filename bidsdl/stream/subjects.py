@@ -69,7 +69,7 @@ def subject_prefixes(stores: list[StoreReader]) -> list[str]:
         _warn_about_shared_epochs(same)
     if len(members) == 1:
         return [""] * len(stores)
-    names = _distinct_names([origins[first] for first in members])
+    names = distinct_names([origins[first] for first in members])
     name_by_dataset = dict(zip(members, names, strict=True))
     return [f"{name_by_dataset[dataset]}/" for dataset in datasets]
 
@@ -99,7 +99,7 @@ def _report_doubt(namesakes: list[StoreReader], store: StoreReader, name: str) -
         notify(text)
 
 
-def _distinct_names(origins: list[Origin]) -> list[str]:
+def distinct_names(origins: list[Origin]) -> list[str]:
     """Name each dataset by its accession number, name or folder, or else by its position."""
     names = [each.identifier if each.identifier.startswith("ds") else each.name or each.folder for each in origins]
     counts = Counter(names)

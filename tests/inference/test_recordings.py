@@ -239,20 +239,39 @@ def test_a_run_on_windows_predicts_windows(four, store, ds, tmp_path):
     assert recordings[["status", "epochs"]].values.tolist() == [["no epochs", 0], ["predicted", 1]]
 
 
-def test_a_run_on_a_pool_uses_the_pipeline_of_the_same_dataset(store, tmp_path):
+def test_a_run_on_a_pool_uses_the_pipeline_of_the_same_dataset(four, store, tmp_path):
     other = Bids(tmp_path / "other", Name="Other")
     for subject in "abc":
-        other.add(EVENTS, stem=f"sub-{subject}_task-rest", seconds=24, data=True)
+        other.add(EVENTS, stem=f"sub-{subject}_task-rest", seconds=24, data=True, markers=[(5.2, 0.5, "BAD_move")])
     second = bidsdl.convert(other, tmp_path / "second", hed=EYES, set="filter.lowpass=8", **FAST)
     run = bidsdl.train([store, second], tmp_path / "run", **QUICK)
     assert_same(predict(run, other), predict(run, second))
 
+    table, recordings = predict(run, [four, other], summary=True)
+    expected_table, expected_recordings = predict(run, [store, second], summary=True)
+    assert_same(table, expected_table, ["recording", "subject"], atol=1e-6)
+    columns = ["recording", "subject", "epochs", "dropped"]
+    pd.testing.assert_frame_equal(recordings[columns], expected_recordings[columns])
+    assert recordings[columns].values.tolist()[-1] == ["Other/sub-c_task-rest_eeg", "Other/c", 5, 1]
+
+
+def test_a_run_that_does_not_re_reference_warns_about_recordings_of_other_datasets(four, ds, tmp_path, recwarn):
+    store = bidsdl.convert(four, tmp_path / "store", hed=EYES, **FAST | {"skip": ["bad_channels", "asr", "reference"]})
+    run = bidsdl.train(store, tmp_path / "run", **QUICK)
+    linked = Bids(tmp_path / "linked", Name="Linked").add(seconds=10, data=True, EEGReference="linked mastoids")
+    predict(run, [signal_file(four), linked])
+    assert not [each for each in recwarn if "keeps the reference" in str(each.message)]
+    with pytest.warns(bidsdl.BidsdlWarning, match="keeps the reference of each recording"):
+        predict(run, Bids(tmp_path / "vertex", Name="Vertex").add(seconds=10, data=True, EEGReference="Cz"))
+
 
 def test_an_aligned_run_aligns_each_subject_on_all_of_their_recordings(ds, tmp_path, monkeypatch):
     monkeypatch.setattr(job, "_STORE_BYTES", 1)
+    dense = list(dict.fromkeys([*CAP, *(name for name in standard.standard_positions() if name.endswith("h"))]))[:70]
     for subject in "ab":
         for task in ("open", "closed"):
-            ds.add(stem=f"sub-{subject}_task-{task}", seconds=16, data=True)
+            names = dense if (subject, task) == ("b", "open") else CAP
+            ds.add(stem=f"sub-{subject}_task-{task}", seconds=16, data=True, names=names)
     store = bidsdl.convert(ds, tmp_path / "store", **FAST)
     run = bidsdl.train(store, tmp_path / "run", align="subject", **QUICK)
     expected = predict(run, store)

@@ -27,13 +27,14 @@ from bidsdl.planning.kept_channels import find_misfits
 from bidsdl.planning.plan import RecordingPlan
 from bidsdl.planning.request import Request, parse_overrides
 from bidsdl.preprocess.pipeline import Pipeline
+from bidsdl.preprocess.steps.reference import Reference
 from bidsdl.preprocess.steps.scale import Scale
 from bidsdl.runs.any_cap import ANY_CAP_MODEL
 from bidsdl.runs.reader import RunReader
 from bidsdl.selection.metadata import DatasetMetadata, read_metadata
 from bidsdl.store.manifest import RecordingOutcome
 from bidsdl.stream.opening import StoredEpochs
-from bidsdl.stream.subjects import Origin
+from bidsdl.stream.subjects import Origin, distinct_names
 from bidsdl.stream.windows import Windows
 
 _STORE_BYTES = 2**26
@@ -62,6 +63,8 @@ def apply_to_recordings(
         job = _Job(run, apply, options, scratch, lease, progress)
         sources = open_sources(given, scratch, source_options, openneuro_options)
         results = [job.run(source, is_alone=len(sources) == 1) for source in sources]
+    for result, prefix in zip(results, _dataset_prefixes(sources), strict=True):
+        result.add_prefix(prefix)
     statuses = [status for result in results for status in result.statuses.values()]
     parts = [part for result in results for part in result.parts]
     if not parts:
@@ -71,6 +74,14 @@ def apply_to_recordings(
     for result in results:
         result.warn()
     return Tables.from_parts(parts, statuses)
+
+
+def _dataset_prefixes(sources: list[Source]) -> list[str]:
+    """Return the text before each source's subjects and recordings. As in a pool, there is none for one dataset."""
+    origins = [None if source.is_anonymous else Origin.from_source(source.provenance) for source in sources]
+    datasets = list(dict.fromkeys(filter(None, origins)))
+    names = dict(zip(datasets, distinct_names(datasets), strict=True))
+    return [f"{names[origin]}/" if origin and len(datasets) > 1 else "" for origin in origins]
 
 
 @dataclass
@@ -89,6 +100,13 @@ class _SourceResult:
         for name, reason in reasons.items():
             self.record(RecordingOutcome(name=name, status="failed", reason=reason))
 
+    def add_prefix(self, prefix: str) -> None:
+        for status in self.statuses.values():
+            status.recording = prefix + status.recording
+            status.entities["subject"] = f"{prefix}{status.entities['subject']}"
+        for index, _, _ in self.parts:
+            index[["recording", "subject"]] = prefix + index[["recording", "subject"]]
+
     def warn(self) -> None:
         failures = [
             f"{each.recording} is left out: {each.reason}" for each in self.statuses.values() if each.status == "failed"
@@ -98,6 +116,18 @@ class _SourceResult:
                 warn(sentence)
             if sentences[_MAX_WARNINGS:]:
                 warn(f"Not shown: {pluralize(len(sentences) - _MAX_WARNINGS, f'more {noun}')}.")
+
+
+def _warn_about_reference(source: Source, pipeline: Pipeline, caps: list[Montages]) -> None:
+    """Warn if recordings of another dataset keep their own reference, which the network may never have seen."""
+    # These are the usual reasons why a pipeline has no reference, so such recordings are like the run's own.
+    kinds = {montage.reference.kind for cap in caps for montage in cap} - {"linked", "bipolar"}
+    if kinds and not pipeline.find(Reference):
+        warn(
+            f"The run's pipeline keeps the reference of each recording, so its results for {source.dataset.root} are "
+            f"wrong unless that is the reference of its training data. If it is another, give the right one with "
+            f"{option('set', 'reference.to=A,B')}."
+        )
 
 
 class _Job:
@@ -137,28 +167,41 @@ class _Job:
         result.fail(metadata.failures | selected.failures)
         columns = choose_columns(metadata, None, None).columns
         groups = self._group(trained, selected, result)
-        with progress_bar("Recordings", sum(len(plans) for *_, plans in groups), self._progress) as advance:
-            for pipeline, cap, plans in groups:
-                converter = Converter(
-                    source,
-                    metadata,
-                    columns,
-                    selected.label_columns,
-                    pipeline,
-                    pipelines.stored_channels(pipeline, cap),
-                    plans[0].rate,
-                    trained.conversion.dtype if trained.conversion else "float32",
-                    self._scratch,
-                    self._lease,
-                )
-                self._process(converter, plans, result, advance)
+        if not (self._accepts.any_channels or self._pipelines_of(source)):
+            _warn_about_reference(source, trained.pipeline, [cap for _, cap, _ in groups])
+        # Caps that give the same channels share a store, so that a subject who wore both is aligned as one person.
+        by_shape: dict[tuple[object, float], list[tuple[Converter, RecordingPlan]]] = defaultdict(list)
+        for pipeline, cap, plans in groups:
+            channels = pipelines.stored_channels(pipeline, cap)
+            converter = Converter(
+                source,
+                metadata,
+                columns,
+                selected.label_columns,
+                pipeline,
+                channels,
+                plans[0].rate,
+                trained.conversion.dtype if trained.conversion else "float32",
+                self._scratch,
+                self._lease,
+            )
+            layout = channels if self._accepts.any_channels else tuple(channel.name for channel in channels)
+            by_shape[layout, converter.rate] += [(converter, planned) for planned in plans]
+        positions = {name: position for position, name in enumerate(result.statuses)}
+        with progress_bar("Recordings", sum(map(len, by_shape.values())), self._progress) as advance:
+            for tasks in by_shape.values():
+                self._process(sorted(tasks, key=lambda task: positions[task[1].recording.name]), result, advance)
         return result
 
-    def _plan(self, source: Source) -> tuple[pipelines.TrainedPipeline, DatasetMetadata, Selected]:
+    def _pipelines_of(self, source: Source) -> list[pipelines.TrainedPipeline]:
+        """Return the pipelines of the run's stores that may come from the source's dataset."""
         origin = Origin.from_source(source.provenance)
-        same = [
+        return [
             each for each in self._pipelines if each.conversion and each.conversion.origin.is_same(origin) is not False
         ]
+
+    def _plan(self, source: Source) -> tuple[pipelines.TrainedPipeline, DatasetMetadata, Selected]:
+        same = self._pipelines_of(source)
         candidates = same or self._pipelines
         is_locked = any(each.pipeline.epochs.window for each in candidates)
         if is_locked or selects_time(self._given) or self._given.where:
@@ -216,15 +259,15 @@ class _Job:
         return f"{reason} But this run takes no other channels than its own. A run of {ANY_CAP_MODEL} takes any cap."
 
     def _process(
-        self, converter: Converter, plans: list[RecordingPlan], result: _SourceResult, advance: Callable[[], None]
+        self, tasks: list[tuple[Converter, RecordingPlan]], result: _SourceResult, advance: Callable[[], None]
     ) -> None:
-        """Convert recordings, and apply the run to a few subjects at a time. A subject is never divided."""
+        """Convert recordings that give one shape, and apply the run to a few whole subjects at a time."""
         by_subject = defaultdict(list)
-        for planned in plans:
-            by_subject[planned.recording.entities["subject"]].append(planned)
+        for converter, planned in tasks:
+            by_subject[planned.recording.entities["subject"]].append((converter, planned))
         pending: list[Converted] = []
-        for number, own_plans in enumerate(by_subject.values(), 1):
-            for planned in own_plans:
+        for number, own_tasks in enumerate(by_subject.values(), 1):
+            for converter, planned in own_tasks:
                 self._n_converted += 1
                 converted = converter.convert(planned, str(self._n_converted))
                 result.record(converted.outcome)
