@@ -31,6 +31,8 @@ _ENOUGH_SECONDS = 60
 """Fewer than `_MIN_EPOCHS` epochs are enough if they last this long together."""
 _MIN_SECONDS_PER_CHANNEL = 1 / 3
 """This gives the band from 1 to 4 Hz two independent samples for each channel."""
+_MIN_RELATIVE_DEVIATION = 0.1
+"""A number that varies less within a person than this share of its deviation over all, as an age does, is constant."""
 _MIX_TOLERANCE = 0.25
 """How much more of a person's epochs than is usual in training may be of other classes than the average mix has."""
 
@@ -134,11 +136,11 @@ class StateMix(Record):
         """
         assert settings.align
         target, people = settings.target, People(store, settings.align)
-        _check_target_survives(store, target, people, train_rows)
+        _check_target_survives(store, settings, people, train_rows)
         recordings = factorize(store.column("recording"))[0]
         n_values = _count_distinct(recordings, factorize(store.column(target))[0])[np.unique(recordings[train_rows])]
         mean_shares, usual_distance = [], 0.0
-        if settings.task == "classify" or (settings.task is None and store.classes_of(target)):
+        if _is_classified(store, settings):
             trained = np.unique(people.numbers[train_rows])
             shares = people.class_shares(target).loc[trained]
             stores = np.searchsorted(store_bounds(store), people.first_rows[trained], "right")
@@ -183,26 +185,40 @@ def _distances(shares: pd.Series, mixes: Sequence[dict[str, float]]) -> pd.Serie
     return 1 - pd.concat(overlaps, axis=1).groupby("person").sum().max(axis=1)
 
 
-def _check_target_survives(store: StoredEpochs, target: str, people: People, train_rows: np.ndarray) -> None:
-    without = f"Leave out {option('align')}."
+def _is_classified(store: StoredEpochs, settings: TrainingConfig) -> bool:
+    return settings.task == "classify" or (settings.task is None and bool(store.classes_of(settings.target)))
+
+
+def _check_target_survives(
+    store: StoredEpochs, settings: TrainingConfig, people: People, train_rows: np.ndarray
+) -> None:
+    target = settings.target
+    source = f", and give {option('from_run')} a run that was trained without it" if settings.from_run else ""
+    without = f"Leave out {option('align')}{source}."
     if store.target_columns(target) != [target]:
         raise BidsdlError(f"Alignment changes the scalp maps from which a source's position is found. {without}")
-    is_constant = _is_constant(people, target, train_rows)
+    is_number = store.column(target).dtype.kind in "iuf" and not _is_classified(store, settings)
+    is_constant = _is_constant(people, target, train_rows, is_number)
     if is_constant.mean() <= 0.5:
         return
     fix = without
-    if people.unit == "session" and _is_constant(People(store, "subject"), target, train_rows).mean() <= 0.5:
+    if people.unit == "session" and _is_constant(People(store, "subject"), target, train_rows, is_number).mean() <= 0.5:
         fix = f"Use {option('align', 'subject')}, or leave out {option('align')}."
     raise BidsdlError(
         f"{option('align', people.unit)} would erase the target: it removes what all epochs of a {people.unit} have "
-        f"in common, and {target} is constant within {is_constant.sum():,} of the "
-        f"{pluralize(len(is_constant), f'training {people.unit}')}. {fix}"
+        f"in common, and {target} is constant{' or nearly so' if is_number else ''} within {is_constant.sum():,} of "
+        f"the {pluralize(len(is_constant), f'training {people.unit}')}. {fix}"
     )
 
 
-def _is_constant(people: People, target: str, rows: np.ndarray) -> np.ndarray:
+def _is_constant(people: People, target: str, rows: np.ndarray, is_number: bool) -> np.ndarray:
     """Return for each person of some rows whether all their epochs, filtered out or not, have one target value."""
-    return people.count_values(target)[np.unique(people.numbers[rows])] < 2
+    is_constant = people.count_values(target) < 2
+    if is_number:
+        values = people.column(target).astype(float)
+        deviations = values.groupby(people.numbers).std(ddof=0).to_numpy()
+        is_constant |= deviations < _MIN_RELATIVE_DEVIATION * values.iloc[rows].std(ddof=0)
+    return is_constant[np.unique(people.numbers[rows])]
 
 
 def minimum_epochs(n_channels: int, seconds: float) -> int:

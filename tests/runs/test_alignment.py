@@ -34,6 +34,8 @@ def simulate(gains=(1, 2, 4, 8, 3, 40, 0.1), each=24):
         "split": np.array(SPLITS)[subject],
         "sex": np.where(subject % 2, "F", "M"),
         "age": 20.5 + subject,
+        "exact_age": 20.5 + subject + 0.1 * (number % 2),
+        "reaction_time": subject + 0.5 * is_closed,
         "segment": np.zeros(len(subject), int),
         "onset": number.astype(float),
     }
@@ -176,6 +178,12 @@ def test_a_run_resumes_exactly_after_its_subjects_have_gained_epochs(run, tmp_pa
 
 def test_fine_tuning_keeps_the_alignment_of_its_source(store, run, out):
     assert bidsdl.train(store, out, from_run=run, epochs=1, progress=False).settings["align"] == "subject"
+    with pytest.raises(bidsdl.BidsdlError, match=r"erase the target.*give from_run a run that was trained without it"):
+        bidsdl.train(store, out, from_run=run, target="sex", overwrite=True)
+
+
+def test_a_number_that_varies_within_people_can_be_aligned_even_if_they_differ_more(store, out):
+    assert "mae" in bidsdl.train(store, out, align="subject", target="reaction_time", **OPTIONS).scores["test"]
 
 
 @pytest.mark.parametrize(
@@ -183,6 +191,7 @@ def test_fine_tuning_keeps_the_alignment_of_its_source(store, run, out):
     [
         ({"align": "subject", "target": "sex"}, "erase the target.*sex is constant within 4 of the 4.*Leave out align"),
         ({"align": "session", "target": "age"}, "erase the target.*8 training sessions. Leave out align"),
+        ({"align": "subject", "target": "exact_age"}, "exact_age is constant or nearly so within 4 of the 4"),
         ({"align": "session", "target": "session"}, 'erase the target.*Use align="subject"'),
         ({"align": "person"}, "align cannot be 'person'.*'subject' or 'session'"),
     ],
