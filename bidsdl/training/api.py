@@ -171,6 +171,8 @@ def train(
         if default_is_used and distributed.run_on_main(lambda: _holds_first_default(directory, overwrite)):
             notify(f"{directory.location} keeps its model, {FIRST_DEFAULT}. The default for new runs is {DEFAULT}.")
             settings = make_config(reader, arguments | {"model": FIRST_DEFAULT}, recipe_overrides)
+        if start and freeze:
+            start.warn_if_waveform_is_unseen(reader)
         job = TrainingJob(
             reader,
             settings,

@@ -9,8 +9,9 @@ from torch import nn
 
 from bidsdl.core.formatting import join_truncated, pluralize
 from bidsdl.core.hints import option
-from bidsdl.errors import BidsdlError, MissingObjectError, notify
+from bidsdl.errors import BidsdlError, MissingObjectError, notify, warn
 from bidsdl.fs.location import Location
+from bidsdl.models.architectures.montage_net import ignores_waveform
 from bidsdl.models.base import Inputs
 from bidsdl.models.head import head_tensors
 from bidsdl.models.registry import get_accepts
@@ -18,6 +19,7 @@ from bidsdl.runs.api import Run, open_run_reader
 from bidsdl.runs.exposure import SeenSubjects
 from bidsdl.runs.metadata import RunMetadata, SourceRun, read_run_metadata
 from bidsdl.runs.reader import RunReader
+from bidsdl.stream.opening import StoredEpochs, member_stores
 from bidsdl.stream.subjects import Origin
 from bidsdl.training.checkpoint import Tensors, copy_to_cpu
 from bidsdl.training.directory import RunDirectory
@@ -98,6 +100,15 @@ class StartingPoint:
             notify(f"{self.url} was trained without alignment, so its weights may suit aligned epochs less well.")
         arguments["align"] = arguments["align"] or settings.align
         recipe_overrides.update(normalize=settings.recipe.normalize)
+
+    def warn_if_waveform_is_unseen(self, store: StoredEpochs) -> None:
+        """Warn if epochs are locked to events, but the weights ignore the waveform and are to stay as they are."""
+        is_locked = any(member.manifest.tmin is not None for member in member_stores(store))
+        if is_locked and ignores_waveform(self.weights):
+            warn(
+                f"{self.url} has never learned from waveforms that are locked to events. Frozen, it sees the spectra "
+                f"of these epochs, but no evoked response. If your target lies in one, leave out {option('freeze')}."
+            )
 
     def _conflict(self, name: str, value: Any) -> BidsdlError:
         setting = f"with {option(name, value)}" if value else f"without {option(name)}"

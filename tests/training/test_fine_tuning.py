@@ -189,3 +189,12 @@ def test_the_default_model_can_be_frozen_too(store, tmp_path):
     source = bidsdl.train(store, tmp_path / "source", **QUICK)
     run = bidsdl.train(store, tmp_path / "run", from_run=source, freeze=True, **QUICK)
     assert changed_tensors(weights_of(run), weights_of(source)) == HEAD
+
+
+def test_freezing_warns_if_the_encoder_cannot_see_the_evoked_responses_of_the_store(store, encoder, tmp_path):
+    locked = make_cap_store(tmp_path / "store", tmin=-0.25)
+    with pytest.warns(bidsdl.BidsdlWarning, match="no evoked response"):
+        bidsdl.train(locked, tmp_path / "blind", from_run=encoder, freeze=True, **QUICK)
+    with warnings.catch_warnings(action="error", category=bidsdl.BidsdlWarning):
+        tuned = bidsdl.train(locked, tmp_path / "tuned", from_run=encoder, **QUICK)
+        bidsdl.train(locked, tmp_path / "seeing", from_run=tuned, freeze=True, **QUICK)

@@ -1,5 +1,6 @@
 """A transformer that takes any cap, sampling rate and length with one set of weights."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import torch
@@ -87,6 +88,12 @@ class MontageNet(Network):
     def encode(self, x: torch.Tensor, inputs: Inputs | None, *, random_caps: bool) -> torch.Tensor:
         """Return the embeddings without dropout, from all channels or from a random subset for each epoch."""
         return self.body(self.front(x, inputs, random_caps=random_caps)).mean(1).to(x.dtype)
+
+
+def ignores_waveform(weights: Mapping[str, torch.Tensor]) -> bool:
+    """Return whether weights are of a `MontageNet` that no event-locked epoch has trained, as after pre-training."""
+    waveform = weights.get("body.0.waveform.weight")
+    return waveform is not None and not waveform.any()
 
 
 class _Encoder(nn.Module):
