@@ -13,6 +13,8 @@ from bidsdl.runs.predictor import get_model_inputs
 from bidsdl.stream.opening import open_epochs
 from tests.support.commands import assert_refused, bidsdl_command
 from tests.support.pretraining import changed_tensors, make_cap_store, weights_of
+from tests.support.torchrun import torchrun
+from tests.training.ranks import PRETRAINING
 from tests.training.steps import optimizer_steps
 
 QUICK = {"epochs": 2, "batch_size": 8, "progress": False}
@@ -112,6 +114,25 @@ def test_an_interrupted_run_resumes_to_the_same_weights(store, run, tmp_path):
     assert not changed_tensors(weights_of(resumed), weights_of(run))
     assert resumed.scores == run.scores
     assert sorted(path.name for path in tmp_path.iterdir()) == ["metrics.tsv", "model.safetensors", "run.json"]
+
+
+def test_two_ranks_resume_a_run_on_different_caps_share_its_epochs_and_fine_tune_it(store, tmp_path):
+    stores = [store, make_cap_store(tmp_path / "other", source={"name": "Other"}, n_channels=7, sfreq=100)]
+    with optimizer_steps(interrupt_at=2), pytest.raises(KeyboardInterrupt):
+        bidsdl.pretrain(stores, tmp_path / "encoder", **PRETRAINING)
+    with torchrun(tmp_path, *stores, module="tests.training.ranks") as job:
+        output, _ = job.communicate(timeout=300)
+        assert job.returncode == 0, output
+
+    first, second = (torch.load(tmp_path / f"rank{rank}.pt") for rank in range(2))
+    steps = [ours + theirs for ours, theirs in zip(first["rows"], second["rows"], strict=True)]
+    rest_of_first_pass, second_pass = np.concatenate(steps[:4]), np.concatenate(steps[4:])
+    assert sorted(second_pass) == [*range(24), *range(48, 72)]
+    assert len(set(rest_of_first_pass) & set(second_pass)) == 48 - 2 * 8
+    encoder = weights_of(tmp_path / "encoder")
+    assert not changed_tensors(encoder, first["encoder"]) | changed_tensors(encoder, second["encoder"])
+    assert not changed_tensors(first["tuned"], second["tuned"])
+    assert changed_tensors(weights_of(tmp_path / "tuned"), encoder) == {"out.weight", "out.bias"}
 
 
 def test_weights_give_each_store_its_share(store, tmp_path, batches):

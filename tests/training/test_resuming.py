@@ -1,11 +1,7 @@
 """Training processes that are killed or stopped resume to the same weights."""
 
-import contextlib
 import functools
-import os
 import signal
-import subprocess
-import sys
 
 import psutil
 import pytest
@@ -14,8 +10,8 @@ import bidsdl
 from bidsdl.fs.location import Location
 from bidsdl.training.checkpoint import Checkpoint
 from tests.support.conversions import snapshot, start, wait_for
-from tests.support.seaweed import free_ports
 from tests.support.stores import make_alpha_store
+from tests.support.torchrun import torchrun
 
 # 12 steps a pass, with dropout, batch normalization, augmentation and a learning rate schedule.
 FLAGS = ("--epochs", "7", "--batch-size", "16", "--augment", "stretch,noise")
@@ -76,22 +72,6 @@ def test_a_run_on_s3_that_is_killed_twice_and_stopped_once_ends_with_the_same_we
     assert same_file("model.safetensors", run, uninterrupted)
     assert same_file("metrics.tsv", run, uninterrupted)
     assert sorted(snapshot(run)) == ["baseline.safetensors", "metrics.tsv", "model.safetensors", "run.json"]
-
-
-@contextlib.contextmanager
-def torchrun(*arguments):
-    """Start a job with two ranks, and kill all of its processes on exit."""
-    launcher = [sys.executable, "-m", "tests.support.torchrun", str(free_ports(1)[0]), "--nproc-per-node=2"]
-    environment = os.environ | {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
-    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
-    job = psutil.Popen([*launcher, "-m", "bidsdl", *arguments], env=environment, text=True, **pipes)
-    try:
-        yield job
-    finally:
-        with contextlib.suppress(psutil.NoSuchProcess):
-            for process in (*job.children(recursive=True), job):
-                process.kill()
-        job.communicate()
 
 
 def test_a_torchrun_job_of_two_processes_resumes(s3, url):
