@@ -12,8 +12,7 @@ from .planning.inspect import inspect
 from .planning.select import select
 from .reporting.report import report
 from .runs.api import Run, open_run
-from .store.api import Store, open_store
-from .store.summary import info
+from .store.api import Store, info, open_store
 from .store.verification import verify
 from .stream.data_module import EpochDataModule as EpochDataModule
 from .stream.iterable import EpochStream

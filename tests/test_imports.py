@@ -34,7 +34,7 @@ MAY_IMPORT = {
     "stream": {"store"},
     "models": {"montage"},
     "dipoles": {"fs", "montage", "store"},
-    "viz": {"store"},
+    "viz": {"montage", "store"},
     "runs": {"fs", "store", "stream", "models"},
     "inference": {"fs", "store", "stream", "models", "dipoles", "viz", "runs"} | READING,
     "training": {"fs", "store", "stream", "models", "runs", "inference"},

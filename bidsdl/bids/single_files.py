@@ -6,7 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from bidsdl.bids.dataset import Recording
-from bidsdl.bids.layout.file_names import SIGNAL_EXTENSIONS, parse_names
+from bidsdl.bids.layout.file_names import parse_names
 from bidsdl.bids.layout.mirror import DESCRIPTION, writing_temporary_file
 from bidsdl.bids.signals.signal_file import open_signal
 from bidsdl.core.timeline import classify_marker
@@ -16,10 +16,6 @@ from bidsdl.fs.location import Location
 
 _SIDECARS = ("eeg.json", "channels.tsv", "events.tsv", "events.json", "electrodes.tsv", "coordsystem.json")
 _PART_BYTES = 2**25
-
-
-def has_signal_extension(name: str) -> bool:
-    return name.lower().endswith(SIGNAL_EXTENSIONS)
 
 
 def without_extension(name: str) -> str:

@@ -6,7 +6,8 @@ import numpy as np
 
 from bidsdl.dipoles.forward import ForwardHeadModel
 from bidsdl.dipoles.settings import Simulation
-from bidsdl.dipoles.sphere import SphereHeadModel, unit_vectors
+from bidsdl.dipoles.sphere import SphereHeadModel
+from bidsdl.montage.standard import unit_vectors
 
 SFREQ = 128
 _FREQUENCY_RANGE = (8, 40)

@@ -10,8 +10,9 @@ from scipy.spatial import ConvexHull
 
 from bidsdl.core.hints import option
 from bidsdl.dipoles.settings import Simulation
-from bidsdl.dipoles.sphere import SHELL_THICKNESS, unit_vectors
+from bidsdl.dipoles.sphere import SHELL_THICKNESS
 from bidsdl.errors import BidsdlError
+from bidsdl.montage.standard import unit_vectors
 
 _MIN_CHANNELS = 4
 _MIN_POSITIONS = 20

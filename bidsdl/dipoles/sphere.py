@@ -10,7 +10,7 @@ from bidsdl.core.formatting import suggest_choices
 from bidsdl.core.hints import option
 from bidsdl.dipoles.settings import DEFAULT_SKULL_CONDUCTIVITY, Simulation
 from bidsdl.errors import BidsdlError
-from bidsdl.montage.standard import HEAD_RADIUS, standard_positions, template
+from bidsdl.montage.standard import HEAD_RADIUS, standard_positions, template, unit_vectors
 
 BRAIN_RADIUS = 0.9 * HEAD_RADIUS - 0.003
 """The maximum distance of a source from the centre. Sources stay 3 mm below the surface of the innermost shell."""
@@ -27,11 +27,6 @@ FT8h T7h C5h C3h C4h C6h T8h TP7h CP3h CP4h TP8h P7h P2h P4h P8h PO9h PO7h PO4h 
 FFT7 FFT8 FTT7 FCC5 FCC3 FCC4 FCC6 FTT8 TTP7 CCP5 CCP3 CCP1 CCP2 CCP4 CCP6 TTP8 TPP7 CPP1 CPP2 TPP8 PPO9 PPOz PPO10
 POO1 OIz
 """
-
-
-def unit_vectors(vectors: np.ndarray) -> np.ndarray:
-    """Scale vectors to unit length along the last axis."""
-    return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)
 
 
 def load_electrodes(montage: str | None) -> dict[str, np.ndarray]:

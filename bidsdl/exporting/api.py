@@ -1,15 +1,12 @@
 """`export`: writes a run or a store in the format of another program, choosing by what the source is."""
 
-import os
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from bidsdl.core.hints import option
 from bidsdl.errors import BidsdlError
-from bidsdl.fs.location import Location
-from bidsdl.store.api import Store, open_reader
-from bidsdl.store.manifest import RUN
+from bidsdl.store.api import Store, is_run, open_reader
 
 if TYPE_CHECKING:
     from bidsdl.runs.api import Run
@@ -71,7 +68,7 @@ def export(
         >>> bidsdl.export("rest.bidsdl", "closed.set", where="label=closed").endswith("closed.set")
         True
     """
-    if not _is_run(source, storage_options):
+    if not is_run(source, storage_options):
         from bidsdl.exporting.epochs import export_store
 
         store = open_reader(source if isinstance(source, Store) else str(source), storage_options=storage_options)
@@ -90,9 +87,3 @@ def export(
     assert not isinstance(source, Store)
     run = open_run_reader(source, storage_options=storage_options, trust_code=trust_code, device="cpu")
     return export_run(run, output, fold, Target(like, where, channels, sfreq, n_times), overwrite, storage_options)
-
-
-def _is_run(source: object, storage_options: dict[str, Any] | None) -> bool:
-    if isinstance(source, str | os.PathLike):
-        return Location(str(source), storage_options).size(RUN) is not None
-    return not isinstance(source, Store)

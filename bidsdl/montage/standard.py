@@ -111,8 +111,16 @@ def from_ideal_sphere(points: np.ndarray) -> np.ndarray:
 
 
 def unit_vectors(points: np.ndarray) -> np.ndarray:
-    """Return the directions of points, [point, 3], from the origin."""
-    return points / np.linalg.norm(points, axis=1, keepdims=True)
+    """Return the directions of points, [..., 3], from the origin."""
+    return points / np.linalg.norm(points, axis=-1, keepdims=True)
+
+
+def project_to_plane(positions: np.ndarray) -> np.ndarray:
+    """Project [point, 3] to [point, 2] with the azimuthal equidistant projection, centred on the vertex."""
+    right, front, up = positions.T
+    polar_angle = np.arctan2(np.hypot(right, front), up)
+    azimuth = np.arctan2(front, right)
+    return np.stack([polar_angle * np.cos(azimuth), polar_angle * np.sin(azimuth)], 1)
 
 
 def fit_sphere(points: np.ndarray) -> tuple[np.ndarray, float]:

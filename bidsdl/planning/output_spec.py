@@ -1,6 +1,6 @@
 """Determines the sampling rate, the channels and the reference that all epochs of a store share."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 
 from bidsdl.bids.channels.montage import Montage, read_montage
@@ -71,7 +71,7 @@ def resolve_output_spec(
         BidsdlError: If the rates differ, no recording fits the pipeline, or an epoch would be too large.
     """
     rate = _common_rate(recordings)
-    montages, failures = _read_montages(recordings, need_signals)
+    montages, failures = read_montages((planned.recording for planned in recordings), need_signals)
     groups = cap_groups.group_by_cap(montages)
     with_eeg = {montage: each for montage, each in montages.items() if cap_groups.eeg_channels(montage)}
 
@@ -128,19 +128,19 @@ def _common_rate(recordings: list[RecordingPlan]) -> float:
     return rates[0]
 
 
-def _read_montages(recordings: list[RecordingPlan], need_signals: bool) -> tuple[Montages, dict[str, str]]:
+def read_montages(recordings: Iterable[Recording], need_signals: bool = False) -> tuple[Montages, dict[str, str]]:
     """Return the recordings of each montage, and the error message of each recording that cannot be read."""
     montages: dict[Montage, list[Recording]] = {}
     failures: dict[str, str] = {}
-    for planned in recordings:
+    for recording in recordings:
         try:
             if need_signals:
-                signal_files(planned.recording)
-            montages.setdefault(read_montage(planned.recording), []).append(planned.recording)
+                signal_files(recording)
+            montages.setdefault(read_montage(recording), []).append(recording)
         except StorageError:
             raise
         except BidsdlError as error:
-            failures[planned.recording.name] = str(error)
+            failures[recording.name] = str(error)
     return montages, failures
 
 

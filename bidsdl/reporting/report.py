@@ -1,6 +1,5 @@
 """`report`: writes the HTML report of a store or a run."""
 
-import os
 from pathlib import Path
 from typing import Any
 
@@ -8,8 +7,7 @@ from bidsdl.core.hints import option
 from bidsdl.errors import BidsdlError, MissingObjectError
 from bidsdl.fs.location import Location
 from bidsdl.reporting.store_page import store_page
-from bidsdl.store.api import Store, get_reader, open_reader
-from bidsdl.store.manifest import RUN
+from bidsdl.store.api import Store, get_reader, is_run, open_reader
 from bidsdl.viz.style import drawing
 
 _TITLE_SUFFIX = b"a bidsdl report</title>"
@@ -64,7 +62,7 @@ def _read_head(location: Location, name: str) -> bytes:
 def _render_source(source: Any, storage_options: dict[str, Any] | None, trust_code: bool) -> str:
     if isinstance(source, Store):
         return store_page(get_reader(source))
-    if isinstance(source, str | os.PathLike) and Location(str(source), storage_options).size(RUN) is None:
+    if not is_run(source, storage_options):
         return store_page(open_reader(str(source), storage_options=storage_options))
     # These imports load PyTorch, which a store's report does not need.
     from bidsdl.reporting.encoder_page import encoder_page

@@ -1,5 +1,6 @@
-"""`Store` and `open_store`: the public interface for reading a store."""
+"""`Store`, `open_store` and `info`: the public interface for reading a store."""
 
+import os
 from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
@@ -14,8 +15,9 @@ from bidsdl.errors import BidsdlError
 from bidsdl.fs.location import CONCURRENT_READS, Location
 from bidsdl.fs.s3_shared import share_buckets
 from bidsdl.store.cache import DiskCache
-from bidsdl.store.manifest import MANIFEST
+from bidsdl.store.manifest import MANIFEST, RUN
 from bidsdl.store.reader import CACHE_SIZE, StoreReader
+from bidsdl.store.summary import notebook_summary, summarize
 
 if TYPE_CHECKING:
     import mne
@@ -48,8 +50,6 @@ class Store:
         return f"<Store {self.url}: {len(self):,} epochs of {shape} at {self.sfreq:g} Hz>"
 
     def _repr_html_(self) -> str:
-        from bidsdl.store.summary import notebook_summary
-
         return notebook_summary(self._reader)
 
     @property
@@ -246,3 +246,40 @@ def get_reader(store: Store) -> StoreReader:
 def open_reader(store: str | Path | Store, *, storage_options: dict[str, Any] | None = None) -> StoreReader:
     """Return the reader of an open store, or open the store at a path or URL with `storage_options`."""
     return get_reader(store) if isinstance(store, Store) else StoreReader(Location(store, storage_options))
+
+
+def info(store: str | Path | Store, *, storage_options: dict[str, Any] | None = None) -> dict[str, Any]:
+    """Summarize what a store contains and how it was made, without reading any epochs.
+
+    Args:
+        store: Path or fsspec URL of the store, or an open `Store`.
+        storage_options: Options passed to the fsspec file system.
+
+    Returns:
+        A dict that can be serialized as JSON, with these keys.
+
+        - `url`, `format`, `dtype` and `format_version`: where and how the store is saved.
+        - `channels`, `sfreq` (Hz), `n_times`, `tmin` (s, or None for tiled epochs) and `units`: what an epoch holds.
+        - `epochs` and `subjects`: their numbers. `splits` has the same two numbers for each split.
+        - `classes`: the labels, in the order of their class numbers. `labels` has the number of epochs of each.
+        - `columns`: the column names of the index.
+        - `filled_channels`: for each interpolated channel, the number of recordings in which it was interpolated.
+        - `dropped`: how much data was left out, by reason.
+        - `selection`, `pipeline`, `source` and `versions`: the settings, the dataset and the libraries that were used.
+        - `recordings`: the outcome of converting each recording.
+
+    Raises:
+        BidsdlError: If the location cannot be read or does not contain a store, or the store is corrupted.
+
+    Examples:
+        >>> bidsdl.info("rest.bidsdl")["labels"]
+        {'open': 12, 'closed': 15}
+    """
+    return summarize(get_reader(open_store(store, storage_options=storage_options)))
+
+
+def is_run(source: object, storage_options: dict[str, Any] | None) -> bool:
+    """Return whether an argument that may be a store or a run is a run, without loading PyTorch."""
+    if isinstance(source, str | os.PathLike):
+        return Location(str(source), storage_options).size(RUN) is not None
+    return not isinstance(source, Store)

@@ -1,46 +1,14 @@
-"""`info`: a summary of a store, and the table that a notebook shows for one."""
+"""The summary of a store that `info` returns, and the table that a notebook shows for one."""
 
 from collections import Counter
-from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from bidsdl.core.formatting import format_drop_counts, join_truncated, pluralize
 from bidsdl.core.notebook import html_table
-from bidsdl.store.api import Store, get_reader, open_store
 from bidsdl.store.manifest import SPLITS
 from bidsdl.store.reader import StoreReader
-
-
-def info(store: str | Path | Store, *, storage_options: dict[str, Any] | None = None) -> dict[str, Any]:
-    """Summarize what a store contains and how it was made, without reading any epochs.
-
-    Args:
-        store: Path or fsspec URL of the store, or an open `Store`.
-        storage_options: Options passed to the fsspec file system.
-
-    Returns:
-        A dict that can be serialized as JSON, with these keys.
-
-        - `url`, `format`, `dtype` and `format_version`: where and how the store is saved.
-        - `channels`, `sfreq` (Hz), `n_times`, `tmin` (s, or None for tiled epochs) and `units`: what an epoch holds.
-        - `epochs` and `subjects`: their numbers. `splits` has the same two numbers for each split.
-        - `classes`: the labels, in the order of their class numbers. `labels` has the number of epochs of each.
-        - `columns`: the column names of the index.
-        - `filled_channels`: for each interpolated channel, the number of recordings in which it was interpolated.
-        - `dropped`: how much data was left out, by reason.
-        - `selection`, `pipeline`, `source` and `versions`: the settings, the dataset and the libraries that were used.
-        - `recordings`: the outcome of converting each recording.
-
-    Raises:
-        BidsdlError: If the location cannot be read or does not contain a store, or the store is corrupted.
-
-    Examples:
-        >>> bidsdl.info("rest.bidsdl")["labels"]
-        {'open': 12, 'closed': 15}
-    """
-    return summarize(get_reader(open_store(store, storage_options=storage_options)))
 
 
 def summarize(store: StoreReader) -> dict[str, Any]:

@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from bidsdl.montage.standard import project_to_plane
+
 _HEAD_RADIUS = 0.095
 """The radius in metres at which MNE draws the outline of the head."""
 
@@ -15,14 +17,6 @@ def map_points(positions: np.ndarray) -> tuple[list[int], np.ndarray] | None:
     picks = list({tuple(row): i for i, row in enumerate(positions.tolist()) if np.isfinite(row).all()}.values())
     if len(picks) < 4:
         return None
-    points = _project_to_plane(positions[picks])
+    points = project_to_plane(positions[picks]) / (np.pi / 2)  # The equator lies at radius 1.
     is_collinear = np.linalg.matrix_rank(np.c_[points, np.ones(len(points))], tol=0.05) < 3
     return None if is_collinear else (picks, _HEAD_RADIUS * points)
-
-
-def _project_to_plane(positions: np.ndarray) -> np.ndarray:
-    """Return the azimuthal equidistant projection [channel, 2], with the vertex at 0 and the equator at radius 1."""
-    x, y, z = positions.T
-    radii = np.arctan2(np.hypot(x, y), z) / (np.pi / 2)
-    points = radii * np.exp(1j * np.arctan2(y, x))
-    return np.c_[points.real, points.imag]

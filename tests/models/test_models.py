@@ -11,9 +11,10 @@ from bidsdl import BidsdlError
 from bidsdl.models import build
 from bidsdl.models.augmentations import AUGMENTATIONS
 from bidsdl.models.base import Inputs
-from bidsdl.models.layers.scalp import BandMaps, interpolation_matrix, project_to_plane
+from bidsdl.models.layers.scalp import BandMaps, interpolation_matrix
 from bidsdl.models.layers.spectra import fourier_resample, tapered_fft
 from bidsdl.models.registry import MODELS
+from bidsdl.montage.standard import project_to_plane
 from tests.support.commands import bidsdl_command
 from tests.support.datasets import STUDY_CHANNELS
 

@@ -97,11 +97,42 @@ class Bids:
         return self
 
 
+def write_set(path, samples, names, events=(), fdt=False, layout="flat", rate=128, **fields):
+    """`samples` are [channel, time] or [channel, time, trial]. Events are (type, latency, duration) in samples."""
+    path = path.with_suffix(".set")
+    content = {
+        "data": samples.astype(np.float32),
+        "nbchan": float(len(samples)),
+        "pnts": float(samples.shape[1]),
+        "trials": float(samples[0, 0].size),
+        "srate": float(rate),
+        "xmin": 0.0,
+        "chanlocs": np.array([(name,) for name in names], [("labels", "O")]) if names else np.zeros((0, 0)),
+        "event": np.array(list(events), [("type", "O"), ("latency", "O"), ("duration", "O")])
+        if events
+        else np.zeros(0),
+    }
+    if fdt:
+        path.with_suffix(".fdt").write_bytes(samples.astype("<f4").tobytes("F"))
+        content["data"] = path.with_suffix(".fdt").name
+    content |= fields
+    if layout == "7.3":
+        import hdf5storage
+
+        hdf5storage.savemat(str(path), content, appendmat=False, store_python_metadata=False)
+    else:
+        scipy.io.savemat(path, {"EEG": content} if layout == "nested" else content, appendmat=False)
+    return path
+
+
 def write_signal(path, format, microvolts, rate, names, markers=()):
     """Write one signal file, with markers (onset, duration, text) of its own."""
     path = path.with_suffix(f".{format[:3] if format.startswith('set') else format}")
     if format.startswith("set"):
-        _write_eeglab(path, format, microvolts.astype(np.float32), rate, names, markers)
+        events = [(text, onset * rate + (0.5 if text == "boundary" else 1), n * rate) for onset, n, text in markers]
+        layout = {"set+fdt": "nested", "set7.3": "7.3"}.get(format, "flat")
+        path.unlink(missing_ok=True)
+        write_set(path, microvolts, names, events, fdt=format == "set+fdt", layout=layout, rate=rate)
     elif format == "vhdr":
         import pybv
 
@@ -122,32 +153,6 @@ def write_signal(path, format, microvolts, rate, names, markers=()):
         if markers:
             raw.set_annotations(mne.Annotations(*zip(*markers, strict=True)))
         raw.export(path, physical_range="channelwise", overwrite=True, verbose="error")
-
-
-def _write_eeglab(path, format, data, rate, names, markers):
-    events = [
-        (text, onset * rate + (0.5 if text == "boundary" else 1), duration * rate) for onset, duration, text in markers
-    ]
-    fields = {
-        "data": data,
-        "nbchan": float(len(data)),
-        "pnts": float(data.shape[1]),
-        "trials": 1.0,
-        "srate": float(rate),
-        "xmin": 0.0,
-        "chanlocs": np.array([(name,) for name in names], [("labels", "O")]),
-        "event": np.array(events, [("type", "O"), ("latency", "O"), ("duration", "O")]) if events else np.zeros(0),
-    }
-    if format == "set+fdt":
-        data.T.tofile(path.with_suffix(".fdt"))
-        fields = {"EEG": fields | {"data": path.with_suffix(".fdt").name}}
-    if format == "set7.3":
-        import hdf5storage
-
-        path.unlink(missing_ok=True)
-        hdf5storage.savemat(str(path), fields, appendmat=False, store_python_metadata=False)
-    else:
-        scipy.io.savemat(path, fields, appendmat=False)
 
 
 def resting_dataset(root, subjects=3, format="vhdr"):

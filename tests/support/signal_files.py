@@ -4,12 +4,11 @@ import warnings
 
 import edfio
 import numpy as np
-import scipy.io
 
 import bidsdl
 from bidsdl.bids.dataset import open_dataset
 from bidsdl.bids.signals.signal_file import open_signal
-from tests.support.datasets import tsv
+from tests.support.datasets import tsv, write_set
 
 NAMES = ["Fp1", "Fp2", "C3", "C4", "Pz", "O1"]
 UNPROCESSED = {
@@ -112,29 +111,5 @@ def write_brainvision(path, data, names=NAMES, units="µV", markers=(), dtype="<
     return path.with_suffix(".vhdr")
 
 
-def write_eeglab(path, samples, names=NAMES, events=(), fdt=False, layout="flat", rate=128, **fields):
-    """`samples` are [channel, time] or [channel, time, trial]. Events are (type, latency, duration) in samples."""
-    path = path.with_suffix(".set")
-    content = {
-        "data": samples.astype(np.float32),
-        "nbchan": float(len(samples)),
-        "pnts": float(samples.shape[1]),
-        "trials": float(samples[0, 0].size),
-        "srate": float(rate),
-        "xmin": 0.0,
-        "chanlocs": np.array([(name,) for name in names], [("labels", "O")]) if names else np.zeros((0, 0)),
-        "event": np.array(list(events), [("type", "O"), ("latency", "O"), ("duration", "O")])
-        if events
-        else np.zeros(0),
-    }
-    if fdt:
-        path.with_suffix(".fdt").write_bytes(samples.astype("<f4").tobytes("F"))
-        content["data"] = path.with_suffix(".fdt").name
-    content |= fields
-    if layout == "7.3":
-        import hdf5storage
-
-        hdf5storage.savemat(str(path), content, appendmat=False, store_python_metadata=False)
-    else:
-        scipy.io.savemat(path, {"EEG": content} if layout == "nested" else content, appendmat=False)
-    return path
+def write_eeglab(path, samples, names=NAMES, *arguments, **options):
+    return write_set(path, samples, names, *arguments, **options)

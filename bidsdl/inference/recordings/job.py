@@ -24,6 +24,7 @@ from bidsdl.inference.tables import RecordingStatus, Tables
 from bidsdl.models.registry import get_accepts
 from bidsdl.planning.cap_groups import Montages, group_by_cap, list_recordings
 from bidsdl.planning.kept_channels import find_misfits
+from bidsdl.planning.output_spec import read_montages
 from bidsdl.planning.plan import RecordingPlan
 from bidsdl.planning.request import Request, parse_overrides
 from bidsdl.preprocess.pipeline import Pipeline
@@ -231,7 +232,7 @@ class _Job:
                 result.fail({name: f"It has {planned.rate:g} Hz, but the run needs {inputs.sfreq:g} Hz. Use {fix}."})
             else:
                 plans[name] = planned
-        montages, failures = pipelines.read_montages(planned.recording for planned in plans.values())
+        montages, failures = read_montages(planned.recording for planned in plans.values())
         caps = group_by_cap(montages)
         without_eeg = {each: montages[each] for each in montages if not any(each in cap for cap in caps)}
         result.fail(failures | find_misfits(trained.pipeline, without_eeg))

@@ -4,16 +4,16 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
-from bidsdl.bids.channels.montage import Montage, read_montage
 from bidsdl.bids.dataset import Recording
 from bidsdl.core.hints import option
-from bidsdl.errors import BidsdlError, StorageError, notify, warn
+from bidsdl.errors import BidsdlError, notify, warn
 from bidsdl.models.base import Inputs
 from bidsdl.montage import standard
 from bidsdl.montage.channel import Channel
 from bidsdl.planning.adaptation import Adaptation, adapt_reference
 from bidsdl.planning.cap_groups import Montages, count_recordings
 from bidsdl.planning.kept_channels import find_misfits, keep_channels, resolve_channel_names
+from bidsdl.planning.output_spec import read_montages
 from bidsdl.preprocess.pipeline import Adaptable, Pipeline
 from bidsdl.preprocess.pipeline_file import build_pipeline
 from bidsdl.preprocess.shared_layout import merge_layouts
@@ -57,20 +57,6 @@ def trained_pipelines(run: RunReader, changes: Mapping[str, Any], skip: Iterable
     if differs:
         warn(f"{option('set')} and {option('skip')} make the pipeline differ from the one that the run was trained on.")
     return result
-
-
-def read_montages(recordings: Iterable[Recording]) -> tuple[dict[Montage, list[Recording]], dict[str, str]]:
-    """Return the recordings of each montage, and the error message of each recording whose channels are unknown."""
-    montages: dict[Montage, list[Recording]] = {}
-    failures = {}
-    for recording in recordings:
-        try:
-            montages.setdefault(read_montage(recording), []).append(recording)
-        except StorageError:
-            raise
-        except BidsdlError as error:
-            failures[recording.name] = str(error)
-    return montages, failures
 
 
 def choose_pipeline(candidates: list[TrainedPipeline], recordings: list[Recording]) -> TrainedPipeline:

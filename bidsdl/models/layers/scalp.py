@@ -10,6 +10,7 @@ from bidsdl.core.formatting import join_truncated
 from bidsdl.errors import BidsdlError
 from bidsdl.models.base import Inputs
 from bidsdl.models.layers.spectra import Band, band_power
+from bidsdl.montage.standard import project_to_plane
 
 
 class ScalpImages(nn.Module):
@@ -57,14 +58,6 @@ def electrode_positions(inputs: Inputs) -> np.ndarray:
             "electrodes.tsv to the dataset, pass positions= to build(), or choose another model."
         )
     return np.array([standard.standard_positions()[sites[name] or name] for name in inputs.channels])
-
-
-def project_to_plane(positions: np.ndarray) -> np.ndarray:
-    """Project [point, 3] to [point, 2] with the azimuthal equidistant projection, centred on the vertex."""
-    right, front, up = positions.T
-    polar_angle = np.arctan2(np.hypot(right, front), up)
-    azimuth = np.arctan2(front, right)
-    return np.stack([polar_angle * np.cos(azimuth), polar_angle * np.sin(azimuth)], 1)
 
 
 def interpolation_matrix(positions: np.ndarray, size: int) -> np.ndarray:
