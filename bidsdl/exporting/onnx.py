@@ -113,7 +113,7 @@ def _describe_epochs(
         inputs = run.inputs_for(store)
         chosen = rows if is_recordings or target.where is None else rows[passing(store, target.where)]
         people = People(store, unit) if unit else None
-        numbers = np.unique(people.numbers[chosen]) if people else []
+        numbers = np.unique(people.numbers[chosen]) if people else np.zeros(0, int)
         if people and len(numbers) == 1:
             epochs = without_alignment(store).read(chosen[reference_sample(len(chosen))])
             person = people.describe(np.arange(len(people.sizes)) == numbers[0])

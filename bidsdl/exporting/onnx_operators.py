@@ -1,5 +1,8 @@
 """Expresses in ONNX the operators that it lacks."""
 
+# ONNX Script compiles a subset of Python, whose types are not those that a type checker sees.
+# mypy: disable-error-code="arg-type, type-var, call-overload, operator"
+
 from collections.abc import Callable
 from typing import Any
 

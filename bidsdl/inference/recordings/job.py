@@ -237,7 +237,7 @@ class _Job:
         without_eeg = {each: montages[each] for each in montages if not any(each in cap for cap in caps)}
         result.fail(failures | find_misfits(trained.pipeline, without_eeg))
 
-        groups = []
+        groups: list[tuple[Pipeline, Montages, list[RecordingPlan]]] = []
         for cap in caps:
             try:
                 pipeline = pipelines.fit_to_cap(trained, cap, inputs, self._takes_any_cap)
