@@ -30,12 +30,12 @@ def words(text):
 
 @pytest.mark.parametrize("command", commands())
 def test_every_flag_is_documented(command):
-    overview, shared = section("reference", "Commands").split("| Shared flag |")
+    overview, shared = section("reference", "Commands"), section("reference", "Shared flags")
     (text,) = re.findall(rf"^\| `{command}[ `].*", overview, re.MULTILINE)
-    if f"(#{command})" in text:
-        text += section("reference", command)
     if "selecting" in text:
         text += section("selecting", "Flags")
+    for heading in re.findall(r"\(#([\w-]+)\)", text):
+        text += section("reference", heading)
     flags = [own.secondary_opts or own.opts for own in commands()[command] if own.param_type_name == "option"]
     assert {flag for spellings in flags for flag in spellings} <= words(text + shared)
 
