@@ -18,9 +18,9 @@ import torch
 import bidsdl
 from benchmarks.measuring import kept, print_table
 from bidsdl.core.score_text import with_interval
-from bidsdl.runs.baseline import BANDS_HZ
-from bidsdl.runs.baseline_tangent import SHRINKAGE, tangent_vectors
-from bidsdl.stream.whitening import Whitening, band_slices, cosine_transform
+from bidsdl.runs.baselines.band_power import BANDS_HZ
+from bidsdl.runs.baselines.tangent_space import SHRINKAGE, tangent_vectors
+from bidsdl.stream.sources.whitening import Whitening, band_slices, cosine_transform
 
 FOLDS = 9
 ALIGNMENTS = {"None": None, "One matrix for all frequencies": "subject", "A matrix for each band": "subject"}
@@ -28,7 +28,7 @@ ALIGNMENTS = {"None": None, "One matrix for all frequencies": "subject", "A matr
 
 def cross_validated(store, folder, name):
     """Return the baselines' scores. The network is not looked at, so it gets a single pass."""
-    one_band = mock.patch("bidsdl.stream.whitening._EDGES_HZ", (0, np.inf))
+    one_band = mock.patch("bidsdl.stream.sources.whitening._EDGES_HZ", (0, np.inf))
     options = {"model": "spectrum-net", "epochs": 1, "patience": 0, "overwrite": True, "progress": False}
     with one_band if name.startswith("One") else nullcontext():
         run = bidsdl.train(store, folder / "run", cv=FOLDS, align=ALIGNMENTS[name], **options)

@@ -23,7 +23,7 @@ from bidsdl.core.score_text import display_name, with_interval
 from bidsdl.inference.scores import SubjectBootstrap
 from bidsdl.models import build
 from bidsdl.models.pretraining import PretrainingModel
-from bidsdl.runs.baseline import BandPowerBaseline, log_band_power
+from bidsdl.runs.baselines.band_power import BandPowerBaseline, log_band_power
 from bidsdl.runs.objective import Classify
 from bidsdl.store.api import open_reader
 from bidsdl.training import pretraining_job

@@ -7,9 +7,9 @@ from .errors import BidsdlError, BidsdlWarning
 from .exporting.api import export
 from .inference.evaluate import evaluate
 from .inference.explain import explain
-from .inference.predict import embed, predict
 from .planning.inspect import inspect
 from .planning.select import select
+from .prediction.api import embed, predict
 from .reporting.report import report
 from .runs.api import Run, open_run
 from .store.api import Store, info, open_store

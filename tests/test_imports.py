@@ -1,6 +1,7 @@
 """Imports run down the flow of data and never back, and nothing loads a large library that it does not need."""
 
 import ast
+import re
 import sys
 import tomllib
 from importlib.metadata import packages_distributions
@@ -36,10 +37,11 @@ MAY_IMPORT = {
     "dipoles": {"fs", "montage", "store"},
     "viz": {"montage", "store"},
     "runs": {"fs", "store", "stream", "models"},
-    "inference": {"fs", "store", "stream", "models", "dipoles", "viz", "runs"} | READING,
+    "inference": {"fs", "montage", "store", "stream", "models", "dipoles", "viz", "runs"},
     "training": {"fs", "store", "stream", "models", "runs", "inference"},
+    "prediction": {"fs", "store", "stream", "models", "runs", "inference"} | READING,
     "reporting": {"fs", "preprocess", "store", "stream", "models", "viz", "runs", "inference"},
-    "exporting": {"fs", "montage", "store", "stream", "models", "runs", "inference"},
+    "exporting": {"fs", "store", "stream", "models", "runs", "prediction"},
 }
 """Each package may import only those listed for it, which stand above it. The command line may import anything."""
 ENTRY_POINTS = {"__init__", "__main__", "cli"}
@@ -77,6 +79,13 @@ def is_private(name):
 def test_every_package_is_listed():
     present = {path.relative_to(PACKAGE).parts[0].removesuffix(".py") for path in PACKAGE.rglob("*.py")}
     assert present == MAY_IMPORT.keys() | ENTRY_POINTS
+
+
+def test_the_manual_shows_the_same_order():
+    page = (PACKAGE.parent / "docs" / "architecture.md").read_text(encoding="utf-8")
+    rows = re.findall(r"^\| `(\w+)` \|.*\|(.*)\|$", page, re.MULTILINE)
+    shown = [(package, set(re.findall(r"`(\w+)`", allowed))) for package, allowed in rows if package != "cli"]
+    assert shown == [row for row in MAY_IMPORT.items() if (PACKAGE / row[0]).is_dir()]
 
 
 @pytest.mark.parametrize("package", MAY_IMPORT)

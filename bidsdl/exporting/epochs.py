@@ -17,7 +17,7 @@ from bidsdl.exporting.matlab import encode_mat, encode_set
 from bidsdl.fs.location import Location
 from bidsdl.store.reader import StoreReader
 from bidsdl.stream.filtering import Where, in_split, rows_passing
-from bidsdl.stream.source import epoch_bytes
+from bidsdl.stream.sources.base import epoch_bytes
 
 _CELL_BYTES = 128
 """A generous size for one value of the index in a file, with the header that each format gives it."""

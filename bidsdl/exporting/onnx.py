@@ -18,14 +18,14 @@ from bidsdl._version import __version__
 from bidsdl.core.hints import option
 from bidsdl.errors import BidsdlError, notify
 from bidsdl.fs.location import Location
-from bidsdl.inference.given import GivenEpochs
 from bidsdl.models.base import Inputs
+from bidsdl.prediction.given import GivenEpochs
 from bidsdl.runs.alignment import People
 from bidsdl.runs.objective import Classify, Localize, Objective
 from bidsdl.runs.reader import RunReader
 from bidsdl.stream.filtering import passing
-from bidsdl.stream.opening import StoredEpochs, without_alignment
-from bidsdl.stream.whitening import Whitening, reference_sample
+from bidsdl.stream.sources.opening import StoredEpochs, without_alignment
+from bidsdl.stream.sources.whitening import Whitening, reference_sample
 
 _LIBRARIES = ("onnx", "onnxscript", "onnxruntime")
 _PRODUCER = "bidsdl"

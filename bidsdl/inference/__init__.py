@@ -1,1 +1,1 @@
-"""Uses a trained run: predictions, embeddings, scores and explanations."""
+"""Applies a trained run to the epochs of a store, for scores, linear probes and explanations."""

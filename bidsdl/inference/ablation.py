@@ -17,8 +17,8 @@ from scipy import fft
 from bidsdl.montage.regions import scalp_regions
 from bidsdl.runs.objective import Classify, Objective
 from bidsdl.runs.predictor import get_model_inputs
-from bidsdl.stream.opening import StoredEpochs
-from bidsdl.stream.source import epoch_bytes, plain_column
+from bidsdl.stream.sources.base import epoch_bytes, plain_column
+from bidsdl.stream.sources.opening import StoredEpochs
 
 _BANDS_HZ = {
     "delta": (0, 4),

@@ -11,16 +11,16 @@ from bidsdl.core.hints import option
 from bidsdl.core.progress import progress_bar
 from bidsdl.errors import BidsdlError, notify
 from bidsdl.runs.any_cap import NO_BASELINES
-from bidsdl.runs.baseline import log_band_power
+from bidsdl.runs.baselines.band_power import log_band_power
 from bidsdl.runs.folds import group_of
 from bidsdl.runs.objective import Localize
 from bidsdl.runs.predictor import Predictor, get_model_inputs, iter_batches
 from bidsdl.runs.reader import RunReader
 from bidsdl.store.manifest import SPLITS
 from bidsdl.stream.filtering import in_split
-from bidsdl.stream.mixed_pool import MixedPool
-from bidsdl.stream.opening import StoredEpochs, member_stores, split_by_store, store_prefixes, uniform_parts
-from bidsdl.stream.source import plain_column
+from bidsdl.stream.sources.base import plain_column
+from bidsdl.stream.sources.mixed_pool import MixedPool
+from bidsdl.stream.sources.opening import StoredEpochs, member_stores, split_by_store, store_prefixes, uniform_parts
 
 
 @dataclass(frozen=True)

@@ -20,8 +20,8 @@ from bidsdl.runs.objective import Classify, Localize, Objective, class_names
 from bidsdl.runs.reader import RunReader
 from bidsdl.store.manifest import SPLITS
 from bidsdl.stream import filtering
-from bidsdl.stream.opening import StoredEpochs, Stores, member_stores, split_by_store, store_bounds
-from bidsdl.stream.source import plain_column
+from bidsdl.stream.sources.base import plain_column
+from bidsdl.stream.sources.opening import StoredEpochs, Stores, member_stores, split_by_store, store_bounds
 
 Predictions = dict[str, np.ndarray]
 """The predictions, [epoch, output], of each method: of the network under `_NETWORK`, and of each baseline."""

@@ -13,7 +13,7 @@ from bidsdl.fs.location import Location
 from bidsdl.inference.explanation_methods import Arrays, explain_run, explained_store
 from bidsdl.runs.api import Run, open_run_reader
 from bidsdl.store.reader import StoreReader
-from bidsdl.stream.opening import Stores
+from bidsdl.stream.sources.opening import Stores
 from bidsdl.viz.run_figures import explanation
 from bidsdl.viz.style import drawing
 

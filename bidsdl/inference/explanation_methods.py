@@ -18,8 +18,8 @@ from bidsdl.runs.folds import split_rows, used_rows
 from bidsdl.runs.objective import Classify, Localize
 from bidsdl.runs.reader import RunReader
 from bidsdl.store.reader import StoreReader
-from bidsdl.stream.opening import StoredEpochs, member_stores, store_bounds, uniform_parts
-from bidsdl.stream.source import plain_column
+from bidsdl.stream.sources.base import plain_column
+from bidsdl.stream.sources.opening import StoredEpochs, member_stores, store_bounds, uniform_parts
 
 Arrays = dict[str, np.ndarray]
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bidsdl.inference.scores import SubjectBootstrap, make_metrics
-from bidsdl.runs.baseline import BandPowerBaseline
+from bidsdl.runs.baselines.band_power import BandPowerBaseline
 from bidsdl.runs.objective import Classify
 from bidsdl.stream.rng import StableRNG
 

@@ -13,7 +13,7 @@ from bidsdl.reporting.page import Cell, Table, number, picture, render
 from bidsdl.reporting.run_page import dataset_names, settings_table
 from bidsdl.runs.folds import used_rows
 from bidsdl.runs.reader import RunReader
-from bidsdl.stream.opening import member_stores, split_by_store
+from bidsdl.stream.sources.opening import member_stores, split_by_store
 from bidsdl.viz import encoder_figures
 
 _MAX_STORES = 4

@@ -10,13 +10,13 @@ import torch
 from bidsdl.inference.ensemble import apply_in_batches
 from bidsdl.inference.probes import BAND_POWER, probe_identity, probe_labels
 from bidsdl.models.head import build_encoder
-from bidsdl.runs.baseline import log_band_power
+from bidsdl.runs.baselines.band_power import log_band_power
 from bidsdl.runs.folds import group_of
 from bidsdl.runs.predictor import Predictor
 from bidsdl.runs.reader import RunReader
-from bidsdl.stream.opening import StoredEpochs, uniform_parts
 from bidsdl.stream.rng import StableRNG
-from bidsdl.stream.source import plain_column
+from bidsdl.stream.sources.base import plain_column
+from bidsdl.stream.sources.opening import StoredEpochs, uniform_parts
 
 MAX_SUBJECTS = 40
 MAX_EPOCHS = 1200

@@ -14,7 +14,7 @@ from bidsdl.runs.api import Run
 from bidsdl.runs.exposure import overlap_text
 from bidsdl.runs.objective import Localize
 from bidsdl.runs.reader import RunReader
-from bidsdl.stream.opening import StoredEpochs, member_stores
+from bidsdl.stream.sources.opening import StoredEpochs, member_stores
 from bidsdl.viz import run_figures
 from bidsdl.viz.style import COLOURS
 

@@ -19,12 +19,12 @@ from bidsdl.runs.objective import class_names
 from bidsdl.runs.settings import Record, TrainingConfig
 from bidsdl.store.index import factorize
 from bidsdl.store.reader import StoreReader
-from bidsdl.stream.aligned import Aligned, Whitenings
-from bidsdl.stream.mixed_pool import MixedPool
-from bidsdl.stream.opening import StoredEpochs, store_bounds, without_alignment
-from bidsdl.stream.pool import Pool
-from bidsdl.stream.whitening import Whitening
-from bidsdl.stream.windows import Windows
+from bidsdl.stream.sources.aligned import Aligned, Whitenings
+from bidsdl.stream.sources.mixed_pool import MixedPool
+from bidsdl.stream.sources.opening import StoredEpochs, store_bounds, without_alignment
+from bidsdl.stream.sources.pool import Pool
+from bidsdl.stream.sources.whitening import Whitening
+from bidsdl.stream.sources.windows import Windows
 
 _MIN_EPOCHS = 10
 _ENOUGH_SECONDS = 60

@@ -12,9 +12,9 @@ from bidsdl.models.base import Inputs
 from bidsdl.models.registry import build_for, get_accepts, make_inputs
 from bidsdl.runs.predictor import get_model_inputs
 from bidsdl.runs.settings import TrainingConfig
-from bidsdl.stream.mixed_pool import MixedPool
-from bidsdl.stream.opening import StoredEpochs, Stores, open_epochs
-from bidsdl.stream.pool import DifferentShapesError
+from bidsdl.stream.sources.mixed_pool import MixedPool
+from bidsdl.stream.sources.opening import StoredEpochs, Stores, open_epochs
+from bidsdl.stream.sources.pool import DifferentShapesError
 
 ANY_CAP_MODEL = "montage-net"
 NO_BASELINES = "Leaving out the baselines that read the EEG, which need one cap, sampling rate and length."

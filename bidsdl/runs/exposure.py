@@ -14,8 +14,8 @@ from bidsdl.errors import notify, warn
 from bidsdl.runs.folds import group_of
 from bidsdl.runs.settings import Record
 from bidsdl.store.reader import StoreReader
-from bidsdl.stream.opening import StoredEpochs, member_stores, split_by_store, store_prefixes
-from bidsdl.stream.subjects import Origin
+from bidsdl.stream.sources.opening import StoredEpochs, member_stores, split_by_store, store_prefixes
+from bidsdl.stream.sources.subjects import Origin
 
 
 class SeenSubjects(Record):

@@ -9,9 +9,9 @@ from bidsdl.errors import BidsdlError, notify
 from bidsdl.runs.settings import Record, TrainingConfig
 from bidsdl.store.manifest import SPLITS
 from bidsdl.stream import filtering
-from bidsdl.stream.opening import StoredEpochs, rows_within, without_windows
 from bidsdl.stream.rng import StableRNG
-from bidsdl.stream.source import plain_column
+from bidsdl.stream.sources.base import plain_column
+from bidsdl.stream.sources.opening import StoredEpochs, rows_within, without_windows
 
 _VALIDATION_FRACTION = 0.2
 _MIN_SUBJECTS_FOR_VALIDATION = 10

@@ -26,7 +26,7 @@ from bidsdl.models.base import Inputs
 from bidsdl.models.external import takes_channel_info
 from bidsdl.models.registry import model_class
 from bidsdl.runs.alignment import StateMix
-from bidsdl.runs.baseline import BandPowerBaseline
+from bidsdl.runs.baselines.band_power import BandPowerBaseline
 from bidsdl.runs.exposure import SeenSubjects
 from bidsdl.runs.folds import Fold
 from bidsdl.runs.objective import Objective, class_names
@@ -35,8 +35,8 @@ from bidsdl.runs.settings import PretrainingConfig, Record, TrainingConfig
 from bidsdl.store.index import factorize, find_column_name
 from bidsdl.store.manifest import RUN, FileDigest
 from bidsdl.store.reader import StoreReader
-from bidsdl.stream.opening import StoredEpochs, member_stores, store_prefixes
-from bidsdl.stream.subjects import Origin
+from bidsdl.stream.sources.opening import StoredEpochs, member_stores, store_prefixes
+from bidsdl.stream.sources.subjects import Origin
 
 FORMAT_VERSION = 2
 """The highest version that can be read. A run has version 1 unless it uses something that the first release lacks."""

@@ -16,8 +16,8 @@ from bidsdl.errors import BidsdlError, warn
 from bidsdl.runs.loss import Batch, BatchLoss
 from bidsdl.runs.settings import Record, TrainingConfig
 from bidsdl.store.index import factorize
-from bidsdl.stream.opening import StoredEpochs
-from bidsdl.stream.source import plain_column
+from bidsdl.stream.sources.base import plain_column
+from bidsdl.stream.sources.opening import StoredEpochs
 
 _MAX_LIKELY_CODES = 12
 

@@ -13,9 +13,9 @@ from bidsdl.models.base import Inputs
 from bidsdl.runs.settings import Record
 from bidsdl.stream.loader import Loader, loader
 from bidsdl.stream.mixed_loader import MixedLoader
-from bidsdl.stream.mixed_pool import MixedPool
 from bidsdl.stream.normalization import FLAT, pooled_statistics
-from bidsdl.stream.opening import StoredEpochs, uniform_parts
+from bidsdl.stream.sources.mixed_pool import MixedPool
+from bidsdl.stream.sources.opening import StoredEpochs, uniform_parts
 
 _MAX_BATCH_SIZE = 1024
 _MAX_BATCH_BYTES = 2**21

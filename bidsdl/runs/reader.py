@@ -18,14 +18,14 @@ from bidsdl.models.head import build_encoder
 from bidsdl.models.registry import build_for, describe_model, get_accepts, is_import_path
 from bidsdl.runs.alignment import align_epochs, warn_about_people
 from bidsdl.runs.any_cap import check_each_store, replace_inputs
-from bidsdl.runs.baseline_tangent import TangentSpaceBaseline
+from bidsdl.runs.baselines.tangent_space import TangentSpaceBaseline
 from bidsdl.runs.device import default_device
 from bidsdl.runs.metadata import RunMetadata, restore_hint
 from bidsdl.runs.objective import Classify, Objective
 from bidsdl.runs.predictor import Predictor, get_model_inputs
 from bidsdl.store.manifest import RUN, FileDigest
-from bidsdl.stream.mixed_pool import MixedPool
-from bidsdl.stream.opening import StoredEpochs, Stores, as_store_list, member_stores, open_epochs
+from bidsdl.stream.sources.mixed_pool import MixedPool
+from bidsdl.stream.sources.opening import StoredEpochs, Stores, as_store_list, member_stores, open_epochs
 
 
 class RunReader:

@@ -17,7 +17,7 @@ from bidsdl.models.recipe import Recipe
 from bidsdl.models.registry import DEFAULT, DEFAULT_LOCALIZER, get_recipe, model_class
 from bidsdl.store.manifest import POSITION
 from bidsdl.stream.filtering import Where, as_conditions, passing
-from bidsdl.stream.opening import StoredEpochs, without_windows
+from bidsdl.stream.sources.opening import StoredEpochs, without_windows
 
 _KEYWORDS = {"passes": "epochs"}
 """The settings whose keyword argument in `train` has a different name."""

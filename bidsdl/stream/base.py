@@ -19,12 +19,12 @@ from bidsdl.stream import filtering
 from bidsdl.stream.buffer import iter_buffered_batches
 from bidsdl.stream.collation import as_tensors, stack
 from bidsdl.stream.normalization import Normalization
-from bidsdl.stream.opening import StoredEpochs, Stores, as_store_list, member_stores, store_bounds
 from bidsdl.stream.order import WorkerSchedule
-from bidsdl.stream.pool import Pool
-from bidsdl.stream.source import EpochSource
+from bidsdl.stream.sources.base import EpochSource
+from bidsdl.stream.sources.opening import StoredEpochs, Stores, as_store_list, member_stores, store_bounds
+from bidsdl.stream.sources.pool import Pool
+from bidsdl.stream.sources.windows import Windows
 from bidsdl.stream.weights import Shares, make_shares
-from bidsdl.stream.windows import Windows
 
 Target = torch.Tensor | dict[str, torch.Tensor]
 

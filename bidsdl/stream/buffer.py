@@ -8,7 +8,7 @@ import numpy as np
 from bidsdl.store.fetch import READ_AHEAD
 from bidsdl.store.memory import scratch
 from bidsdl.stream.order import WorkerSchedule
-from bidsdl.stream.source import EpochSource, epoch_bytes
+from bidsdl.stream.sources.base import EpochSource, epoch_bytes
 from bidsdl.stream.weights import without_repeats
 
 

@@ -13,7 +13,7 @@ from bidsdl.core.arguments import check_keywords
 from bidsdl.errors import BidsdlError
 from bidsdl.stream.iterable import OPTIONS, EpochStream
 from bidsdl.stream.loader import TORCH_OPTIONS, Loader, loader
-from bidsdl.stream.opening import Stores
+from bidsdl.stream.sources.opening import Stores
 
 _TRAINING_ONLY = ("shuffle", "drop_last", "balance", "balance_unit", "balance_each_pass", "weights", "jitter")
 _FOR_OPENING = ("storage_options", "cache", "cache_size")

@@ -16,7 +16,7 @@ from bidsdl.errors import BidsdlError, warn
 from bidsdl.store.index import as_mask, factorize
 from bidsdl.store.manifest import SPLITS
 from bidsdl.stream.rng import StableRNG
-from bidsdl.stream.source import EpochSource
+from bidsdl.stream.sources.base import EpochSource
 
 Where: TypeAlias = Conditions | pd.Series | np.ndarray | Callable[[pd.DataFrame], pd.Series | np.ndarray]
 

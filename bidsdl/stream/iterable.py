@@ -22,14 +22,14 @@ from bidsdl.stream.balancing import BalancedDraw
 from bidsdl.stream.base import BaseEpochDataset, DatasetOptions, Target, check_integer
 from bidsdl.stream.filtering import Where, balance_units, passing
 from bidsdl.stream.frameworks import AcceleratePass, Caller, find_accelerate_pass, find_batching, find_caller
-from bidsdl.stream.opening import Stores
 from bidsdl.stream.order import Order, PassDraw, PassProgress, WorkerLayout, mean_run_length
 from bidsdl.stream.passes import PassCounter
 from bidsdl.stream.ranks import BATCHES_BEFORE_CHECK, check_rank, compare_with_other_ranks, environment_rank, group_rank
-from bidsdl.stream.source import EpochSource, epoch_bytes
+from bidsdl.stream.sources.base import EpochSource, epoch_bytes
+from bidsdl.stream.sources.opening import Stores
+from bidsdl.stream.sources.windows import Windows
 from bidsdl.stream.state import compute_fingerprint
 from bidsdl.stream.weights import Shares, WeightedDraw
-from bidsdl.stream.windows import Windows
 
 OPTIONS = ("shuffle", "balance_each_pass", "jitter", "rank", "world_size", *DatasetOptions.__annotations__)
 

@@ -16,10 +16,10 @@ from bidsdl.store.reader import StoreReader
 from bidsdl.stream.base import Target, check_integer
 from bidsdl.stream.frameworks import Caller, TrainerPosition, find_caller
 from bidsdl.stream.iterable import OPTIONS, OTHER_EPOCHS, UNEVEN_BATCHES, EpochStream
-from bidsdl.stream.opening import Stores
 from bidsdl.stream.order import PassProgress, WorkerLayout
 from bidsdl.stream.ranks import BATCHES_BEFORE_CHECK
-from bidsdl.stream.source import EpochSource
+from bidsdl.stream.sources.base import EpochSource
+from bidsdl.stream.sources.opening import Stores
 from bidsdl.stream.state import LoaderState
 
 _WORKER_OPTIONS = (

@@ -17,10 +17,10 @@ from bidsdl.store.index import factorize
 from bidsdl.stream.buffer import iter_buffered_batches
 from bidsdl.stream.iterable import OTHER_EPOCHS
 from bidsdl.stream.mixed_order import MixedOrder
-from bidsdl.stream.mixed_pool import MixedPool
-from bidsdl.stream.opening import UniformPart, uniform_parts
 from bidsdl.stream.order import Order, PassProgress, WorkerLayout, mean_run_length
-from bidsdl.stream.source import epoch_bytes
+from bidsdl.stream.sources.base import epoch_bytes
+from bidsdl.stream.sources.mixed_pool import MixedPool
+from bidsdl.stream.sources.opening import UniformPart, uniform_parts
 from bidsdl.stream.state import LoaderState, compute_fingerprint
 from bidsdl.stream.weights import Shares, WeightedDraw, make_shares
 

@@ -7,7 +7,7 @@ import numpy as np
 from bidsdl.core.formatting import suggest_choices
 from bidsdl.errors import BidsdlError
 from bidsdl.stream.filtering import in_split
-from bidsdl.stream.source import EpochSource
+from bidsdl.stream.sources.base import EpochSource
 
 KINDS = ("none", "epoch", "recording", "train", "global")
 FLAT = 1e-6

@@ -19,8 +19,8 @@ from bidsdl.runs.api import Run, open_run_reader
 from bidsdl.runs.exposure import SeenSubjects
 from bidsdl.runs.metadata import RunMetadata, SourceRun, read_run_metadata
 from bidsdl.runs.reader import RunReader
-from bidsdl.stream.opening import StoredEpochs, member_stores
-from bidsdl.stream.subjects import Origin
+from bidsdl.stream.sources.opening import StoredEpochs, member_stores
+from bidsdl.stream.sources.subjects import Origin
 from bidsdl.training.checkpoint import Tensors, copy_to_cpu
 from bidsdl.training.directory import RunDirectory
 

@@ -11,7 +11,7 @@ from torch import nn
 from bidsdl.models.base import Network
 from bidsdl.runs.any_cap import BatchInputs
 from bidsdl.runs.predictor import Predictor, iter_batches
-from bidsdl.stream.opening import StoredEpochs
+from bidsdl.stream.sources.opening import StoredEpochs
 from bidsdl.training.checkpoint import Tensors
 
 _MAX_EPOCHS = 1000

@@ -13,8 +13,8 @@ from bidsdl.models.external import takes_channel_info
 from bidsdl.models.registry import build_for, model_class
 from bidsdl.runs.alignment import StateMix, align_epochs, warn_about_people
 from bidsdl.runs.any_cap import NO_BASELINES
-from bidsdl.runs.baseline import BandPowerBaseline, log_band_power
-from bidsdl.runs.baseline_tangent import TangentSpaceBaseline
+from bidsdl.runs.baselines.band_power import BandPowerBaseline, log_band_power
+from bidsdl.runs.baselines.tangent_space import TangentSpaceBaseline
 from bidsdl.runs.exposure import find_overlap
 from bidsdl.runs.folds import group_of, make_folds, split_rows
 from bidsdl.runs.metadata import FoldResult, RunMetadata
@@ -24,10 +24,10 @@ from bidsdl.runs.reader import RunReader
 from bidsdl.runs.settings import TrainingConfig
 from bidsdl.store.manifest import FileDigest
 from bidsdl.stream.filtering import in_split
-from bidsdl.stream.mixed_pool import MixedPool
-from bidsdl.stream.opening import StoredEpochs
 from bidsdl.stream.rng import StableRNG
-from bidsdl.stream.source import plain_column
+from bidsdl.stream.sources.base import plain_column
+from bidsdl.stream.sources.mixed_pool import MixedPool
+from bidsdl.stream.sources.opening import StoredEpochs
 from bidsdl.training.checkpoint import Progress
 from bidsdl.training.directory import RunDirectory
 from bidsdl.training.distributed import DistributedContext

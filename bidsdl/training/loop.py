@@ -23,7 +23,7 @@ from bidsdl.runs.any_cap import BatchInputs
 from bidsdl.runs.device import is_fast_in_bfloat16
 from bidsdl.runs.loss import Batch, TrainingObjective
 from bidsdl.runs.predictor import Predictor, get_model_inputs, iter_batches, make_training_loader
-from bidsdl.stream.opening import StoredEpochs
+from bidsdl.stream.sources.opening import StoredEpochs
 from bidsdl.training.checkpoint import Checkpoint, Progress, Tensors, copy_to_cpu
 from bidsdl.training.distributed import DistributedContext
 from bidsdl.training.interruption import Interruption

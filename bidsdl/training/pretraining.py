@@ -13,7 +13,7 @@ from bidsdl.runs.api import Run
 from bidsdl.runs.settings import make_pretraining_config, where_settings
 from bidsdl.stream.base import check_integer
 from bidsdl.stream.filtering import Where
-from bidsdl.stream.opening import Stores
+from bidsdl.stream.sources.opening import Stores
 from bidsdl.training.directory import RunDirectory
 from bidsdl.training.distributed import process_group
 from bidsdl.training.loop import keep_random_state

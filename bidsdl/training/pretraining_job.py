@@ -18,7 +18,7 @@ from bidsdl.runs.loss import Batch, BatchLoss
 from bidsdl.runs.metadata import RunMetadata, TrainedWeights
 from bidsdl.runs.predictor import Predictor, Scaling
 from bidsdl.runs.settings import PretrainingConfig
-from bidsdl.stream.opening import member_stores, split_by_store, store_bounds
+from bidsdl.stream.sources.opening import member_stores, split_by_store, store_bounds
 from bidsdl.stream.weights import make_shares
 from bidsdl.training.checkpoint import Progress
 from bidsdl.training.loop import Trainer, seed_torch

@@ -19,7 +19,7 @@ from bidsdl.runs.predictor import get_model_inputs
 from bidsdl.runs.reader import RunReader
 from bidsdl.runs.settings import TrainingConfig
 from bidsdl.store.reader import StoreReader
-from bidsdl.stream.opening import StoredEpochs, member_stores
+from bidsdl.stream.sources.opening import StoredEpochs, member_stores
 from bidsdl.training.directory import RunDirectory
 from bidsdl.training.distributed import DistributedContext
 from bidsdl.training.interruption import Interruption

@@ -9,7 +9,7 @@ import bidsdl
 from bidsdl.inference.ablation import Ablation, bands_in, choose_donors, in_band
 from bidsdl.montage.regions import scalp_regions
 from bidsdl.runs.objective import Classify
-from bidsdl.stream.opening import open_epochs
+from bidsdl.stream.sources.opening import open_epochs
 from bidsdl.viz.ablation_figure import ablation_maps
 from tests.support.caps import TEN_TWENTY, cap_store, positions_of
 from tests.support.stores import store_from_arrays

@@ -6,7 +6,7 @@ import pytest
 
 import bidsdl
 from bidsdl.reporting import encoder_sample
-from bidsdl.stream.opening import open_epochs
+from bidsdl.stream.sources.opening import open_epochs
 from tests.support.browser import column, figure_texts, opened
 from tests.support.pretraining import make_cap_store
 from tests.support.stores import make_store, rename_classes

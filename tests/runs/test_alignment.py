@@ -10,8 +10,8 @@ import torch
 
 import bidsdl
 from bidsdl.runs.alignment import align_epochs
-from bidsdl.stream.opening import open_epochs
-from bidsdl.stream.whitening import Whitening
+from bidsdl.stream.sources.opening import open_epochs
+from bidsdl.stream.sources.whitening import Whitening
 from bidsdl.training.job import TrainingJob
 from tests.support.stores import store_from_arrays
 

@@ -10,8 +10,8 @@ import bidsdl
 from bidsdl import BidsdlError, BidsdlWarning
 from bidsdl.stream.mixed_loader import MixedLoader
 from bidsdl.stream.mixed_order import MixedOrder
-from bidsdl.stream.opening import open_epochs
 from bidsdl.stream.order import Order, PassProgress, WorkerLayout
+from bidsdl.stream.sources.opening import open_epochs
 from tests.support.caps import TEN_TWENTY, cap_store
 
 

@@ -10,7 +10,7 @@ import bidsdl
 from bidsdl.models.head import build_encoder
 from bidsdl.models.pretraining import PretrainingModel
 from bidsdl.runs.predictor import get_model_inputs
-from bidsdl.stream.opening import open_epochs
+from bidsdl.stream.sources.opening import open_epochs
 from tests.support.commands import assert_refused, bidsdl_command
 from tests.support.pretraining import changed_tensors, make_cap_store, weights_of
 from tests.support.torchrun import torchrun

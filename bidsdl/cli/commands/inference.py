@@ -13,7 +13,7 @@ from bidsdl.cli.text.run import evaluation_summary
 from bidsdl.core.formatting import pluralize
 
 if TYPE_CHECKING:
-    from bidsdl.inference.predict import Results
+    from bidsdl.prediction.api import Results
 
 Run = Annotated[str, Argument(metavar="RUN", help="Path or URL of a run, which train or pretrain wrote.")]
 OptionalStores = Annotated[
@@ -80,7 +80,7 @@ def predict(
     of them. Of the flags that select, only --where applies to a store too.
     """
     arguments = options.to_keywords(locals())
-    from bidsdl.inference.predict import predict_and_write
+    from bidsdl.prediction.api import predict_and_write
 
     results = predict_and_write(**arguments)
     if results.recordings is not None:
@@ -116,7 +116,7 @@ def embed(
     The epochs are those of a store or of recordings, as for predict.
     """
     arguments = options.to_keywords(locals())
-    from bidsdl.inference.predict import embed_and_write
+    from bidsdl.prediction.api import embed_and_write
 
     _finish(embed_and_write(**arguments))
 

@@ -18,8 +18,8 @@ from bidsdl.conversion.results import Result, scratch_block, scratch_name
 from bidsdl.conversion.task import Task
 from bidsdl.errors import BidsdlError, RecordingError, StorageError
 from bidsdl.fs.location import Location
-from bidsdl.inference.recordings.sources import Scratch, Source
 from bidsdl.planning.plan import RecordingPlan
+from bidsdl.prediction.recordings.sources import Scratch, Source
 from bidsdl.preprocess.pipeline import Pipeline
 from bidsdl.selection.columns import Column
 from bidsdl.selection.metadata import DatasetMetadata

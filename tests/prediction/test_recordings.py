@@ -11,8 +11,8 @@ import pytest
 import torch
 
 import bidsdl
-from bidsdl.inference.recordings import job
 from bidsdl.montage import standard
+from bidsdl.prediction.recordings import job
 from tests.support.commands import assert_refused, bidsdl_command
 from tests.support.datasets import CAP, FAST, Bids, eeg, resting_dataset, tsv, write_signal
 

@@ -5,7 +5,7 @@ import pytest
 from pyriemann.estimation import Covariances
 from scipy import fft, linalg
 
-from bidsdl.stream.whitening import Whitening, reference_sample
+from bidsdl.stream.sources.whitening import Whitening, reference_sample
 
 BANDS = ((0, 1), (1, 4), (4, 8), (8, 13), (13, 25), (25, 64))
 

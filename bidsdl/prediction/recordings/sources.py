@@ -16,7 +16,7 @@ from bidsdl.core.text import get_entry
 from bidsdl.core.urls import as_path_or_url, is_accession
 from bidsdl.errors import URLS_BY_FOLDER, BidsdlError, MissingObjectError, suppress_messages
 from bidsdl.fs.location import Location
-from bidsdl.inference.recordings.kinds import is_signal_file
+from bidsdl.prediction.recordings.kinds import is_signal_file
 
 
 class Scratch:

@@ -12,11 +12,11 @@ from bidsdl.core.hints import option
 from bidsdl.core.urls import as_path_or_url, protocol_of
 from bidsdl.errors import BidsdlError
 from bidsdl.inference.ensemble import rows_in_split
-from bidsdl.inference.recordings.kinds import RECORDING_OPTIONS, are_recordings, as_sources
-from bidsdl.inference.tables import Tables
+from bidsdl.prediction.recordings.kinds import RECORDING_OPTIONS, are_recordings, as_sources
+from bidsdl.prediction.tables import Tables
 from bidsdl.runs.reader import RunReader
 from bidsdl.stream.filtering import rows_passing
-from bidsdl.stream.opening import StoredEpochs
+from bidsdl.stream.sources.opening import StoredEpochs
 
 _Compute = Callable[[StoredEpochs, np.ndarray, bool], pd.DataFrame]
 """Returns a run's results for ascending rows of a store. The last argument says whether to show a progress bar."""
@@ -58,7 +58,7 @@ class GivenEpochs:
             rows = rows_passing(store, rows_in_split(run, store, self._split, fold), self._split, self._index_filter)
             return Tables.from_store(store, rows, _index(store, rows), compute(store, rows, progress))
         # This loads all that reads and preprocesses recordings, which a store does not need.
-        from bidsdl.inference.recordings.job import apply_to_recordings
+        from bidsdl.prediction.recordings.job import apply_to_recordings
 
         def apply_to_all(store: StoredEpochs) -> tuple[pd.DataFrame, pd.DataFrame]:
             store, rows = run.aligned(store), np.arange(len(store))

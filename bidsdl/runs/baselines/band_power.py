@@ -5,11 +5,11 @@ from typing import Self
 
 import numpy as np
 
-from bidsdl.runs.linear import Linear, fit_linear, held_out_loss
+from bidsdl.runs.baselines.linear import Linear, fit_linear, held_out_loss
 from bidsdl.runs.objective import Objective
 from bidsdl.runs.predictor import iter_batches
 from bidsdl.runs.settings import Record
-from bidsdl.stream.opening import StoredEpochs
+from bidsdl.stream.sources.opening import StoredEpochs
 
 BANDS_HZ = ((1, 4), (4, 8), (8, 13), (13, 25))
 _MAX_FIT_EPOCHS = 200_000

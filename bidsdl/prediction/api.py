@@ -10,14 +10,14 @@ import torch
 
 from bidsdl.core.progress import progress_bar
 from bidsdl.inference.ensemble import FoldEnsemble, apply_fold
-from bidsdl.inference.given import GivenEpochs
-from bidsdl.inference.recordings.kinds import RecordingOptions, Recordings
-from bidsdl.inference.table_file import TableFile
 from bidsdl.models.external import last_hidden_layer
+from bidsdl.prediction.given import GivenEpochs
+from bidsdl.prediction.recordings.kinds import RecordingOptions, Recordings
+from bidsdl.prediction.table_file import TableFile
 from bidsdl.runs.api import Run, open_run_reader
 from bidsdl.runs.objective import Classify, Objective, Regress
 from bidsdl.runs.predictor import Predictor
-from bidsdl.stream.opening import StoredEpochs, Stores
+from bidsdl.stream.sources.opening import StoredEpochs, Stores
 
 
 @overload

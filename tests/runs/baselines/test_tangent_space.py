@@ -14,10 +14,10 @@ from sklearn.model_selection import GridSearchCV, LeaveOneGroupOut
 
 import bidsdl
 from bidsdl.cli.text.run import evaluation_summary, run_summary
-from bidsdl.runs import baseline_tangent
-from bidsdl.runs.baseline_tangent import TangentSpaceBaseline, tangent_vectors
+from bidsdl.runs.baselines import tangent_space
+from bidsdl.runs.baselines.tangent_space import TangentSpaceBaseline, tangent_vectors
 from bidsdl.runs.objective import Classify, Regress
-from bidsdl.stream.opening import open_epochs
+from bidsdl.stream.sources.opening import open_epochs
 from tests.support.stores import store_from_arrays
 
 TWO_CLASSES = Classify(classes=("a", "b"), weights=(1, 1))
@@ -114,9 +114,9 @@ def test_many_epochs_are_sampled_without_losing_a_rare_class(out, monkeypatch):
     is_kept = (y == 0) | (np.arange(len(y)) % 100 == 1)
     is_kept[800:] = True
     fitted = []
-    fit = baseline_tangent.fit_linear
-    monkeypatch.setattr(baseline_tangent, "fit_linear", lambda x, y, *rest: fitted.append(y) or fit(x, y, *rest))
-    monkeypatch.setattr(baseline_tangent, "_MAX_FIT_VALUES", 40 * 24)
+    fit = tangent_space.fit_linear
+    monkeypatch.setattr(tangent_space, "fit_linear", lambda x, y, *rest: fitted.append(y) or fit(x, y, *rest))
+    monkeypatch.setattr(tangent_space, "_MAX_FIT_VALUES", 40 * 24)
     objective = Classify(classes=("a", "b"), weights=(408 / 800, 408 / 16))
     _, predicted = fit_and_predict(out, x[is_kept], y[is_kept], subjects[is_kept], objective, n_fitted=408)
     assert np.bincount(fitted[-1].astype(int)).tolist() == [32, 8]

@@ -8,7 +8,7 @@ from sklearn.pipeline import Pipeline
 from sklearn.preprocessing import StandardScaler
 
 import bidsdl
-from bidsdl.runs.baseline import BandPowerBaseline
+from bidsdl.runs.baselines.band_power import BandPowerBaseline
 from bidsdl.runs.objective import Classify, Regress
 
 TWO_CLASSES = Classify(classes=("a", "b"), weights=(1, 1))

@@ -9,7 +9,7 @@ import pandas as pd
 
 from bidsdl.core.formatting import format_drop_counts
 from bidsdl.store.manifest import RecordingOutcome
-from bidsdl.stream.opening import StoredEpochs, member_stores, split_by_store, store_prefixes
+from bidsdl.stream.sources.opening import StoredEpochs, member_stores, split_by_store, store_prefixes
 
 _ENTITIES = ("subject", "session", "task", "run")
 

@@ -10,10 +10,10 @@ import numpy as np
 from bidsdl.errors import BidsdlError
 from bidsdl.store.api import Store, get_reader, open_reader, open_stores
 from bidsdl.store.reader import StoreReader
-from bidsdl.stream.aligned import Aligned
-from bidsdl.stream.mixed_pool import MixedPool
-from bidsdl.stream.pool import Pool, have_same_positions, shape_error
-from bidsdl.stream.windows import Windows
+from bidsdl.stream.sources.aligned import Aligned
+from bidsdl.stream.sources.mixed_pool import MixedPool
+from bidsdl.stream.sources.pool import Pool, have_same_positions, shape_error
+from bidsdl.stream.sources.windows import Windows
 
 Stores: TypeAlias = str | Path | Store | Sequence[str | Path | Store]
 StoredEpochs: TypeAlias = StoreReader | Pool | Windows | MixedPool | Aligned

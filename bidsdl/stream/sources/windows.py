@@ -25,9 +25,9 @@ from bidsdl.store.index import factorize
 from bidsdl.store.manifest import StoreMetadata
 from bidsdl.store.quality import QUALITY_COLUMNS
 from bidsdl.store.reader import StoreReader
-from bidsdl.stream.pool import Pool
 from bidsdl.stream.rng import StableRNG
-from bidsdl.stream.source import epoch_bytes, read_rows
+from bidsdl.stream.sources.base import epoch_bytes, read_rows
+from bidsdl.stream.sources.pool import Pool
 
 _CHUNK_BYTES = 8 * 2**20
 _RNG_KEY = 0x7177E4

@@ -12,14 +12,14 @@ from typing import Self
 import numpy as np
 import safetensors.numpy
 
-from bidsdl.runs.baseline import BANDS_HZ
-from bidsdl.runs.linear import Linear, fit_linear, held_out_loss
+from bidsdl.runs.baselines.band_power import BANDS_HZ
+from bidsdl.runs.baselines.linear import Linear, fit_linear, held_out_loss
 from bidsdl.runs.objective import Classify, Objective
 from bidsdl.runs.predictor import iter_batches
 from bidsdl.stream.normalization import FLAT
-from bidsdl.stream.opening import StoredEpochs
 from bidsdl.stream.rng import StableRNG
-from bidsdl.stream.whitening import MeanCovariance, band_slices, cosine_transform
+from bidsdl.stream.sources.opening import StoredEpochs
+from bidsdl.stream.sources.whitening import MeanCovariance, band_slices, cosine_transform
 
 SHRINKAGE = 0.1
 """The weight of the training mean, scaled to an epoch's power, in that epoch's covariance. A short epoch has fewer

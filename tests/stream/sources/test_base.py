@@ -10,7 +10,7 @@ from torch.utils.data import DataLoader
 import bidsdl
 from bidsdl import BidsdlError
 from bidsdl.store.api import get_reader
-from bidsdl.stream.source import EpochSource
+from bidsdl.stream.sources.base import EpochSource
 from tests.support.stores import all_epochs, checked_rows, make_store, rename_classes, subject_epochs
 
 

@@ -14,7 +14,7 @@ from bidsdl.errors import BidsdlError
 from bidsdl.store.index import factorize
 from bidsdl.store.manifest import POSITION, Splits, StoreMetadata, class_name
 from bidsdl.store.reader import StoreReader
-from bidsdl.stream.source import EpochSource, as_plain
+from bidsdl.stream.sources.base import EpochSource, as_plain
 
 STORE = "store"
 """The column that holds the URL of each epoch's store."""

@@ -7,10 +7,10 @@ from typing import Any
 from bidsdl.core.conditions import Condition
 from bidsdl.core.hints import option, options
 from bidsdl.errors import BidsdlError, StorageError, notify, suppress_messages
-from bidsdl.inference.recordings.sources import Source
 from bidsdl.planning.plan import Plan, RecordingPlan, plan_from_metadata
 from bidsdl.planning.request import Request
 from bidsdl.planning.sleep_stages import with_stage_durations
+from bidsdl.prediction.recordings.sources import Source
 from bidsdl.preprocess.pipeline import Pipeline
 from bidsdl.preprocess.pipeline_file import load_pipeline
 from bidsdl.runs.metadata import Conversion

@@ -16,17 +16,17 @@ from bidsdl.core.hints import option
 from bidsdl.core.progress import progress_bar
 from bidsdl.errors import BidsdlError, CorruptedRunError, StorageError, warn
 from bidsdl.fs.location import Location
-from bidsdl.inference.recordings import pipelines
-from bidsdl.inference.recordings.selecting import Selected, Selector, selects_time
-from bidsdl.inference.recordings.sources import Scratch, Source, open_sources
-from bidsdl.inference.recordings.temporary_store import NO_LABEL, Converted, Converter
-from bidsdl.inference.tables import RecordingStatus, Tables
 from bidsdl.models.registry import get_accepts
 from bidsdl.planning.cap_groups import Montages, group_by_cap, list_recordings
 from bidsdl.planning.kept_channels import find_misfits
 from bidsdl.planning.output_spec import read_montages
 from bidsdl.planning.plan import RecordingPlan
 from bidsdl.planning.request import Request, parse_overrides
+from bidsdl.prediction.recordings import pipelines
+from bidsdl.prediction.recordings.selecting import Selected, Selector, selects_time
+from bidsdl.prediction.recordings.sources import Scratch, Source, open_sources
+from bidsdl.prediction.recordings.temporary_store import NO_LABEL, Converted, Converter
+from bidsdl.prediction.tables import RecordingStatus, Tables
 from bidsdl.preprocess.pipeline import Pipeline
 from bidsdl.preprocess.steps.reference import Reference
 from bidsdl.preprocess.steps.scale import Scale
@@ -34,9 +34,9 @@ from bidsdl.runs.any_cap import ANY_CAP_MODEL
 from bidsdl.runs.reader import RunReader
 from bidsdl.selection.metadata import DatasetMetadata, read_metadata
 from bidsdl.store.manifest import RecordingOutcome
-from bidsdl.stream.opening import StoredEpochs
-from bidsdl.stream.subjects import Origin, distinct_names
-from bidsdl.stream.windows import Windows
+from bidsdl.stream.sources.opening import StoredEpochs
+from bidsdl.stream.sources.subjects import Origin, distinct_names
+from bidsdl.stream.sources.windows import Windows
 
 _STORE_BYTES = 2**26
 """A temporary store is closed after the subject with whom it reaches this size."""

@@ -10,10 +10,10 @@ import pandas as pd
 from bidsdl.core.shared_array import SharedArray, narrowed
 from bidsdl.store.fetch import READ_AHEAD
 from bidsdl.store.reader import StoreReader
-from bidsdl.stream.pool import Pool
-from bidsdl.stream.source import EpochSource, read_rows
-from bidsdl.stream.whitening import BAND_AMPLITUDE, Whitening, reference_sample, whitening_bands
-from bidsdl.stream.windows import Windows
+from bidsdl.stream.sources.base import EpochSource, read_rows
+from bidsdl.stream.sources.pool import Pool
+from bidsdl.stream.sources.whitening import BAND_AMPLITUDE, Whitening, reference_sample, whitening_bands
+from bidsdl.stream.sources.windows import Windows
 
 
 class Whitenings:

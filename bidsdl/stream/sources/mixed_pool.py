@@ -7,11 +7,11 @@ import numpy as np
 
 from bidsdl.core.hints import option
 from bidsdl.store.reader import StoreReader
-from bidsdl.stream.aligned import Aligned
-from bidsdl.stream.pool import DifferentShapesError, report_other_pipelines, shape_error
-from bidsdl.stream.pooled_index import PooledIndex, check_distinct
-from bidsdl.stream.subjects import subject_prefixes
-from bidsdl.stream.windows import Windows
+from bidsdl.stream.sources.aligned import Aligned
+from bidsdl.stream.sources.pool import DifferentShapesError, report_other_pipelines, shape_error
+from bidsdl.stream.sources.pooled_index import PooledIndex, check_distinct
+from bidsdl.stream.sources.subjects import subject_prefixes
+from bidsdl.stream.sources.windows import Windows
 
 
 class MixedPool(PooledIndex):

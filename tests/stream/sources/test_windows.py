@@ -84,7 +84,7 @@ def test_windows_of_6_s_equal_a_store_converted_with_6_s_epochs(tmp_path):
 
 @pytest.mark.parametrize("seed", range(16))
 def test_the_windows_are_exactly_those_that_fit_between_the_gaps(tmp_path, monkeypatch, seed):
-    monkeypatch.setattr("bidsdl.stream.windows._CHUNK_BYTES", 2**20 if seed % 2 else 400)
+    monkeypatch.setattr("bidsdl.stream.sources.windows._CHUNK_BYTES", 2**20 if seed % 2 else 400)
     rng = np.random.default_rng(seed)
     segments = random_segments(rng, [8, 8, 4, 5.6][seed % 4])
     store, length = ramp_store(tmp_path, segments), int(rng.integers(3, 30))

@@ -11,9 +11,9 @@ from bidsdl.core.shared_array import narrowed
 from bidsdl.errors import BidsdlError, notify, warn
 from bidsdl.store.fetch import Request, run_requests
 from bidsdl.store.reader import StoreReader
-from bidsdl.stream.pooled_index import PooledIndex, check_distinct
-from bidsdl.stream.source import read_rows
-from bidsdl.stream.subjects import subject_prefixes
+from bidsdl.stream.sources.base import read_rows
+from bidsdl.stream.sources.pooled_index import PooledIndex, check_distinct
+from bidsdl.stream.sources.subjects import subject_prefixes
 
 
 class DifferentShapesError(BidsdlError):

@@ -1,0 +1,1 @@
+"""The classical baselines, which are linear models that every network is compared with."""
