@@ -33,6 +33,7 @@ def score_table(run: RunReader) -> list[tuple[str, ...]]:
 def notebook_summary(run: RunReader) -> str:
     """Return the HTML that a notebook shows for a run."""
     metadata, settings, inputs = run.metadata, run.metadata.settings, run.metadata.inputs
+    trained = [metadata.encoder] if metadata.encoder else metadata.networks
     shape = f"{pluralize(len(inputs.channels), 'channel')} × {inputs.n_times:,} samples at {inputs.sfreq:g} Hz"
     rows = [
         ("Model", settings.model),
@@ -41,7 +42,7 @@ def notebook_summary(run: RunReader) -> str:
         ("Input", shape),
         ("Aligned by", settings.align),
         ("Classes", run.classes and join_truncated(run.classes, 20)),
-        ("Passes", join_truncated(len(network.history) for network in metadata.networks)),
+        ("Passes", join_truncated(len(network.history) for network in trained)),
     ]
     header, *scores = score_table(run)
     title = score_title(run)
