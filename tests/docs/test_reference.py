@@ -32,10 +32,10 @@ def words(text):
 def test_every_flag_is_documented(command):
     overview, shared = section("reference", "Commands"), section("reference", "Shared flags")
     (text,) = re.findall(rf"^\| `{command}[ `].*", overview, re.MULTILINE)
-    if "selecting" in text:
-        text += section("selecting", "Flags")
     for heading in re.findall(r"\(#([\w-]+)\)", text):
         text += section("reference", heading)
+    if "selecting" in text:
+        text += section("selecting", "Flags")
     flags = [own.secondary_opts or own.opts for own in commands()[command] if own.param_type_name == "option"]
     assert {flag for spellings in flags for flag in spellings} <= words(text + shared)
 
