@@ -25,22 +25,22 @@ def kernel(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 def _linear_system(among_sources: np.ndarray) -> np.ndarray:
     """Regularize the kernel, and add a row and a column for the constant term of the spline."""
-    n = len(among_sources)
-    system = np.ones((n + 1, n + 1))
-    system[:n, :n] = among_sources + _REGULARIZATION * np.eye(n)
-    system[n, n] = 0
+    n = among_sources.shape[-1]
+    system = np.ones((*among_sources.shape[:-2], n + 1, n + 1))
+    system[..., :n, :n] = among_sources + _REGULARIZATION * np.eye(n)
+    system[..., n, n] = 0
     return system
 
 
 def weights(among_sources: np.ndarray, to_targets: np.ndarray) -> np.ndarray:
-    """Return the interpolation matrix, [target, source]. Each row sums to one.
+    """Return the interpolation matrix, [target, source]. Each row sums to one. Leading axes are a batch.
 
     Args:
         among_sources: The kernel between the source electrodes, [source, source].
         to_targets: The kernel between the targets and the sources, [target, source].
     """
-    right_side = np.c_[to_targets, np.ones(len(to_targets))].T
-    return np.linalg.solve(_linear_system(among_sources), right_side)[:-1].T
+    right_side = np.concatenate([to_targets, np.ones((*to_targets.shape[:-1], 1))], axis=-1).swapaxes(-1, -2)
+    return np.linalg.solve(_linear_system(among_sources), right_side)[..., :-1, :].swapaxes(-1, -2)
 
 
 def weights_from_others(kernel: np.ndarray, sources: np.ndarray, targets: np.ndarray) -> np.ndarray:

@@ -73,12 +73,10 @@ def _interpolation_weights(
 ) -> np.ndarray:
     """Return the [subset, target, member of the subset] weights that interpolate each target from each subset."""
     if leave_out_target:
-        weights = [splines.weights_from_others(kernel, subset, targets) for subset in subsets]
-    else:
-        weights = [
-            splines.weights(kernel[subset[:, None], subset], kernel[targets[:, None], subset]) for subset in subsets
-        ]
-    return np.array(weights, np.float32)
+        return np.array([splines.weights_from_others(kernel, subset, targets) for subset in subsets], np.float32)
+    members = subsets[:, None]
+    weights = splines.weights(kernel[subsets[:, :, None], members], kernel[targets[:, None], members])
+    return np.ascontiguousarray(weights, np.float32)
 
 
 def _median_estimator(subsets: np.ndarray, weights: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
