@@ -4,6 +4,7 @@
 
 DATA holds two BIDS datasets: eegmmi (EEG Motor Movement/Imagery) and eegmat (EEG During Mental Arithmetic Tasks).
 Each method is compared with its own pipeline without the cleaning steps, so filters and references earn no credit.
+With --results FOLDER, each recording's figures are kept, and a later run resumes. Empty it after changing a method.
 """
 
 import os
@@ -11,11 +12,12 @@ import os
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")
 
 import argparse
+import tempfile
 import time
 import tracemalloc
 import warnings
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from pathlib import Path
 
 import mne
@@ -23,7 +25,7 @@ import numpy as np
 import scipy.signal
 
 from benchmarks import planting
-from benchmarks.measuring import print_table
+from benchmarks.measuring import kept, print_table
 from bidsdl.bids.dataset import open_dataset
 from bidsdl.core.timeline import union
 from bidsdl.planning.plan import make_plan
@@ -32,11 +34,10 @@ from bidsdl.planning.request import Request
 from bidsdl.preprocess.pipeline_file import load_pipeline
 from bidsdl.selection.cutting import overlaps
 
-HELD_OUT = ("003", "026", "050")
-"""These subjects, and seed 1, played no part in choosing the method or its constants."""
 RATE, SIZE, TRIM = 128, 256, 384
 OPEN, CLOSED, TASK = "1", "2", "4"
 OWN_STEPS = ("eyes", "repair")
+WARM = set()
 
 
 @dataclass(frozen=True)
@@ -63,7 +64,9 @@ class Result:
     epochs: np.ndarray
     kept: np.ndarray
     names: list
+    interpolated: set
     seconds: float
+    autoreject: object = None
 
     def channel(self, name):
         return self.epochs[:, self.names.index(name)]
@@ -74,27 +77,37 @@ def make_pipeline(method, signal):
     return pipeline.with_channels(signal.names(signal.eeg())) if pipeline.channels.keeps_own else pipeline
 
 
-def run(method, signal):
+def run(method, signal, autoreject=None):
     """Return all the epochs of a recording, which of them the method keeps, and its CPU time."""
     pipeline, began = make_pipeline(method, signal), time.process_time()
     signal = pipeline.run(signal)
     starts = range(TRIM, signal.data.shape[1] - TRIM - SIZE + 1, SIZE)
     epochs, names = pipeline.epochs.cut(signal, starts), signal.names(signal.eeg())
-    kept = np.array([not overlaps(start, SIZE, union(signal.unrepaired + signal.lost), RATE) for start in starts])
+    is_kept = np.array([not overlaps(start, SIZE, union(signal.unrepaired + signal.lost), RATE) for start in starts])
     if method.autoreject:
-        epochs, kept = run_autoreject(epochs, signal.channels)
-    return Result(epochs, kept, names, time.process_time() - began)
+        epochs, is_kept, autoreject = run_autoreject(epochs, signal.channels, autoreject)
+    return Result(epochs, is_kept, names, set(signal.interpolated), time.process_time() - began, autoreject)
 
 
-def run_autoreject(epochs, channels):
+def run_autoreject(epochs, channels, fitted):
     from autoreject import AutoReject
 
     info = mne.create_info([channel.name for channel in channels], RATE, "eeg")
     info.set_montage(mne.channels.make_dig_montage({each.name: each.position for each in channels}, coord_frame="head"))
-    cleaned, log = AutoReject(random_state=0, verbose=False).fit_transform(mne.EpochsArray(epochs * 1e-6, info), True)
+    in_volts = mne.EpochsArray(epochs * 1e-6, info)
+    fitted = fitted or AutoReject(random_state=0, verbose=False).fit(in_volts)
+    cleaned, log = fitted.transform(in_volts, return_log=True)
     epochs = epochs.copy()
-    epochs[~log.bad_epochs] = cleaned.get_data() * 1e6
-    return epochs, ~log.bad_epochs
+    if len(cleaned):
+        epochs[~log.bad_epochs] = cleaned.get_data() * 1e6
+    return epochs, ~log.bad_epochs, fitted
+
+
+def warm_up(method, signal):
+    """Load the libraries and models once, so that they do not count as a recording's time."""
+    if method not in WARM:
+        WARM.add(method)
+        make_pipeline(method, signal).run(signal.with_(data=signal.data[:, : round(25 * signal.rate)]))
 
 
 class Recording:
@@ -112,13 +125,15 @@ class Recording:
 
     def result(self, method):
         if method not in self.results:
+            warm_up(method, self.signal)
             self.results[method] = run(method, self.signal)
         return self.results[method]
 
-    def effect(self, method, waves):
+    def effect(self, method, waves, refit=True):
         """Return the result with these waves planted, less the result without them."""
-        planted = run(method, planting.add(self.signal, waves))
-        planted.epochs -= self.result(method).epochs
+        without = self.result(method)
+        planted = run(method, planting.add(self.signal, waves), None if refit else without.autoreject)
+        planted.epochs -= without.epochs
         return planted
 
 
@@ -127,27 +142,34 @@ def read_recordings(dataset):
     return [Recording(plan) for plan in make_plan(open_dataset(dataset), Request.from_options({})).recordings]
 
 
-def select(options, runs, held_out=None):
+def select(options, runs):
     return [
         each
         for each in read_recordings(options.data / "eegmmi")
-        if each.run in runs
-        and each.run in options.runs
-        and held_out in (None, each.subject in HELD_OUT)
-        and each.subject in (options.subjects or [each.subject])
+        if each.run in runs and each.run in options.runs and each.subject in (options.subjects or [each.subject])
     ]
 
 
-def cases(options, runs):
-    """Yield the leading cells, the method, the recordings and the seed of each row of a table."""
-    for held_out in (False, True):
-        if recordings := select(options, runs, held_out):
-            for name in options.methods:
-                yield ["held out" if held_out else "development", name], METHODS[name], recordings, int(held_out)
+def measure(options, function, name, recordings, *arguments):
+    """Return the figures that a function gives for a method on each recording, from the folder if they are there."""
+    figures = []
+    for each in recordings:
+        key = "-".join(map(str, [function.__name__, name, *arguments, *each.plan.recording.entities.values()]))
+        figures.append(kept(options.results / f"{key}.json", partial(function, METHODS[name], each, *arguments)))
+    return figures
+
+
+def share(recordings, parts, wholes):
+    """Format the pooled share of each recording's counts, with a 95 % bootstrap interval over subjects."""
+    subjects = np.unique([each.subject for each in recordings], return_inverse=True)[1]
+    parts, wholes = np.bincount(subjects, parts), np.bincount(subjects, wholes)
+    draws = np.random.default_rng(0).integers(len(parts), size=(2000, len(parts)))
+    low, high = 100 * np.quantile(parts[draws].sum(1) / np.maximum(wholes[draws].sum(1), 1), [0.025, 0.975])
+    return f"{ratio(parts.sum(), wholes.sum())[:-1]}; {low:.0f}–{high:.0f})"
 
 
 def ratio(part, whole):
-    return f"{part} of {whole} ({part / max(whole, 1):.1%})"
+    return f"{part:.0f} of {whole:.0f} ({100 * part / max(whole, 1):.1f} %)"
 
 
 def count_blinks(result):
@@ -155,101 +177,137 @@ def count_blinks(result):
 
 
 def alpha_power(result):
+    if not result.kept.any():
+        return 0
     frequencies, power = scipy.signal.periodogram(result.channel("O1")[result.kept], RATE, "hann")
     return power[:, (frequencies >= 8) & (frequencies <= 13)].mean()
 
 
+def unplanted(method, recording):
+    plain, cleaned = recording.result(method.without_cleaning()), recording.result(method)
+    is_open = recording.run == OPEN
+    return {
+        "blinks": is_open * count_blinks(plain),
+        "removed": is_open * (count_blinks(plain) - count_blinks(cleaned)),
+        "alpha": float(alpha_power(cleaned) / alpha_power(plain)),
+        "kept": int(cleaned.kept.sum()),
+        "epochs": len(cleaned.kept),
+        "seconds": cleaned.seconds,
+    }
+
+
 def blinks(options):
     """Eyes-open epochs over 150 µV at Fp1, eyes-closed alpha power at O1, and the epochs kept."""
-    rows = []
-    for cells, method, recordings, _ in cases(options, options.runs):
-        pairs = [(each.run, each.result(method.without_cleaning()), each.result(method)) for each in recordings]
-        before, after = (sum(count_blinks(pair[i]) for pair in pairs if pair[0] == OPEN) for i in (1, 2))
-        alpha = [alpha_power(cleaned) / alpha_power(plain) for run, plain, cleaned in pairs if run == CLOSED]
-        kept = np.concatenate([cleaned.kept for _, _, cleaned in pairs])
-        fall = f"{before} to {after} ({after / max(before, 1) - 1:+.0%})"
-        rows.append([*cells, fall, f"{min(alpha, default=np.nan):.1%}", ratio(kept.sum(), len(kept))])
-    print_table(["Subjects", "Method", "Blink epochs", "Alpha kept, worst subject", "Epochs kept"], rows)
+    recordings, rows = select(options, options.runs), []
+    for name in options.methods:
+        figures = measure(options, unplanted, name, recordings)
+        counts = {key: [each[key] for each in figures] for key in figures[0]}
+        alpha = [value for value, each in zip(counts["alpha"], recordings, strict=True) if each.run == CLOSED]
+        removed = share(recordings, counts["removed"], counts["blinks"])
+        worst = f"{100 * min(alpha, default=np.nan):.1f} %"
+        rows.append([name, removed, worst, share(recordings, counts["kept"], counts["epochs"])])
+    print_table(["Method", "Blink epochs removed", "Alpha kept, worst subject", "Epochs kept"], rows)
 
 
 def remaining_size(effect, artifact):
     """Return the largest peak-to-peak effect in the kept epochs that an artifact overlaps, if there are any."""
     first, last = (int((time * RATE - TRIM) // SIZE) for time in (artifact.onset, artifact.onset + 1))
-    kept = [i for i in range(first, last + 1) if effect.kept[i]]
-    return np.ptp(effect.epochs[kept], axis=2).max() if kept else None
+    epochs = [i for i in range(first, last + 1) if effect.kept[i]]
+    return float(np.ptp(effect.epochs[epochs], axis=2).max()) if epochs else None
+
+
+def artifacts(method, recording, shapes, seed):
+    rng, rate = np.random.default_rng([seed, int(recording.subject), int(recording.run)]), recording.signal.rate
+    made = planting.make_artifacts(rng, recording.positions, rate, recording.signal.data.shape[1] / rate, shapes)
+    waves = [(artifact.onset, artifact.data) for artifact in made]
+    before, after = recording.effect(method.without_cleaning(), waves), recording.effect(method, waves)
+    outcomes = [
+        {
+            "kind": artifact.kind,
+            "description": artifact.description,
+            "planted": artifact.size,
+            "filtered": remaining_size(before, artifact),
+            "left": remaining_size(after, artifact),
+            "same_channels": after.interpolated == recording.result(method).interpolated,
+        }
+        for artifact in made
+    ]
+    # If the filter removes an artifact, or its channels are not kept, there is nothing to clean.
+    return [each for each in outcomes if each["filtered"] >= 0.3 * each["planted"]]
+
+
+def is_removed(outcome, size="planted"):
+    return (outcome["left"] or 0) < 0.3 * outcome[size]
 
 
 def planted(options):
     """Planted artifacts that are dropped, or cut to under 30 % of their size."""
-    rows = []
-    for cells, method, recordings, seed in cases(options, options.runs):
-        outcomes = []
-        for each in recordings:
-            rng = np.random.default_rng([seed + options.seed, int(each.subject), int(each.run)])
-            rate = each.signal.rate
-            artifacts = planting.make_artifacts(rng, each.positions, rate, each.signal.data.shape[1] / rate)
-            waves = [(artifact.onset, artifact.data) for artifact in artifacts]
-            before, after = each.effect(method.without_cleaning(), waves), each.effect(method, waves)
-            for artifact in artifacts:
-                filtered, left = remaining_size(before, artifact), remaining_size(after, artifact)
-                # If the filter removes an artifact, or its channels are not kept, there is nothing to clean.
-                if filtered >= 0.3 * artifact.size:
-                    outcomes.append((artifact.kind, left is None, (left or 0) / artifact.size, (left or 0) / filtered))
-                    if options.verbose and outcomes[-1][3] >= 0.3:
-                        sizes = f"planted {artifact.size:.0f}, filtered {filtered:.0f}, left {left:.0f}"
-                        print(each.subject, each.run, artifact.kind, artifact.description, sizes)
-        kinds, dropped, of_planted, of_filtered = map(np.array, zip(*outcomes, strict=True))
-        by_kind = [f"{(of_planted[kinds == kind] < 0.3).sum()} of {(kinds == kind).sum()}" for kind in planting.KINDS]
-        totals = [ratio((left < 0.3).sum(), len(left)) for left in (of_planted, of_filtered)]
-        rows.append([*cells, *by_kind, *totals, dropped.sum()])
-    print_table(["Subjects", "Method", "Bursts", "Pops", "Muscle", "All", "All, by filtered size", "Dropped"], rows)
+    recordings, rows = select(options, options.runs), []
+    for name in options.methods:
+        for shapes, seed in (each.split(":") for each in options.artifacts):
+            figures = measure(options, artifacts, name, recordings, shapes, int(seed))
+            outcomes = [outcome for each in figures for outcome in each]
+            groups = [[each for each in outcomes if each["kind"] == kind] for kind in planting.KINDS]
+            same = [each for each in outcomes if each["same_channels"]]
+            row = [name, f"{shapes}, seed {seed}", *(f"{sum(map(is_removed, x))} of {len(x)}" for x in groups)]
+            row.append(share(recordings, [sum(map(is_removed, x)) for x in figures], [len(x) for x in figures]))
+            row.append(ratio(sum(is_removed(each, "filtered") for each in outcomes), len(outcomes)))
+            row.append(ratio(sum(map(is_removed, same)), len(same)))
+            rows.append([*row, sum(each["left"] is None for each in outcomes)])
+            if options.verbose:
+                for recording, each in zip(recordings, figures, strict=True):
+                    for outcome in (outcome for outcome in each if not is_removed(outcome)):
+                        print(name, recording.subject, recording.run, outcome)
+    totals = ["All", "By filtered size", "With the same bad channels", "Dropped"]
+    print_table(["Method", "Shapes", "Bursts", "Pops", "Muscle", *totals], rows)
+
+
+def response(method, recording, site):
+    centre = [channel.site for channel in recording.signal.channels].index(site)
+    wave, without = planting.evoked(recording.positions, centre, recording.signal.rate), recording.result(method)
+    waves = [((TRIM + i * SIZE) / RATE, wave) for i in range(len(without.kept))]
+    # So small a response hardly moves autoreject's thresholds, so they are not learnt again.
+    before, after = recording.effect(method.without_cleaning(), waves), recording.effect(method, waves, refit=False)
+    expected, found = before.channel(site).mean(0), after.channel(site)[after.kept & without.kept].mean(0)
+    return float(found[expected.argmax()] / expected.max())
 
 
 def evoked(options):
-    """The amplitude that a response planted in every eyes-open epoch keeps: the mean, and the worst subject's."""
+    """The amplitude that a response planted in every eyes-open epoch keeps: the mean, and the range over subjects."""
     rows = []
-    for cells, method, recordings, _ in cases(options, [OPEN]):
-        row = []
-        for site in options.sites:
-            fractions = []
-            for each in recordings:
-                centre = [channel.site for channel in each.signal.channels].index(site)
-                wave = planting.evoked(each.positions, centre, each.signal.rate)
-                waves = [((TRIM + i * SIZE) / RATE, wave) for i in range(len(each.result(method).kept))]
-                before, after = each.effect(method.without_cleaning(), waves), each.effect(method, waves)
-                kept = after.kept & each.result(method).kept
-                expected, found = before.channel(site).mean(0), after.channel(site)[kept].mean(0)
-                fractions.append(found[expected.argmax()] / expected.max())
-            row.append(f"{np.mean(fractions):.0%} ({min(fractions):.0%})")
-        rows.append([*cells, *row])
-    print_table(["Subjects", "Method", *(f"Response at {site}" for site in options.sites)], rows)
+    for name in options.methods:
+        sites = [100 * np.array(measure(options, response, name, select(options, [OPEN]), x)) for x in options.sites]
+        rows.append([name, *(f"{np.nanmean(x):.0f} % ({np.nanmin(x):.0f}–{np.nanmax(x):.0f})" for x in sites)])
+    print_table(["Method", *(f"Response at {site}" for site in options.sites)], rows)
+
+
+def changes(method, recording):
+    if method.preset == "resting":  # This cap has no mastoids.
+        method = Method("own-channels")
+    plain = recording.result(Method(method.preset, skip=("bad_channels", "asr", *OWN_STEPS)))
+    cleaned = recording.result(method)
+    change = np.linalg.norm(cleaned.epochs - plain.epochs, axis=(1, 2)) / np.linalg.norm(plain.epochs, axis=(1, 2))
+    return {"changes": change[cleaned.kept].tolist(), "epochs": len(change)}
 
 
 def curated(options):
     """The epochs of eegmat that are kept, and the relative RMS by which cleaning changes them."""
     rows = []
     for name in options.methods:
-        method, changes, kept = METHODS[name], [], []
-        if name == "resting":  # This cap has no mastoids.
-            method = Method("own-channels")
-        for each in read_recordings(options.data / "eegmat")[: options.curated]:
-            plain = each.result(Method(method.preset, skip=("bad_channels", "asr", *OWN_STEPS)))
-            cleaned = each.result(method)
-            change = np.linalg.norm(cleaned.epochs - plain.epochs, axis=(1, 2))
-            changes.extend((change / np.linalg.norm(plain.epochs, axis=(1, 2)))[cleaned.kept])
-            kept.extend(cleaned.kept)
-        rows.append([name, ratio(sum(kept), len(kept)), f"{np.median(changes):.1%}", f"{np.mean(changes):.1%}"])
+        figures = measure(options, changes, name, read_recordings(options.data / "eegmat")[: options.curated])
+        percent = 100 * np.concatenate([each["changes"] for each in figures])
+        n_kept = ratio(len(percent), sum(each["epochs"] for each in figures))
+        rows.append([name, n_kept, f"{np.median(percent):.1f} %", f"{np.mean(percent):.1f} %"])
     print_table(["Method", "Epochs kept", "Median change", "Mean change"], rows)
 
 
 def speed(options):
     """CPU seconds of the whole pipeline on one thread, without reading."""
-    recordings, seconds = select(options, options.runs), {}
-    for name in options.methods:
-        # The first run loads libraries and models.
-        run(METHODS[name], recordings[0].signal)
-        first = run(METHODS[name], recordings[0].signal).seconds
-        seconds[name] = np.mean([first, *(each.result(METHODS[name]).seconds for each in recordings[1:])])
+    recordings = select(options, options.runs)
+    seconds = {
+        name: np.mean([each["seconds"] for each in measure(options, unplanted, name, recordings)])
+        for name in options.methods
+    }
     rows = [[name, f"{each:.2f}", f"{each / min(seconds.values()):.1f}"] for name, each in seconds.items()]
     print_table(["Method", f"Seconds for a recording (mean of {len(recordings)})", "Times the fastest"], rows)
 
@@ -257,6 +315,9 @@ def speed(options):
 def length(options):
     """CPU time and peak memory of `clean` on one recording that is repeated without a break."""
     signal, rows = select(options, options.runs)[0].signal, []
+    if options.channels:
+        picks = [[channel.site for channel in signal.channels].index(name) for name in options.channels]
+        signal = signal.with_(data=signal.data[picks], channels=tuple(signal.channels[i] for i in picks))
     pipeline = make_pipeline(METHODS["clean"], signal)
     pipeline.run(signal)
     for times in options.repeats:
@@ -284,11 +345,18 @@ if __name__ == "__main__":
     parser.add_argument("--sites", nargs="+", default=["Pz", "Fz", "Fp1"], help="centres of the evoked responses")
     parser.add_argument("--curated", type=int, help="the number of recordings of eegmat; by default all")
     parser.add_argument("--repeats", nargs="+", type=int, default=[1, 10, 100], help="lengths for the part `length`")
-    parser.add_argument("--seed", type=int, default=0, help="added to the seeds of the planted artifacts")
+    parser.add_argument("--channels", nargs="+", help="channels for the part `length`; by default all")
+    parser.add_argument(
+        "--artifacts", nargs="+", default=["usual:0", "usual:1", "usual:2", "other:2"], metavar="SHAPES:SEED"
+    )
+    parser.add_argument("--results", type=Path, help="a folder that keeps the figures, so that a later run resumes")
     parser.add_argument("--verbose", action="store_true", help="list the planted artifacts that remain")
     arguments = parser.parse_args()
     mne.set_log_level("error")
     warnings.simplefilter("ignore")
-    for part in arguments.parts or parts:
-        print(parts[part].__doc__, end="\n\n")
-        parts[part](arguments)
+    with tempfile.TemporaryDirectory() as temporary:
+        arguments.results = arguments.results or Path(temporary)
+        arguments.results.mkdir(parents=True, exist_ok=True)
+        for part in arguments.parts or parts:
+            print(parts[part].__doc__, end="\n\n")
+            parts[part](arguments)

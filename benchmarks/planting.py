@@ -62,15 +62,68 @@ def muscle(rng, positions, times, rate):
     return f"{n_sources} sources", region[:, None] * mixed * scipy.signal.windows.tukey(len(times), rng.uniform(0, 1))
 
 
-def make_artifacts(rng, positions, rate, seconds):
+def other_burst(rng, positions, times, rate):
+    """A square, sawtooth, spiky or noisy wave, with a dipolar or a whole-head field, or at the front or the back."""
+    hertz = np.exp(rng.uniform(np.log(1), np.log(25)))
+    phase = 2 * np.pi * hertz * times + rng.uniform(0, 2 * np.pi)
+    band = scipy.signal.butter(2, [hertz / 1.5, hertz * 1.5], "band", fs=rate)
+    courses = {
+        "square": scipy.signal.square(phase),
+        "sawtooth": scipy.signal.sawtooth(phase),
+        "spiky": np.sin(phase) ** 7,
+        "noisy": scipy.signal.lfilter(*band, rng.normal(size=len(times))),
+    }
+    centre, direction, width = rng.integers(len(positions)), rng.normal(size=3), rng.uniform(0.02, 0.08)
+    fields = {
+        "dipolar": field(positions, centre, width) * ((positions - positions[centre]) @ direction),
+        "whole head": (positions - positions.mean(0)) @ direction,
+        "frontal": field(positions, rng.choice(np.argsort(positions[:, 1])[-8:]), width),
+        "occipital": field(positions, rng.choice(np.argsort(positions[:, 1])[:8]), width),
+    }
+    shape, place = rng.choice(list(courses)), rng.choice(list(fields))
+    envelope = scipy.signal.windows.tukey(len(times), rng.uniform(0, 0.5))
+    return f"{hertz:.1f} Hz, {shape}, {place}", fields[place][:, None] * courses[shape] * envelope
+
+
+def other_pop(rng, positions, times, rate):
+    """A step without decay, a ramp that snaps back, a jump that rings, or a flicker, on one to four neighbours."""
+    courses = {
+        "step": np.ones(len(times)),
+        "ramp": times,
+        "ringing": np.exp(-times / 0.2) * np.cos(2 * np.pi * rng.uniform(2, 8) * times),
+        "flicker": np.cumsum(rng.random(len(times)) < 6 / rate) % 2 - 0.5,
+    }
+    shape, count = rng.choice(list(courses)), rng.choice([1, 1, 2, 4])
+    distances = np.linalg.norm(positions - positions[rng.integers(len(positions))], axis=1)
+    weights = np.zeros(len(positions))
+    weights[np.argsort(distances)[:count]] = rng.choice([-1, 1]) * rng.uniform(0.6, 1, count)
+    return f"{shape}, {count}", weights[:, None] * courses[shape]
+
+
+def other_muscle(rng, positions, times, rate):
+    """Trains of motor-unit spikes at both temples, the forehead or the neck, which are steady or come in pulses."""
+    x, y = positions[:, 0], positions[:, 1]
+    centres = {"temples": [x.argmin(), x.argmax()], "forehead": [y.argmax()], "neck": [y.argmin()]}
+    place, pulses = rng.choice(list(centres)), rng.choice([1, 2, 3])
+    region = sum(field(positions, centre, 0.04) for centre in centres[place])
+    units = rng.choice(len(positions), 6, p=region / region.sum())
+    spikes = scipy.signal.lfilter([1, 1, -1, -1], 1, 1.0 * (rng.random((len(units), len(times))) < 25 / rate))
+    fields = np.array([field(positions, unit, 0.025) for unit in units]).T
+    return f"{place}, {pulses} pulses", fields @ spikes * np.abs(np.sin(np.pi * pulses * times))
+
+
+SHAPES = {"usual": (burst, pop, muscle), "other": (other_burst, other_pop, other_muscle)}
+"""One function for each of `KINDS`. The other shapes played no part in choosing the method or its constants."""
+
+
+def make_artifacts(rng, positions, rate, seconds, shapes="usual"):
     """Return one artifact for each 9 s, of 300 to 700 µV from peak to peak, at no fixed place within an epoch."""
     times, artifacts = np.arange(round(rate)) / rate, []
     for i, start in enumerate(np.arange(5, seconds - 8, 9)):
-        make = (burst, pop, muscle)[i % 3]
-        description, data = make(rng, positions, times, rate)
+        description, data = SHAPES[shapes][i % 3](rng, positions, times, rate)
         size = rng.uniform(300, 700)
         data *= size / np.ptp(np.pad(data, ((0, 0), (1, 0))), axis=1).max()
-        artifacts.append(Artifact(make.__name__, start + rng.uniform(0, 3), description, size, data))
+        artifacts.append(Artifact(KINDS[i % 3], start + rng.uniform(0, 3), description, size, data))
     return artifacts
 
 
