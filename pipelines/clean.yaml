@@ -4,7 +4,8 @@ steps:
   baseline: {}
   filter: {highpass: 0.5, lowpass: 30}
   resample: {rate: 128}
-  bad_channels: {}
+  # `repair` damps the channels that are merely noisy, so only broken ones are interpolated.
+  bad_channels: {min_correlation: 0.5}
   reference: {to: average}
   eyes: {}
   repair: {}

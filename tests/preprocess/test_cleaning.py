@@ -15,6 +15,7 @@ from bidsdl.planning.recording_epochs import UNREPAIRED
 from bidsdl.preprocess import Signal
 from bidsdl.preprocess.algorithms.cleaning.blocks import split_into_blocks
 from bidsdl.preprocess.steps.eyes import Eyes
+from bidsdl.preprocess.steps.filter import Filter
 from bidsdl.preprocess.steps.repair import Repair
 from tests.support.datasets import CAP, eeg
 
@@ -95,6 +96,30 @@ def test_blinks_are_removed_and_the_time_between_them_is_untouched(cap, has_posi
     assert 0.1 < cleaned.metrics["eyes_changed"] < 0.3
 
 
+def test_sharp_blinks_that_saturate_the_amplifier_are_removed():
+    truth = background(channels_of("32"))
+    sharp = np.exp(-0.5 * ((SECOND - 0.5) / 0.025) ** 2)
+    dirty = planted(truth, ocular_field(truth.channels), 900 * sharp, BLINK_TIMES)
+    dirty = average_referenced(dirty.with_(data=dirty.data.clip(-500, 500)))
+    assert remaining(Eyes().apply(dirty), dirty, average_referenced(truth)) < 0.12
+
+
+def test_a_response_at_the_forehead_survives_frequent_blinks():
+    quiet = background(channels_of("32"))
+    blinking = planted(quiet, ocular_field(quiet.channels), 400 * BLINK, np.arange(1, 58, 2.7))
+    weights, onsets, row = field(quiet.channels, "Fp1", 0.05), np.arange(1, 58, 0.7), CAP.index("Fp1")
+    # The high-pass filter spreads each blink over most of the time between them.
+    without, responding = (
+        average_referenced(Filter(highpass=0.5, lowpass=30).apply(each))
+        for each in (blinking, planted(blinking, weights, 15 * BLINK, onsets))
+    )
+    peaks = np.round((onsets + 0.5) * RATE).astype(int)
+    cleaned = Eyes().apply(without)
+    assert np.ptp(cleaned.data[row]) < 0.3 * np.ptp(without.data[row])
+    found = (Eyes().apply(responding).data - cleaned.data)[row, peaks].mean()
+    assert found > 0.85 * (responding.data - without.data)[row, peaks].mean()
+
+
 def test_blinks_under_the_minimum_amplitude_stay():
     truth = background(channels_of("32"))
     dirty = planted(truth, ocular_field(truth.channels), 300 * BLINK, BLINK_TIMES)
@@ -137,6 +162,40 @@ def test_bursts_pops_and_muscle_are_repaired(cap, kinds):
         assert not cleaned.unrepaired, kind
         assert 0.02 < cleaned.metrics["repaired"] < 0.08, kind
         np.testing.assert_array_equal(cleaned.data[:, 12 * RATE :], dirty.data[:, 12 * RATE :])
+
+
+@pytest.mark.parametrize("hertz", [2, 5])
+def test_a_wide_burst_is_repaired_although_the_average_reference_lowers_its_peak(hertz):
+    truth = background(channels_of("32"), 30)
+    dirty = planted(truth, field(truth.channels, "Pz", 0.09), 200 * np.sin(2 * np.pi * hertz * SECOND), [10.1])
+    truth, dirty = average_referenced(truth), average_referenced(dirty)
+    assert remaining(Repair().apply(dirty), dirty, truth) < 0.35
+
+
+def test_the_rest_of_an_artifact_that_an_earlier_step_took_part_of_is_repaired():
+    truth = background(channels_of("32"), 30)
+    weights, course = field(truth.channels, "Fp1", 0.05), np.sin(2 * np.pi * 3 * SECOND)
+    rest, whole = (planted(truth, weights, peak * course, [10.1]) for peak in (60, 200))
+    np.testing.assert_array_equal(Repair().apply(rest).data, rest.data)
+    assert remaining(Repair().apply(rest.with_(uncleaned=whole.data)), rest, truth) < 0.5
+
+
+@pytest.mark.parametrize("against_average", [False, True])
+def test_the_steady_noise_of_one_channel_is_damped_on_a_dense_cap(against_average):
+    truth = background(channels_of("32"), 30)
+    noise = np.random.default_rng(2).normal(0, 30, truth.data.shape[1])
+    dirty = planted(truth, np.eye(len(CAP))[CAP.index("C3")], noise, [0])
+    if against_average:
+        truth, dirty = average_referenced(truth), average_referenced(dirty)
+    cleaned = Repair().apply(dirty)
+    assert np.linalg.norm(cleaned.data - truth.data) < 0.5 * np.linalg.norm(dirty.data - truth.data)
+    assert cleaned.metrics == {"repaired": 0, "unrepaired": 0, "noisy_channels": 1}
+    if against_average:
+        assert np.abs(cleaned.data.mean(0)).max() < 0.01
+    else:
+        assert (cleaned.data != dirty.data).any(1).sum() == 1
+    sparse = dirty.with_(data=dirty.data[:20], channels=dirty.channels[:20])
+    np.testing.assert_array_equal(Repair().apply(sparse).data, sparse.data)
 
 
 def test_the_options_of_repair_set_its_limits():

@@ -7,7 +7,7 @@ import numpy as np
 from pydantic import Field
 
 from bidsdl.core.formatting import pluralize
-from bidsdl.montage import standard
+from bidsdl.montage import splines, standard
 from bidsdl.montage.channel import Channel
 from bidsdl.preprocess.algorithms.cleaning.blocks import (
     fraction_of_time,
@@ -15,7 +15,8 @@ from bidsdl.preprocess.algorithms.cleaning.blocks import (
     split_into_blocks,
     usable_stretches,
 )
-from bidsdl.preprocess.algorithms.cleaning.ocular import Layout, estimate_ocular
+from bidsdl.preprocess.algorithms.cleaning.fields import Layout, brain_covariance
+from bidsdl.preprocess.algorithms.cleaning.ocular import estimate_ocular
 from bidsdl.preprocess.metrics import Metric, RecordingSummary
 from bidsdl.preprocess.signal import Signal
 from bidsdl.preprocess.step import Step
@@ -66,7 +67,8 @@ class Eyes(Step):
         text = (
             "Blinks and eye movements were estimated in blocks of about two minutes, by a generalised "
             f"eigendecomposition of the samples with an ocular field of over {self.min_amplitude:g} µV against the "
-            f"others. Up to three components were subtracted while they were active. {super().results_text(recordings)}"
+            "others. Up to three components were subtracted while they were active and, during their peaks, all "
+            f"components with over three times their usual variance. {super().results_text(recordings)}"
         )
         return f"{text} This was not possible in {pluralize(n_skipped, 'recording')}." if n_skipped else text
 
@@ -88,4 +90,8 @@ def _find_layout(channels: Sequence[Channel]) -> Layout:
     for i, channel in enumerate(channels):
         if is_eeg[i] and channel.oriented and (position := channel.position or channel.approximate_position):
             degrees[i] = np.degrees(np.arccos(min((_EYES @ position).max() / np.linalg.norm(position), 1)))
-    return Layout(is_eeg, degrees)
+    brain = np.zeros((len(channels), len(channels)))
+    eeg = [channel for channel in channels if channel.type == "eeg"]
+    if all(channel.position for channel in eeg):
+        brain[np.ix_(is_eeg, is_eeg)] = brain_covariance(splines.directions(eeg))
+    return Layout(is_eeg, degrees, brain)

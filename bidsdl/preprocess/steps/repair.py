@@ -7,6 +7,7 @@ import numpy as np
 from pydantic import Field
 
 from bidsdl.core.formatting import pluralize
+from bidsdl.preprocess.algorithms.cleaning import channel_noise
 from bidsdl.preprocess.algorithms.cleaning.blocks import (
     fraction_of_time,
     read_centred,
@@ -37,8 +38,8 @@ class Repair(Step):
         75,
         gt=0,
         le=1e6,
-        description="The minimum peak of an artifact, in µV. It is lower for fast activity, and higher for widespread "
-        "slow waves and rhythms.",
+        description="About the minimum peak of an artifact, in µV. It is lower for fast activity, and higher for "
+        "widespread slow waves and rhythms.",
     )
     max_components: int = Field(
         3,
@@ -52,6 +53,9 @@ class Repair(Step):
         "unrepaired": Metric(
             "Beyond repair", format=".1%", description="fraction of time beyond repair", outlier_spread=0.02
         ),
+        "noisy_channels": Metric(
+            "Channels denoised", format="g", description="number of channels with damped noise", outlier_spread=3
+        ),
     }
 
     def apply(self, signal: Signal) -> Signal:
@@ -63,18 +67,22 @@ class Repair(Step):
         limits = Limits(self.threshold, self.min_amplitude, self.max_components)
         data = signal.data.copy()
         changed, unrepaired = np.zeros((2, data.shape[1]), bool)
+        noisy = np.zeros(len(rows), bool)
         for block in split_into_blocks(stretches, signal.rate):
             pieces = [read_centred(signal.data, rows, piece) for piece in block]
-            for piece, found in zip(block, estimate_transients(pieces, signal.rate, limits), strict=True):
+            corrections = [_earlier_correction(signal, rows, piece.samples) for piece in block]
+            for piece, found in zip(block, estimate_transients(pieces, corrections, signal.rate, limits), strict=True):
                 data[rows, piece.samples] -= found.data * piece.weights()
-                changed[piece.samples] |= found.data.any(0)
+                changed[piece.samples] |= found.repaired
                 unrepaired[piece.samples] |= found.unrepaired
+                noisy |= found.noisy
         return signal.with_(
             data=data,
             unrepaired=signal.unrepaired + runs_to_spans(true_runs(unrepaired), signal.rate),
             metrics={
                 "repaired": fraction_of_time(changed & ~unrepaired, stretches),
                 "unrepaired": fraction_of_time(unrepaired, stretches),
+                "noisy_channels": int(noisy.sum()),
             },
         )
 
@@ -90,8 +98,17 @@ class Repair(Step):
             f"Transient artifacts were removed from {WINDOW_SECONDS:g} s windows in three frequency bands, each "
             "whitened by the covariance of the clean windows of about two minutes. A principal component was an "
             f"artifact if it had over {self.threshold:g} times the amplitude of a usual window's strongest one, and a "
-            f"peak of over {self.min_amplitude:g} µV (less for fast activity, and more for widespread slow waves and "
-            f"rhythms). Epochs were dropped if a band lost over {pluralize(self.max_components, 'component')}, or a "
-            f"channel remained far larger than usual. {super().results_text(recordings)}"
+            f"peak of over about {self.min_amplitude:g} µV (less for fast activity, and more for widespread slow "
+            "waves and rhythms). Epochs were dropped if a band lost over "
+            f"{pluralize(self.max_components, 'component')}, or a channel remained far larger than usual. With "
+            f"{channel_noise.MIN_CHANNELS} or more good channels, steady noise that the other channels did not predict "
+            f"was damped by a Wiener filter. {super().results_text(recordings)}"
         )
         return f"{text} This was not possible in {pluralize(n_skipped, 'recording')}." if n_skipped else text
+
+
+def _earlier_correction(signal: Signal, rows: list[int], samples: slice) -> np.ndarray:
+    """Return the largest voltage that the cleaning steps before this one removed from each sample."""
+    if signal.uncleaned is None:
+        return np.zeros(samples.stop - samples.start, np.float32)
+    return np.abs(signal.uncleaned[rows, samples] - signal.data[rows, samples]).max(0)

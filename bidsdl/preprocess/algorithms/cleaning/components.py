@@ -19,7 +19,7 @@ _MAX_CLEAN_POWER = 1.5
 _MIN_STRONG_AXES, _MIN_SMOOTH_SHARE = 5, 0.7
 _WIDE_VARIANCE = 1.5
 """The variance limit of a wide field is at least this many times that of a focal one."""
-_RECURRING_FRACTION, _RECURRING_FACTOR = 0.15, 3
+_RECURRING_FRACTION, _RECURRING_FACTOR, _RECURRING_ALPHA_FACTOR = 0.15, 1.5, 3
 """A wide field's limit is at least that for this multiple of the variance that this fraction of the windows reach."""
 FLANK_AMPLITUDE, FLANK_VARIANCE = 0.25, 0.6
 """The limits fall by these factors in and next to a window with an artifact, so that its flanks go with it."""
@@ -47,11 +47,12 @@ class Band:
         return n_involved > max(self.wide_fraction * patterns.shape[1], 2)
 
 
-SLOW = Band(0, 4.5, 1, 2.5, 0.2)
-"""Slow waves and K-complexes are the largest activity of the brain, and involve much of the head."""
-MIDDLE = Band(4.5, 17.5, 1, 1.4, 0.1)
-"""Theta, alpha and spindles."""
-FAST = Band(17.5, np.inf, 0.6, 0.6, 0)
+SLOW = Band(0, 4.5, 1.1, 2.2, 0.2)
+"""Slow waves and K-complexes involve much of the head."""
+MIDDLE = Band(4.5, 17.5, 1.1, 1.6, 0.1)
+ALPHA = Band(6.5, 14.5, 1.1, 2, 0.1)
+"""The part of `MIDDLE` with alpha and spindles, which come in bursts of many times their usual size."""
+FAST = Band(17.5, np.inf, 0.7, 0.7, 0)
 
 
 @dataclass(frozen=True)
@@ -80,8 +81,9 @@ class Components:
     """In multiples of the limit."""
 
 
-def find_components(spectra: np.ndarray, coefficients: np.ndarray, band: Band, limits: Limits) -> Components:
+def find_components(spectra: np.ndarray, frequencies: np.ndarray, band: Band, limits: Limits) -> Components:
     """Return the components of [window, channel, coefficient] in one band that are stronger than usual."""
+    coefficients = band.contains(frequencies)
     x = np.ascontiguousarray(spectra[:, :, coefficients])
     whitening, whitened, grams = _whiten(x)
     usual = np.median(np.linalg.eigvalsh(grams[:: max(len(x) // 60, 1)])[:, -1])
@@ -98,22 +100,26 @@ def find_components(spectra: np.ndarray, coefficients: np.ndarray, band: Band, l
     patterns = _project(x, window, courses)
     padded = np.zeros((len(courses), spectra.shape[2]), np.float32)
     padded[:, coefficients] = courses
-    peaks = np.abs(patterns).max(1) * np.abs(scipy.fft.idct(padded, norm="ortho")).max(1)
+    # The voltage across the head does not depend on the reference, whereas the average halves a wide field's peak.
+    peaks = np.maximum(np.ptp(patterns, axis=1), np.abs(patterns).max(1)) * np.abs(
+        scipy.fft.idct(padded, norm="ortho")
+    ).max(1)
 
     # The brain's fields are smooth, so they lie mostly along the strong axes of the background.
     strong_axes = whitening[-max(len(whitening) // 5, _MIN_STRONG_AXES) :].T
     strong_axes = strong_axes / np.linalg.norm(strong_axes, axis=0)
     is_smooth = np.square(patterns @ strong_axes).sum(1) > _MIN_SMOOTH_SHARE * np.square(patterns).sum(1)
     is_wide = band.is_wide(patterns) & is_smooth
-    amplitudes = peaks / (limits.min_amplitude * np.where(is_wide, band.wide_factor, band.factor))
+    is_alpha = np.square(padded[:, ALPHA.contains(frequencies)]).sum(1) > 0.5
+    factors = np.where(is_wide, np.where(is_alpha, ALPHA.wide_factor, band.wide_factor), band.factor)
+    amplitudes = peaks / (limits.min_amplitude * factors)
     variance_limits = np.full(len(window), limit)
     if band is not FAST:
         # A rhythm that is present for part of the block, as alpha is while the eyes are closed, is no transient.
         tested = np.flatnonzero(is_wide & (amplitudes > FLANK_AMPLITUDE))
         recurring = _recurring_variance(whitened, _project(whitened, window[tested], courses[tested]))
-        variance_limits[tested] = np.maximum(
-            _WIDE_VARIANCE * limit, _RECURRING_FACTOR * limits.threshold**2 * recurring
-        )
+        recurring *= np.where(is_alpha[tested], _RECURRING_ALPHA_FACTOR, _RECURRING_FACTOR)
+        variance_limits[tested] = np.maximum(_WIDE_VARIANCE * limit, limits.threshold**2 * recurring)
     return Components(band, whitening, window, patterns, padded, variances / variance_limits, amplitudes)
 
 
