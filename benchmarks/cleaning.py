@@ -19,6 +19,7 @@ import warnings
 from dataclasses import dataclass
 from functools import cache, cached_property, partial
 from pathlib import Path
+from unittest import mock
 
 import mne
 import numpy as np
@@ -31,6 +32,7 @@ from bidsdl.core.timeline import union
 from bidsdl.planning.plan import make_plan
 from bidsdl.planning.recording_signal import read_signal
 from bidsdl.planning.request import Request
+from bidsdl.preprocess.algorithms import ica
 from bidsdl.preprocess.pipeline_file import load_pipeline
 from bidsdl.selection.cutting import overlaps
 
@@ -66,7 +68,8 @@ class Result:
     names: list
     interpolated: set
     seconds: float
-    autoreject: object = None
+    fitted: object
+    """ICA's decomposition, or the fitted autoreject."""
 
     def channel(self, name):
         return self.epochs[:, self.names.index(name)]
@@ -77,16 +80,30 @@ def make_pipeline(method, signal):
     return pipeline.with_channels(signal.names(signal.eeg())) if pipeline.channels.keeps_own else pipeline
 
 
-def run(method, signal, autoreject=None):
+def run(method, signal, fitted=None):
     """Return all the epochs of a recording, which of them the method keeps, and its CPU time."""
     pipeline, began = make_pipeline(method, signal), time.process_time()
-    signal = pipeline.run(signal)
+    signal, fitted = run_pipeline(pipeline, signal, fitted)
     starts = range(TRIM, signal.data.shape[1] - TRIM - SIZE + 1, SIZE)
     epochs, names = pipeline.epochs.cut(signal, starts), signal.names(signal.eeg())
     is_kept = np.array([not overlaps(start, SIZE, union(signal.unrepaired + signal.lost), RATE) for start in starts])
     if method.autoreject:
-        epochs, is_kept, autoreject = run_autoreject(epochs, signal.channels, autoreject)
-    return Result(epochs, is_kept, names, set(signal.interpolated), time.process_time() - began, autoreject)
+        epochs, is_kept, fitted = run_autoreject(epochs, signal.channels, fitted)
+    return Result(epochs, is_kept, names, set(signal.interpolated), time.process_time() - began, fitted)
+
+
+def run_pipeline(pipeline, signal, fitted):
+    """Return the processed signal and ICA's decomposition, which is not fitted again if one is given."""
+    decompose = ica.decompose
+
+    def decompose_once(x, *arguments):
+        nonlocal fitted
+        if fitted is None or len(fitted.mixing) != len(x):
+            fitted = decompose(x, *arguments)
+        return fitted
+
+    with mock.patch.object(ica, "decompose", decompose_once):
+        return pipeline.run(signal), fitted
 
 
 def run_autoreject(epochs, channels, fitted):
@@ -132,7 +149,7 @@ class Recording:
     def effect(self, method, waves, refit=True):
         """Return the result with these waves planted, less the result without them."""
         without = self.result(method)
-        planted = run(method, planting.add(self.signal, waves), None if refit else without.autoreject)
+        planted = run(method, planting.add(self.signal, waves), None if refit else without.fitted)
         planted.epochs -= without.epochs
         return planted
 
@@ -266,7 +283,7 @@ def response(method, recording, site):
     centre = [channel.site for channel in recording.signal.channels].index(site)
     wave, without = planting.evoked(recording.positions, centre, recording.signal.rate), recording.result(method)
     waves = [((TRIM + i * SIZE) / RATE, wave) for i in range(len(without.kept))]
-    # So small a response hardly moves autoreject's thresholds, so they are not learnt again.
+    # ICA and autoreject keep their fits. The chance difference between two fits would swamp so small a response.
     before, after = recording.effect(method.without_cleaning(), waves), recording.effect(method, waves, refit=False)
     expected, found = before.channel(site).mean(0), after.channel(site)[after.kept & without.kept].mean(0)
     return float(found[expected.argmax()] / expected.max())

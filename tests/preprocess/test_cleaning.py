@@ -231,6 +231,13 @@ def test_large_brain_activity_stays(kind, cap):
         assert not cleaned.unrepaired
 
 
+def test_alpha_stays_on_a_sparse_cap_where_it_shows_mostly_at_one_channel():
+    quiet = background(channels_of("8"))
+    weights, course = np.array([0, 0, 0, 0, 0, 0, 1, 0.6]), np.sin(2 * np.pi * 10 * SECOND)
+    signal = planted(planted(quiet, weights, 20 * course, range(60)), weights, 80 * course, [10, 30, 50])
+    np.testing.assert_array_equal(Repair().apply(signal).data, signal.data)
+
+
 def test_nothing_is_computed_across_a_break_or_learnt_from_a_bad_segment():
     truth = background(channels_of("32")).with_(gaps=((30.0, 30.0),), bad_segments=((35.0, 58.0),))
     dirty = planted(truth, ocular_field(truth.channels), 300 * BLINK, [5, 12, 20, 29.4])

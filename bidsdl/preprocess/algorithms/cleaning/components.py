@@ -36,6 +36,7 @@ class Band:
     wide_factor: float
     """The same for a field that involves more than `wide_fraction` of the channels."""
     wide_fraction: float
+    min_wide_channels: float = 2
 
     def contains(self, frequencies: np.ndarray) -> np.ndarray:
         return (frequencies >= self.low) & (frequencies < self.high)
@@ -44,14 +45,17 @@ class Band:
         """Return whether each field, [field, channel], is wide. Its extent is the participation ratio of its power."""
         squares = np.square(patterns, dtype=float)
         n_involved = squares.sum(1) ** 2 / np.maximum(np.square(squares).sum(1), 1e-12)
-        return n_involved > max(self.wide_fraction * patterns.shape[1], 2)
+        return n_involved > max(self.wide_fraction * patterns.shape[1], self.min_wide_channels)
 
 
 SLOW = Band(0, 4.5, 1.1, 2.2, 0.2)
 """Slow waves and K-complexes involve much of the head."""
 MIDDLE = Band(4.5, 17.5, 1.1, 1.6, 0.1)
-ALPHA = Band(6.5, 14.5, 1.1, 2, 0.1)
-"""The part of `MIDDLE` with alpha and spindles, which come in bursts of many times their usual size."""
+ALPHA = Band(6.5, 14.5, 1.1, 2, 0.1, 1.4)
+"""The part of `MIDDLE` with alpha and spindles, which come in bursts of many times their usual size.
+
+On a sparse cap, alpha may show at little more than one channel.
+"""
 FAST = Band(17.5, np.inf, 0.7, 0.7, 0)
 
 
@@ -109,8 +113,8 @@ def find_components(spectra: np.ndarray, frequencies: np.ndarray, band: Band, li
     strong_axes = whitening[-max(len(whitening) // 5, _MIN_STRONG_AXES) :].T
     strong_axes = strong_axes / np.linalg.norm(strong_axes, axis=0)
     is_smooth = np.square(patterns @ strong_axes).sum(1) > _MIN_SMOOTH_SHARE * np.square(patterns).sum(1)
-    is_wide = band.is_wide(patterns) & is_smooth
     is_alpha = np.square(padded[:, ALPHA.contains(frequencies)]).sum(1) > 0.5
+    is_wide = np.where(is_alpha, ALPHA.is_wide(patterns), band.is_wide(patterns)) & is_smooth
     factors = np.where(is_wide, np.where(is_alpha, ALPHA.wide_factor, band.wide_factor), band.factor)
     amplitudes = peaks / (limits.min_amplitude * factors)
     variance_limits = np.full(len(window), limit)
