@@ -54,12 +54,15 @@ def datasets(
         ('ds004504', 88, 19)
     """
     wanted = [normalize_name(word).removeprefix("openneuro:") for text in as_list(words) for word in str(text).split()]
-    entries = []
-    for entry in table.read_entries(table.BUNDLED):
+    listed, entries = list(table.read_entries(table.BUNDLED)), []
+    for entry in listed:
         if "left_out" not in entry:
             entries.append(entry)
         elif entry["id"] in wanted:
             notify(f"The catalogue leaves out {entry['id']}. {entry['left_out']}")
+    for accession in filter(_ACCESSION.fullmatch, wanted):
+        if not any(entry["id"] == accession for entry in listed):
+            notify(f"The catalogue does not list {accession}. If it is on OpenNeuro, read it as openneuro:{accession}.")
 
     found = [entry for entry in _meeting(entries, parse_conditions(where)) if _has_words(entry, wanted)]
     if queries := as_list(hed):

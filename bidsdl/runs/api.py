@@ -14,7 +14,7 @@ from bidsdl.runs.device import choose_device
 from bidsdl.runs.metadata import read_run_metadata
 from bidsdl.runs.reader import RunReader
 from bidsdl.runs.summary import notebook_summary
-from bidsdl.store.manifest import RUN
+from bidsdl.store.manifest import MANIFEST, RUN
 
 
 class Run:
@@ -180,7 +180,10 @@ def open_run(run: str | Path | Run, *, storage_options: dict[str, Any] | None = 
     location = Location(run, storage_options)
     metadata = read_run_metadata(location)
     if metadata is None:
-        raise MissingObjectError(f"{location} is not a bidsdl run: it has no {RUN}. Pass the folder that train wrote.")
+        kind = "" if location.size(MANIFEST) is None else " It is a store."
+        raise MissingObjectError(
+            f"{location} is not a bidsdl run: it has no {RUN}.{kind} Give the folder that train or pretrain wrote."
+        )
     if not metadata.is_finished:
         raise BidsdlError(f"The run {location} has not finished. To resume it, train again with the same settings.")
     return Run(RunReader(location, metadata, trust_code))

@@ -22,7 +22,7 @@ from pydantic import (
 )
 
 from bidsdl.core import limits
-from bidsdl.core.hints import option
+from bidsdl.core.hints import command, option
 from bidsdl.errors import BidsdlError, CorruptedStoreError, MissingObjectError
 from bidsdl.fs.location import Location
 from bidsdl.store.layouts import get_layout
@@ -220,13 +220,24 @@ def read_manifest(location: Location) -> Manifest:
     try:
         content = location.read(MANIFEST, 0, limits.MANIFEST_BYTES)
     except MissingObjectError:
-        raise MissingObjectError(
-            f"{location} is not a bidsdl store: it has no {MANIFEST}. Check the path. If a conversion into it "
-            "was interrupted, run that command again."
-        ) from None
+        hint = _no_store_hint(location)
+        raise MissingObjectError(f"{location} is not a bidsdl store: it has no {MANIFEST}. {hint}") from None
     digest = hashlib.sha256(content).digest()
     manifest = _PARSED[digest] = _PARSED.get(digest) or _parse(content, url)
     return _check_format(manifest, url)
+
+
+def _no_store_hint(location: Location) -> str:
+    """Say how to go on from a folder without a manifest. It is often a run or a dataset, given in a store's place."""
+    try:
+        names = location.entries()
+    except BidsdlError:  # Not every file system allows listing.
+        names = []
+    if RUN in names:
+        return "It is a run. Give the folder that convert wrote, and check the order of the arguments."
+    if any(name.startswith("sub-") for name in names):
+        return f"It looks like a BIDS dataset. Make a store of it first, with {command('convert', str(location))}."
+    return "Check the path. If a conversion into it was interrupted, run that command again."
 
 
 def _parse(content: bytes, url: str) -> Manifest:

@@ -28,7 +28,7 @@ def in_split(source: EpochSource, split: str | None) -> np.ndarray:
     if split in (None, "all"):
         return np.ones(len(source), bool)
     if split not in SPLITS:
-        raise BidsdlError(f'There is no split "{split}". {suggest_choices(str(split), SPLITS)}')
+        raise BidsdlError(f'There is no split "{split}". {suggest_choices(str(split), (*SPLITS, "all"))}')
     mask = (source.column("split") == split).to_numpy(bool)
     if not mask.any():
         subjects = pluralize(source.column("subject").nunique(), "subject")

@@ -14,6 +14,7 @@ import numpy as np
 
 from bidsdl.core.arguments import as_list
 from bidsdl.core.formatting import pluralize
+from bidsdl.core.hints import option
 from bidsdl.core.shared_array import SharedArray
 from bidsdl.errors import BidsdlError
 from bidsdl.stream.order import PassDraw
@@ -104,8 +105,8 @@ def make_shares(weights: Any, urls: list[str], bounds: np.ndarray, rows: np.ndar
     are_valid = all(isinstance(value, int | float) and 0 <= value < math.inf for value in values)
     if len(values) != len(urls) or not are_valid or not any(values):
         raise BidsdlError(
-            f"weights must be a list of {pluralize(len(urls), 'number')}, one for each store, that are not negative "
-            f"and not all 0. It is {weights!r}."
+            f"{option('weights')} must be a list of {pluralize(len(urls), 'number')}, one for each store, that are "
+            f"not negative and not all 0. It is {weights!r}."
         )
     sizes = np.diff(np.searchsorted(rows, bounds)).tolist()
     for url, weight, size in zip(urls, values, sizes, strict=True):

@@ -89,7 +89,7 @@ class PretrainingJob(ResumableJob):
             distributed=self._distributed,
             progress=Progress(run=metadata.id, fold=fold_index),
             num_workers=self._num_workers,
-            store_weights=settings.weights,
+            store_weights=settings.weights if len(member_stores(self._store)) > 1 else None,
             contrastive=True,
         )
         self._train(trainer, advance)

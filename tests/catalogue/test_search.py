@@ -99,6 +99,14 @@ def test_a_dataset_that_is_left_out_is_explained():
     assert "It was recorded in rats." in result.stderr
 
 
+@pytest.mark.usefixtures("small")
+def test_an_unknown_accession_number_is_named_and_does_not_hide_the_others():
+    result = bidsdl_command("datasets", "ds000009", "ds000003", "--json")
+    assert [each["id"] for each in json.loads(result.stdout)] == ["ds000003"]
+    assert "does not list ds000009" in result.stderr
+    assert "ds000003" not in result.stderr
+
+
 def test_many_datasets_get_one_line_each():
     lines = bidsdl_command("datasets", "--where", "subjects>50").stdout.splitlines()
     assert [line.split()[0] for line in lines[1:-2]] == [each["id"] for each in bidsdl.datasets(where="subjects>50")]

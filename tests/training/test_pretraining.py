@@ -146,6 +146,10 @@ def test_weights_give_each_store_its_share(store, tmp_path, batches):
     assert [(each["origin"]["name"], each["subjects"]) for each in seen] == [("Other", ["00", "01", "02"])]
 
 
+def test_a_single_store_may_have_a_weight(store, tmp_path):
+    assert bidsdl.pretrain(store, tmp_path / "run", weights=[2], **QUICK).scores["train"]["subjects"] == 3
+
+
 def test_the_model_and_embed_give_the_same_embeddings(store, run):
     opened = bidsdl.open_run(run.url)
     assert (opened.classes, opened.settings) == (None, run.settings)
