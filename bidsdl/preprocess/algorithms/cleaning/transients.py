@@ -84,7 +84,7 @@ def estimate_transients(
     is_repaired = maximum_filter1d(sizes, 3, axis=0) > limits.min_amplitude
     unrepaired = too_many | _still_stands_out(windows - removed, is_repaired, frequencies, limits)
     parts = zip(pieces, *(np.split(each, borders) for each in (removed, repaired, unrepaired)), strict=True)
-    return [_join_windows(*of_piece, noisy, x.shape[1]) for x, *of_piece in parts]
+    return [_join_windows(data, changed, unusable, noisy, x.shape[1]) for x, data, changed, unusable in parts]
 
 
 def _cut_windows(x: np.ndarray, hop: int) -> np.ndarray:
