@@ -1,6 +1,6 @@
 """How well the models do in people that they have not seen.
 
-    python -m benchmarks.models EEGMMI EEGMAT FOLDER [--part default catalogue]
+    python -m benchmarks.models EEGMMI EEGMAT FOLDER [--part default catalogue] [--eyes 24|64]
 
 `default` compares the default model with spectrum-net and the two baselines, on eyes open against closed and on rest
 against arithmetic, with and without alignment. `catalogue` gives every other model a short run on the eyes. FOLDER
@@ -27,16 +27,15 @@ EYES = {"open": "Eyes-open", "closed": "Eyes-closed"}
 TASKS = {"eyes24": "Eyes, 24 channels", "eyes64": "Eyes, 64 channels", "arith": "Arithmetic"}
 ALIGNMENTS = {"plain": None, "aligned": "subject"}
 RIVAL = "spectrum-net"
-RIVAL_TASKS = ("eyes24", "arith")
 SECONDS_A_FOLD = 13
 """For the steps of a short run. Setting up, saving and the baselines take about 2 more."""
 
 
-def convert(eegmmi, eegmat, folder):
+def convert(eegmmi, eegmat, folder, eyes_channels):
     quiet = {"jobs": 1, "progress": False}
+    eyes, pipeline = f"eyes{eyes_channels}", "own-channels" if eyes_channels == 64 else None
     return {
-        "eyes24": bidsdl.convert(eegmmi, folder / "eyes24", hed=EYES, **quiet),
-        "eyes64": bidsdl.convert(eegmmi, folder / "eyes64", hed=EYES, pipeline="own-channels", **quiet),
+        eyes: bidsdl.convert(eegmmi, folder / eyes, hed=EYES, pipeline=pipeline, **quiet),
         "arith": bidsdl.convert(eegmat, folder / "arith", label="task", pipeline="own-channels", **quiet),
     }
 
@@ -73,22 +72,19 @@ def mean_with_interval(samples, sign=""):
 
 def compare_default(stores, folder):
     scores, seconds = {}, {}
-    for model, tasks in ((DEFAULT, TASKS), (RIVAL, RIVAL_TASKS)):
-        for task in tasks:
+    for model in (DEFAULT, RIVAL):
+        for task, store in stores.items():
             for kind, align in ALIGNMENTS.items():
-                result = cross_validated(stores[task], folder, f"{task}-{kind}-{model}", model=model, align=align)
+                result = cross_validated(store, folder, f"{task}-{kind}-{model}", model=model, align=align)
                 scores[task, kind, model], seconds[task, kind, model] = accuracies(result), result["seconds"]
                 if model == DEFAULT:  # The rival's folds may hold out subjects, and then so do its baselines.
                     for baseline in ("band_power", "tangent_space"):
                         scores[task, kind, baseline] = accuracies(result, baseline)
 
     others = {"tangent_space": "Tangent space", "band_power": "Band power", RIVAL: f"`{RIVAL}`"}
-    rows = {name: [task] for task, name in TASKS.items()}
-    rows |= {"Mean, with 24 channels": ["eyes24", "arith"], "Mean, with 64 channels": ["eyes64", "arith"]}
+    rows = {TASKS[task]: [task] for task in stores} | {"Mean of both": list(stores)}
 
     def cell(tasks, kind, method, paired):
-        if any((task, kind, method) not in scores for task in tasks):
-            return ""
         if paired:
             return mean_with_interval([scores[task, kind, DEFAULT] - scores[task, kind, method] for task in tasks], "+")
         return mean_with_interval([scores[task, kind, method] for task in tasks])
@@ -103,7 +99,8 @@ def compare_default(stores, folder):
         print_table(["Task", "Input", *header], lines)
     times = [[TASKS[task], kind, f"`{model}`", f"{value:.0f}"] for (task, kind, model), value in seconds.items()]
     print_table(["Task", "Input", "Model", "CPU seconds a fold"], times)
-    control = cross_validated(stores["eyes24"], folder, "eyes24-shuffled", shuffle_labels=True)
+    eyes = next(iter(stores))
+    control = cross_validated(stores[eyes], folder, f"{eyes}-shuffled", shuffle_labels=True)
     print(f"On shuffled labels of the eyes: {mean_with_interval([accuracies(control)])}\n")
 
 
@@ -123,12 +120,13 @@ def passes_for(store, model):
 
 
 def try_catalogue(stores, folder):
-    store, rows = stores["eyes24"], []
+    eyes = next(iter(stores))
+    store, rows = stores[eyes], []
     for model in MODELS:
         if model in (DEFAULT, RIVAL) or model.startswith("source-"):
             continue
-        passes = kept(folder / f"{model}-passes.json", lambda model=model: passes_for(store, model))
-        result = cross_validated(store, folder, model, model=model, epochs=passes)
+        passes = kept(folder / f"{eyes}-{model}-passes.json", lambda model=model: passes_for(store, model))
+        result = cross_validated(store, folder, f"{eyes}-{model}", model=model, epochs=passes)
         baseline = result["baselines"]["band_power"]
         difference = with_interval("accuracy", baseline["difference"]).replace(" %", "")
         scores = [with_interval("accuracy", result), f"{result['auc']:.2f}", difference]
@@ -144,9 +142,10 @@ def main():
     parser.add_argument("eegmat", help="The EEG During Mental Arithmetic Tasks dataset, in BIDS")
     parser.add_argument("folder", type=Path)
     parser.add_argument("--part", choices=parts, nargs="+", default=["default"])
+    parser.add_argument("--eyes", type=int, choices=(24, 64), default=24, help="Number of channels for the eyes")
     arguments = parser.parse_args()
     torch.set_num_threads(1)
-    stores = convert(arguments.eegmmi, arguments.eegmat, arguments.folder)
+    stores = convert(arguments.eegmmi, arguments.eegmat, arguments.folder, arguments.eyes)
     for part in arguments.part:
         parts[part](stores, arguments.folder)
 
