@@ -1,4 +1,5 @@
 import html
+import json
 import shutil
 
 import numpy as np
@@ -6,10 +7,11 @@ import pytest
 
 import bidsdl
 from bidsdl.reporting import encoder_sample
+from bidsdl.runs.api import open_run_reader
 from bidsdl.stream.sources.opening import open_epochs
 from tests.support.browser import column, figure_texts, opened
 from tests.support.pretraining import make_cap_store
-from tests.support.stores import make_store, rename_classes
+from tests.support.stores import edit_manifest, make_store, rename_classes
 
 SCRIPT = "<script>alert(1)</script>"
 QUICK = {"epochs": 1, "progress": False}
@@ -47,6 +49,15 @@ def test_the_sample_of_a_large_store_is_bounded_and_prefers_held_out_subjects(ou
     index = store.frame(encoder_sample.sample_rows(store, np.arange(len(store))))
     assert index.groupby("subject").size().tolist() == [30] * 40
     assert set(index["split"]) == {"val", "test"}
+
+
+def test_the_probe_of_labels_holds_out_a_group_of_subjects_together(tmp_path, out):
+    url = make_cap_store(tmp_path / "store", ("train", "train", "val"))
+    splits = json.loads((tmp_path / "store" / "bidsdl.json").read_text())["splits"]
+    edit_manifest(url, splits=splits | {"column": "family", "groups": {"00": "00", "01": "00"}})
+    run, store = open_run_reader(bidsdl.pretrain(url, out, **QUICK)), open_epochs(url, None)
+    sample = encoder_sample.EncoderSample.from_rows(run, store, "store", np.arange(len(store)))
+    assert sample.probes()["label"]["subjects"] == 2
 
 
 @pytest.mark.filterwarnings("ignore:The run was pre-trained")

@@ -114,11 +114,14 @@ def test_stores_of_different_shapes_are_whitened_apart(tmp_path):
     np.testing.assert_allclose(read(parts[2]), by_hand(X, COLUMNS["subject"])[~is_closed], atol=1e-3)
 
 
-def test_every_use_of_the_run_equals_that_of_a_plain_run_on_aligned_epochs(tmp_path):
+@pytest.mark.parametrize("unit", ["subject", "session"])
+def test_every_use_of_the_run_equals_that_of_a_plain_run_on_aligned_epochs(tmp_path, unit):
+    groups = COLUMNS["subject"] if unit == "subject" else np.char.add(COLUMNS["subject"], COLUMNS["session"])
     options = OPTIONS | {"normalize": "none", "where": "onset>3"}
-    stores = write(tmp_path / "raw"), write(tmp_path / "whitened", x=by_hand(X, COLUMNS["subject"]))
-    aligned = bidsdl.train(stores[0], tmp_path / "aligned", align="subject", num_workers=1, **options)
-    plain = bidsdl.train(stores[1], tmp_path / "plain", num_workers=1, **options)
+    stores = write(tmp_path / "raw"), write(tmp_path / "whitened", x=by_hand(X, groups))
+    options["num_workers"] = int(unit == "subject")
+    aligned = bidsdl.train(stores[0], tmp_path / "aligned", align=unit, **options)
+    plain = bidsdl.train(stores[1], tmp_path / "plain", **options)
     np.testing.assert_allclose(aligned.metrics, plain.metrics, atol=1e-4)
     assert aligned.scores == plain.scores
     for function, prefix in ((bidsdl.predict, "probability_"), (bidsdl.embed, "embedding_")):

@@ -1,5 +1,6 @@
 """`train(from_run=...)` starts from another run's weights, and remembers whom those were trained on."""
 
+import json
 import shutil
 import warnings
 
@@ -9,7 +10,9 @@ import torch
 from torch import nn
 
 import bidsdl
+from tests.support.caps import cap_store
 from tests.support.pretraining import changed_tensors, make_cap_store, weights_of
+from tests.support.stores import edit_manifest
 from tests.training.steps import optimizer_steps
 
 QUICK = {"epochs": 1, "batch_size": 8, "progress": False}
@@ -73,6 +76,15 @@ def test_the_saved_head_of_a_frozen_encoder_computes_what_was_validated(store, f
     loss = nn.functional.cross_entropy(probabilities.log(), y, label_smoothing=smoothing)
     assert float(loss) == pytest.approx(frozen.metrics["val_loss"].iloc[-1], rel=1e-3)
     assert loss < 0.69
+
+
+def test_held_out_epochs_do_not_change_the_head_of_a_frozen_encoder(encoder, frozen, tmp_path):
+    def edit(x, columns):
+        x[24:] *= 7
+
+    other = make_cap_store(tmp_path / "store", edit=edit)
+    run = bidsdl.train(other, tmp_path / "run", from_run=encoder, freeze=True, **QUICK)
+    assert not changed_tensors(weights_of(run), weights_of(frozen))
 
 
 @pytest.mark.parametrize(
@@ -167,6 +179,24 @@ def test_subjects_are_known_by_dataset_and_not_by_label(frozen, tmp_path, caplog
     assert result["pretrained_subjects"] == expected
     assert len(messages) == bool(expected)
     assert ("same name but in another folder" in caplog.text) == (source["folder"] == "namesake")
+
+
+def test_a_subject_counts_as_seen_if_another_of_their_group_was(frozen, tmp_path):
+    twins = make_cap_store(tmp_path)
+    splits = json.loads((tmp_path / "bidsdl.json").read_text())["splits"]
+    edit_manifest(twins, splits=splits | {"column": "family", "groups": {"02": "02", "05": "02"}})
+    assert warnings_of(bidsdl.evaluate, frozen, twins, progress=False)[0]["pretrained_subjects"] == ["05"]
+
+
+def test_a_cross_validated_source_gives_its_windows_and_the_weights_and_subjects_of_its_first_fold(tmp_path):
+    store = cap_store(tmp_path / "store", ["O1", "O2", "Fz"])
+    source = bidsdl.train(store, tmp_path / "source", window=2, cv=2, **QUICK)
+    run, _ = warnings_of(bidsdl.train, store, tmp_path / "run", from_run=source, freeze=True, **QUICK)
+    assert run.settings["window"] == 2
+    assert changed_tensors(weights_of(run), weights_of(source, "model-fold0.safetensors")) == HEAD
+    result, _ = warnings_of(bidsdl.evaluate, run, split="all", progress=False)
+    second_fold = json.loads((tmp_path / "source" / "run.json").read_text())["folds"][1]
+    assert result["pretrained_subjects"] == second_fold["test"]
 
 
 def test_a_chain_of_runs_remembers_every_link(store, encoder, tmp_path):

@@ -141,6 +141,12 @@ def test_every_score_has_it_and_it_sees_what_band_power_cannot(run):
     assert all(f"model minus {name}" in evaluation_summary(result) for name in ("band power", "tangent space"))
 
 
+def test_the_control_with_shuffled_labels_applies_to_it_too(run, out):
+    store = Path(run.url).with_name("store")
+    control = bidsdl.train(store, out, cv=2, shuffle_labels=True, epochs=1, progress=False)
+    assert control.scores["test"]["baselines"]["tangent_space"] < 0.8
+
+
 def test_its_weights_are_in_a_file_with_a_checksum(run, out):
     shutil.copytree(run.url, out)
     digest = json.loads((out / "run.json").read_text())["networks"][1]["tangent_space"]
