@@ -28,7 +28,7 @@ def predict(
 def predict(
     run: str | Path | Run, store: Any = ..., output: str | Path | None = ..., **options: Any
 ) -> pd.DataFrame: ...
-def predict(
+def predict(  # type: ignore[misc]
     run: str | Path | Run,
     store: "Stores | Recordings | None" = None,
     output: str | Path | None = None,
