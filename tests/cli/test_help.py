@@ -37,3 +37,9 @@ def test_a_flag_has_the_default_of_its_keyword_argument(command):
         if each.name in keywords and not each.required and keywords[each.name].default is not inspect.Parameter.empty:
             default = keywords[each.name].default
             assert str(each.default) == str(same_as_none.get(each.name) if default is None else default), each.name
+
+
+def test_a_list_may_be_given_with_commas_or_by_repeating_its_flag(resting, out):
+    flags = ["--participant-columns", "sex", "--participant-columns", "age, age", "--label", "value", "--jobs", 0]
+    assert bidsdl_command("convert", resting, "-o", out, *flags).returncode == 0
+    assert {"sex", "age"} <= set(bidsdl.info(out)["columns"])

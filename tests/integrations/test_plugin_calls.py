@@ -67,9 +67,10 @@ def test_numbers_lists_and_switches_become_flags(octave):
     )
     first, repeated = calls(octave)
     expected = {"tmin": -0.2, "tmax": 1 / 3, "baseline": (-0.2, -0.1), "jobs": 2, "label": None, "split_by": "run"}
-    expected |= {"participant_columns": "age,sex", "overwrite": True, "strict": True, "dry_run": False}
+    expected |= {"overwrite": True, "strict": True, "dry_run": False}
     assert first == repeated == first | expected | {"auto_annotate": False, "as_json": True}
     assert list(first["storage_options"]) == ["anon=true"]
+    assert list(first["participant_columns"]) == ["age,sex"]
 
 
 def test_every_switch_of_convert_can_be_set(octave):
