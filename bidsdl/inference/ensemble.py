@@ -140,7 +140,10 @@ def rows_in_split(run: RunReader, store: StoredEpochs, split: str | None, fold: 
     elif fold is not None:
         rows = rows[subjects.isin(folds[0].test) if split == "test" else metadata.trained_on(fold, subjects)]
     if not len(rows):
-        raise BidsdlError(f"The folds of {run.url} have no {split} subjects. Choose another {option('split')}.")
+        other_fix = f", or train with a {option('patience')} above 0, which holds some out" if split == "val" else ""
+        raise BidsdlError(
+            f"The folds of {run.url} have no {split} subjects. Choose another {option('split')}{other_fix}."
+        )
     return rows
 
 
