@@ -6,6 +6,7 @@ import pandas as pd
 from bidsdl.core.formatting import pluralize
 from bidsdl.core.hints import option
 from bidsdl.errors import BidsdlError, notify
+from bidsdl.models.registry import DEFAULT
 from bidsdl.runs.settings import Record, TrainingConfig
 from bidsdl.store.manifest import SPLITS
 from bidsdl.stream import filtering
@@ -75,11 +76,12 @@ def group_of(store: StoredEpochs, subjects: pd.Series) -> pd.Series:
     return subjects.map(groups).fillna(subjects) if groups else subjects
 
 
-def make_folds(store: StoredEpochs, rows: np.ndarray, settings: TrainingConfig, require_validation: bool) -> list[Fold]:
+def make_folds(store: StoredEpochs, rows: np.ndarray, settings: TrainingConfig, patience: int | None) -> list[Fold]:
     """Return the cross-validation folds, or an empty list if the run uses the store's splits.
 
-    The folds are stratified by the target if each subject has a single target value. With `require_validation`, they
-    hold out validation subjects even if few subjects are left for training. A group of subjects counts as one.
+    The folds are stratified by the target if each subject has a single target value. A group of subjects counts as
+    one. `patience` is the user's own argument. If it is above 0, the folds hold out validation subjects even if few
+    subjects are left for training.
     """
     if settings.cv is None:
         return []
@@ -103,8 +105,10 @@ def make_folds(store: StoredEpochs, rows: np.ndarray, settings: TrainingConfig, 
         test_sets = [order[i::n_folds] for i in range(n_folds)]
 
     min_remaining = len(subjects) - max(map(len, test_sets))
-    min_required = 2 if require_validation else _MIN_SUBJECTS_FOR_VALIDATION
-    validate = settings.recipe.patience > 0 and min_remaining >= min_required
+    min_required = 2 if patience else _MIN_SUBJECTS_FOR_VALIDATION
+    # The default model does not stop early, but programs that name no model rely on its validation split and losses.
+    wants_validation = settings.recipe.patience > 0 or (patience is None and settings.model == DEFAULT)
+    validate = wants_validation and min_remaining >= min_required
     if settings.recipe.patience and not validate:
         hint = f" Set {option('patience')} to hold some out anyway." if min_remaining > 1 else ""
         notify(

@@ -180,7 +180,7 @@ def train(
             distributed,
             num_workers=check_integer(option("num_workers"), num_workers),
             overwrite=overwrite,
-            require_validation=bool(patience),
+            patience=patience,
             start=start,
         )
         return Run(job.run(progress))

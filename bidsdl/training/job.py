@@ -41,7 +41,7 @@ class TrainingJob(ResumableJob):
     """One call of `train`. It takes the arguments of `ResumableJob`, and these.
 
     Args:
-        require_validation: Whether cross-validation folds hold out validation subjects even if there are few subjects.
+        patience: The user's own argument, or None. It decides whether the folds hold out validation subjects.
         start: The run to fine-tune, or None to train from random weights.
     """
 
@@ -54,11 +54,11 @@ class TrainingJob(ResumableJob):
         *,
         num_workers: int,
         overwrite: bool,
-        require_validation: bool,
+        patience: int | None,
         start: StartingPoint | None = None,
     ) -> None:
         self._starting_point = start
-        self._require_validation = require_validation
+        self._patience = patience
         super().__init__(store, settings, directory, distributed, num_workers=num_workers, overwrite=overwrite)
         if settings.align and not self._metadata.is_finished:
             warn_about_people(store, settings, self._metadata.state_mix)
@@ -96,7 +96,7 @@ class TrainingJob(ResumableJob):
         if takes_channel_info(model_class(settings.model)):
             own["format_version"] = 2
         warn_if_codes_are_regressed(store, settings, self._rows)
-        folds = tuple(make_folds(store, self._rows, settings, self._require_validation))
+        folds = tuple(make_folds(store, self._rows, settings, self._patience))
         inherited = self._starting_point.metadata_fields() if self._starting_point else {}
         return self._new_metadata(train_rows).model_copy(update={"folds": folds} | own | inherited)
 

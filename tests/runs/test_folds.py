@@ -1,8 +1,11 @@
 """Cross-validation folds are stratified, and keep their three sets of subjects apart."""
 
+import json
+
 import numpy as np
 import pytest
 
+import bidsdl
 from bidsdl.models.recipe import Recipe
 from bidsdl.runs.folds import make_folds, split_rows
 from bidsdl.runs.settings import TrainingConfig
@@ -20,7 +23,7 @@ def store(tmp_path_factory):
 
 def four_folds(store, seed):
     settings = TrainingConfig.model_construct(target="sex", cv=4, seed=seed, recipe=Recipe())
-    return make_folds(store, ROWS, settings, require_validation=False)
+    return make_folds(store, ROWS, settings, patience=None)
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -50,8 +53,15 @@ def test_a_group_of_subjects_is_never_divided(tmp_path, cv, n_folds):
     url = make_store(tmp_path / "store", subjects=24, each=3)
     edit_manifest(url, splits={"by": "subject", "seed": 0, "assigned": {}, "column": "pid", "groups": groups})
     settings = TrainingConfig.model_construct(target="label", cv=cv, seed=0, recipe=Recipe())
-    folds = make_folds(open_reader(url), ROWS, settings, require_validation=True)
+    folds = make_folds(open_reader(url), ROWS, settings, patience=1)
     assert len(folds) == n_folds
     assert sorted(subject for fold in folds for subject in fold.test) == list(groups)
     for held_out in (subjects for fold in folds for subjects in (fold.val, fold.test)):
         assert len(held_out) == 2 * len({groups[subject] for subject in held_out}) > 0
+
+
+@pytest.mark.parametrize(("patience", "subjects"), [(None, 2), (0, 0)])
+def test_the_default_model_keeps_its_validation_subjects_unless_patience_is_zero(store, out, patience, subjects):
+    run = bidsdl.train(store.url, out, cv=2, epochs=1, patience=patience, progress=False)
+    assert len(json.loads((out / "run.json").read_text())["folds"][0]["val"]) == subjects
+    assert ("val_loss" in run.metrics) == bool(subjects)
