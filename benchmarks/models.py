@@ -72,10 +72,12 @@ def mean_with_interval(samples, sign=""):
 
 def compare_default(stores, folder):
     scores, seconds = {}, {}
-    for model in (DEFAULT, RIVAL):
+    # With a patience of 0, the default's folds set no subjects aside for validation, and train on all the rest.
+    for model, patience in ((DEFAULT, 0), (RIVAL, None)):
         for task, store in stores.items():
             for kind, align in ALIGNMENTS.items():
-                result = cross_validated(store, folder, f"{task}-{kind}-{model}", model=model, align=align)
+                options = {"model": model, "align": align, "patience": patience}
+                result = cross_validated(store, folder, f"{task}-{kind}-{model}", **options)
                 scores[task, kind, model], seconds[task, kind, model] = accuracies(result), result["seconds"]
                 if model == DEFAULT:  # The rival's folds may hold out subjects, and then so do its baselines.
                     for baseline in ("band_power", "tangent_space"):
