@@ -14,7 +14,7 @@ theme:
   icon:
     logo: material/sine-wave
 extra_css: [style.css]
-hooks: [scripts/api_page.py]
+hooks: [scripts/site_hooks.py]
 plugins:
   - search
   - mkdocstrings:
@@ -34,6 +34,7 @@ plugins:
             members_order: source
             separate_signature: true
             show_bases: false
+            show_overloads: false
             show_root_full_path: false
             show_root_heading: true
             show_source: false

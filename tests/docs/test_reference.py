@@ -63,6 +63,10 @@ def test_every_model_is_documented_with_its_size():
 def test_the_manual_builds_with_no_broken_link(out):
     result = python("-m", "mkdocs", "build", "--strict", "--site-dir", out, cwd=ROOT)
     assert result.returncode == 0, result.stderr
+    api = (out / "api" / "index.html").read_text(encoding="utf-8")
+    names = [f"{module.__name__}.{name}" for module in MODULES for name in module.__all__]
+    assert [name for name in [*names, "bidsdl.EpochDataModule"] if f'id="{name}"' not in api] == []
+    assert "<code>A || B</code>" in (out / "selecting" / "index.html").read_text(encoding="utf-8")
 
 
 def test_the_readmes_links_lead_somewhere():
