@@ -105,6 +105,12 @@ class Network(nn.Module):
     min_shape: ClassVar[tuple[int, int]] = (1, 2)
     """The minimum numbers of channels and samples that its kernels need."""
     accepts: ClassVar[Accepts] = Accepts()
+    augmented_share: ClassVar[float] = 1
+    """The share of each training batch that is augmented.
+
+    Added noise or interpolation shifts the log power of weak bands far. A model that reads those must also see
+    epochs as they are, or it fails on them.
+    """
 
     def __init__(self, inputs: Inputs, n_outputs: int) -> None:
         super().__init__()

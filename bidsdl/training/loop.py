@@ -208,9 +208,7 @@ class Trainer:
         """Take one optimizer step. Return the number of epochs, their summed loss and their summed score."""
         seed_torch(self._seed, self.progress.fold, self.progress.steps + 1, self._distributed.rank)
         network, device = self.predictor.network, self._distributed.device
-        x = batch.x
-        for name in self._recipe.augment:
-            x = AUGMENTATIONS[name](x, batch.inputs or self._inputs)
+        x = self._augment(batch)
         model.train(not self._frozen)
         if len(x) == 1:
             _freeze_batch_norm(model)
@@ -226,6 +224,14 @@ class Trainer:
         if isinstance(network, Network) and not self._frozen:
             network.constrain()
         return [len(x), loss.item(), score]
+
+    def _augment(self, batch: Batch) -> torch.Tensor:
+        x, network = batch.x, self.predictor.network
+        for name in self._recipe.augment:
+            x = AUGMENTATIONS[name](x, batch.inputs or self._inputs)
+        if self._recipe.augment and isinstance(network, Network) and network.augmented_share < 1:
+            x = torch.where(torch.rand_like(x[:, :1, :1]) < network.augmented_share, x, batch.x)
+        return x
 
     def _learning_rate_factor(self) -> float:
         """Return the schedule's value in the middle of this step: a linear warm-up, then a linear decay to zero."""

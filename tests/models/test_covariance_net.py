@@ -136,3 +136,9 @@ def test_the_default_learns_the_sign_of_an_evoked_response(tmp_path):
     x, times = background(n_times=64), np.arange(64) / 128 - 0.1
     x[:, :3] += 6 * np.where(IS_SECOND, 1, -1)[:, None, None] * np.exp(-(((times - 0.2) / 0.05) ** 2))
     assert score_in_new_subjects(tmp_path, x, CLASSES, tmin=-0.1)["accuracy"] > 0.9
+
+
+@pytest.mark.parametrize("augment", ["stretch", "decimate"])
+def test_an_augmentation_that_changes_the_spectrum_does_not_spoil_the_scores_of_plain_epochs(alpha, out, augment):
+    run = bidsdl.train(alpha, out, epochs=7, batch_size=16, augment=augment, progress=False)
+    assert run.scores["val"]["accuracy"] > 0.9

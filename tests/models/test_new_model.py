@@ -47,4 +47,4 @@ def test_a_registered_model_is_trained_scored_and_reported_with_its_own_settings
     bidsdl.report(out, tmp_path / "report.html")
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert "One hidden layer on alpha power. Source: Berger (1929). It ignores everything &lt;8 Hz." in page
-    assert page.count("<img ") == 6
+    assert page.count("<img ") == 7

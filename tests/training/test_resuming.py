@@ -14,7 +14,7 @@ from tests.support.stores import make_alpha_store
 from tests.support.torchrun import torchrun
 
 # 12 steps a pass, with dropout, batch normalization, augmentation and a learning rate schedule.
-FLAGS = ("--epochs", "7", "--batch-size", "16", "--augment", "stretch,noise")
+FLAGS = ("--model", "spectrum-net", "--epochs", "7", "--batch-size", "16", "--augment", "stretch,noise")
 
 
 @pytest.fixture(scope="module")

@@ -48,6 +48,7 @@ class CovarianceNet(Network):
         passes=20,
         patience=0,
     )
+    augmented_share = 0.5
     reference_size = ReferenceSize(channels=24, n_times=256, sfreq=128, n_outputs=2)
 
     def __init__(self, inputs: Inputs, n_outputs: int) -> None:

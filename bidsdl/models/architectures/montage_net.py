@@ -52,6 +52,7 @@ class MontageNet(Network):
         patience=0,
         normalize="none",
     )
+    augmented_share = 0.5
     reference_size = ReferenceSize(channels=24, n_times=256, sfreq=128, n_outputs=2)
     min_shape = (2, 2)
     accepts = Accepts(any_channels=True, any_sfreq=True, any_length=True)
