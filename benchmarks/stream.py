@@ -138,11 +138,12 @@ def one_pass(name, copies, workers, proxy, watch_memory=False):
     return result
 
 
-def compare_readers(names, copies, proxy, repeats):
+def compare_readers(names, copies, proxy, repeats, choices=None):
     """Find each reader's best number of workers, then let the readers take turns. Return the medians."""
     best = {}
     for name in names:
-        rates = {workers: one_pass(name, copies, workers, proxy).rate for workers in (READERS | OTHER_READERS)[name][1]}
+        tried = (choices or {}).get(name, (READERS | OTHER_READERS)[name][1])
+        rates = {workers: one_pass(name, copies, workers, proxy).rate for workers in tried}
         best[name] = max(rates, key=rates.get)
         print(f"{name}, by workers:", {workers: round(rate) for workers, rate in rates.items()}, file=sys.stderr)
     rounds = [{name: one_pass(name, copies, best[name], proxy) for name in names} for _ in range(repeats)]
@@ -208,7 +209,8 @@ def capped_part(small, large, proxy, repeats):
 
 
 def large_part(small, large, proxy, repeats):
-    results = compare_readers([ZARR, LITDATA, BARE], large, proxy, repeats)
+    # With eight workers on two cores, LitData times out on this store while it waits for a chunk.
+    results = compare_readers([ZARR, LITDATA, BARE], large, proxy, repeats, {LITDATA: (0, 2)})
     return [
         ("Large store: Zarr over LitData", results[ZARR].rate / results[LITDATA].rate, 1, np.inf),
         ("Large store: Zarr over bare reads", results[ZARR].rate / results[BARE].rate, 0.6, np.inf),
