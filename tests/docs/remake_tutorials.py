@@ -17,7 +17,7 @@ from tests.support.manual import ROOT, follow
 TUTORIALS = ROOT / "docs" / "tutorials"
 IMAGES = ROOT / "docs" / "images"
 NOTEBOOK = TUTORIALS / "public-dataset.ipynb"
-_NOTEBOOK_STYLE = """<meta charset="utf-8"><style>
+_NOTEBOOK_STYLE = """<!DOCTYPE html><meta charset="utf-8"><style>
 body {width: 760px} table {font: 14px sans-serif; border-collapse: collapse; width: 100%; margin-bottom: 12px}
 th, td, caption {padding: 5px 9px}
 th {white-space: nowrap} tr:nth-child(odd) {background: #f5f5f5}</style>"""
